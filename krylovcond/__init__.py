@@ -1,0 +1,57 @@
+"""Watch the conditioning and orthogonality of Krylov solvers.
+
+The names in ``__all__`` are public, with ``krylovcond.methods`` and ``krylovcond.testing``.
+Every other module is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .conditioning.condition import Condition, condition
+    from .files.matrices import read_matrix
+    from .monitor import Monitor, watch
+    from .records import Finding, Step, Stop
+    from .trace import Trace, load
+
+__version__ = "0.1.0"
+__all__ = [
+    "Condition",
+    "Finding",
+    "Monitor",
+    "Step",
+    "Stop",
+    "Trace",
+    "condition",
+    "load",
+    "read_matrix",
+    "watch",
+]
+
+# Names load on first use, because pytest imports this package for its plugin in every project.
+_HOMES = {
+    "Condition": ".conditioning.condition",
+    "condition": ".conditioning.condition",
+    "read_matrix": ".files.matrices",
+    "Monitor": ".monitor",
+    "watch": ".monitor",
+    "Finding": ".records",
+    "Step": ".records",
+    "Stop": ".records",
+    "Trace": ".trace",
+    "load": ".trace",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name in ("methods", "testing"):
+            return import_module(f".{name}", __name__)
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(import_module(_HOMES[name], __name__), name)
+        return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,107 @@
+"""The inner product: Euclidean or weighted, on one process or across MPI ranks."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array, as_numbers, times_power_of_two
+
+_SAFE_SQUARES = (1e-250, 1e250)
+
+
+class IndefiniteInnerProduct(ValueError):
+    def __init__(self) -> None:
+        super().__init__("inner must be positive definite, but it gave a vector a negative squared norm")
+
+
+class Space:
+    """Inner products of columns. With ``comm``, each method that returns numbers is collective."""
+
+    def __init__(self, inner: Any = None, comm: Any = None) -> None:
+        self.comm = comm
+        self.euclidean = inner is None
+        self._weigh: Callable[[Array], Any] | None = None
+        self._pair: Callable[[Array, Array], Any] | None = None
+        self._order: int | None = None
+        if inner is None:
+            return
+        if isinstance(inner, list | np.ndarray):
+            inner = as_numbers(inner, "inner")
+        if hasattr(inner, "shape"):
+            if len(inner.shape) != 2 or inner.shape[0] != inner.shape[1]:
+                raise ValueError(f"inner must be a square matrix or operator, got shape {inner.shape}")
+            self._order = inner.shape[0]
+            self._weigh = inner.matvec if hasattr(inner, "matvec") else inner.__matmul__
+        elif not callable(inner):
+            raise TypeError(
+                "inner must be a matrix, an operator, a function x -> Mx or a function (x, y) -> x^H M y, "
+                f"got {type(inner).__name__}"
+            )
+        elif _takes_two_vectors(inner):
+            self._pair = inner
+        else:
+            self._weigh = inner
+
+    def require_length(self, length: int) -> None:
+        if self._order not in (None, length):
+            raise ValueError(f"inner must be {length} x {length} to match vector, got order {self._order}")
+
+    def total(self, local: Array) -> Array:
+        """Sum over the ranks: one reduction."""
+        if self.comm is None:
+            return local
+        summed = np.empty(local.shape, local.dtype)
+        self.comm.Allreduce(np.ascontiguousarray(local), summed)
+        return summed
+
+    def gram(self, left: Array, right: Array) -> Array:
+        """``left^H M right``. Pass the wide block as ``left``: it is neither copied nor weighted."""
+        if self._pair is not None:
+            return self.total(_pairwise(self._pair, left, right))
+        return self.total((self._weighted(right).conj().T @ left).conj().T)
+
+    def norms(self, block: Array) -> Array:
+        """The norm of each column, free of overflow and underflow."""
+        squares = self._squares(block)
+        if all(_SAFE_SQUARES[0] < square < _SAFE_SQUARES[1] for square in squares.tolist()):
+            return np.sqrt(squares)
+        exponents = np.frexp(self.total(np.abs(block).max(axis=0, initial=0.0)))[1]
+        squares = self._squares(times_power_of_two(block, -exponents))
+        if (squares < 0).any():
+            raise IndefiniteInnerProduct
+        return times_power_of_two(np.sqrt(squares), exponents)
+
+    def _squares(self, block: Array) -> Array:
+        if self._pair is not None:
+            squares = [self._pair(column.copy(), column.copy()) for column in block.T]
+        else:
+            squares = list(map(np.vdot, block.T, self._weighted(block).T))
+        return self.total(np.real(squares).astype(float))
+
+    def _weighted(self, block: Array) -> Array:
+        if self._weigh is None or not block.shape[1]:
+            return block
+        # Copies, because the user's function may write to its argument or reuse its output.
+        return np.array([np.array(self._weigh(column.copy())).ravel() for column in block.T]).T
+
+
+def _takes_two_vectors(function: Callable[..., Any]) -> bool:
+    if function in (np.vdot, np.dot, np.inner):
+        return True
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except ValueError:
+        return False
+    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters) == 2
+
+
+def _pairwise(pair: Callable[[Array, Array], Any], left: Array, right: Array) -> Array:
+    products = np.array([[pair(u.copy(), v.copy()) for v in right.T] for u in left.T])
+    if products.dtype.kind == "c":
+        # Mathematicians conjugate the second argument and physicists the first; accept both.
+        sample = np.ones(len(left), complex)
+        if np.imag(pair(1j * sample, sample)) > 0:
+            products = products.conj()
+    return products.reshape(left.shape[1], right.shape[1])

@@ -1,0 +1,123 @@
+"""Rules for the loss of orthogonality: what caused it, and the ghost eigenvalues that follow."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+from ..conditioning.arrays import Array
+from ..records import Record, Severity
+from .projected import THREE_TERM, most_converged, repeated_values, tridiagonal
+from .remedies import remedy
+from .steps import explain_shift
+from .verdict import Verdict, failed, harmless, where
+
+# How far a loss may exceed what the error analysis predicts and still count as explained. The analysis
+# leaves out factors that grow with the sizes, and a sketch can be ten times off.
+_RITZ_ALLOWANCE = 1e3
+_STEP_ALLOWANCE = 100.0
+_GHOST_STEPS = 3000  # the eigenvalues cost O(steps^2)
+
+
+def _losses(record: Record) -> Array:
+    """Without the steps that had no new vector to give: a breakdown is a finding of its own."""
+    void = record.column("csc_theta") >= record.precision.breakdown
+    void |= record.column("width") >= (record.size or math.inf)
+    return np.where(void, np.nan, record.column("orthogonality_loss"))
+
+
+def orthogonality_lost(record: Record) -> Iterator[Verdict]:
+    losses = _losses(record)
+    lost = np.flatnonzero(losses > record.precision.lost)
+    if not len(lost):
+        return
+    index, worst = int(lost[0]), float(losses[lost].max())
+    # Eigensolvers that reorthogonalize partially let the loss hover about the threshold on purpose.
+    tolerated = record.purpose == "eigen" and not failed(record) and worst < math.sqrt(record.precision.lost)
+    severity: Severity = "info" if harmless(record) or tolerated else "warning"
+
+    def explain() -> tuple[str, str]:
+        cause, advice = _cause(record, index, losses)
+        message = f"{where(record, index)}: the loss of orthogonality is {losses[index]:.2g}, past "
+        message += f"{record.precision.lost:.2g}"
+        message += f", and reaches {worst:.2g}." if worst > 2 * losses[index] else "."
+        if record.estimator == "recurrence":
+            message += " It is modelled from alpha and beta, for a loop that does not reorthogonalize."
+        if severity == "info":
+            advice = "Nothing to change, as long as the solve converges."
+        return f"{message} {cause}", advice
+
+    yield Verdict("orthogonality_lost", severity, index + 1, explain)
+
+
+def _cause(record: Record, index: int, losses: Array) -> tuple[str, str]:
+    if "asymmetry" in record.evidence:
+        return "The recurrence needs a Hermitian operator, and this is not one.", remedy("not_hermitian", record)
+    steps = range(record.cycle_of(index).start, index + 1)
+    cscs = np.nan_to_num(record.column("csc_theta")[steps.start : steps.stop], nan=1.0, posinf=np.inf)
+    eps, loss, largest = record.precision.eps, losses[index], cscs.max()
+
+    ritz = most_converged(record, steps)
+    converged = ritz is not None and loss * ritz.relative_residual <= _RITZ_ALLOWANCE * eps  # Paige's bound
+    # One pass of Gram-Schmidt multiplies the rounding, and the loss so far, by the step's condition.
+    inherited = np.linalg.norm(np.nan_to_num(losses[steps.start : index]))
+    amplified = loss <= _STEP_ALLOWANCE * record.value(index, "condition") * (eps + inherited)
+    if not converged and not amplified:
+        return (
+            f"Neither the angle (csc theta <= {largest:.3g}) nor convergence explains it.",
+            remedy("unexplained_loss", record),
+        )
+    advice = remedy("lost", record)
+    if largest * largest >= loss / eps:  # one step accounts for most of the lost digits
+        step = steps.start + int(cscs.argmax()) + 1
+        cause = f"The cause is the small angle at step {step} (csc theta = {largest:.3g})."
+        return explain_shift(record, cause) or (cause, advice)
+    not_the_angle = f"not the angle (csc theta <= {largest:.3g})"
+    if ritz is not None and converged:
+        name, value = ("singular", abs(ritz.value)) if record.method == "golub-kahan" else ("Ritz", ritz.value)
+        shown = value.real if value.imag == 0 else value
+        return f"The cause is the converged {name} value {shown:.6g}, {not_the_angle}.", advice
+    if record.purpose == "linear" and record.method not in THREE_TERM:
+        return (
+            f"The cause is convergence, which one pass of Gram-Schmidt trades for it, {not_the_angle}.",
+            advice,
+        )
+    return f"Rounding errors grew over many steps, each with csc theta <= {largest:.3g}.", advice
+
+
+def ghost_eigenvalues(record: Record) -> Iterator[Verdict]:
+    if record.method != "lanczos" or record.purpose == "linear":
+        return
+    # A copy is a second, parallel Ritz vector, which takes a loss of order one.
+    gone = np.flatnonzero(_losses(record) > 1e-2)
+    if not len(gone) or "asymmetry" in record.evidence:
+        return
+    cycle = record.cycle_of(int(gone[-1]))
+    alpha, beta = tridiagonal(record, cycle[:_GHOST_STEPS])
+    kept = len(alpha) - len(cycle[:_GHOST_STEPS])
+    sound = np.isfinite(alpha) & (beta * record.precision.breakdown > np.abs(alpha))
+    size = len(alpha) if sound.all() else int(sound.argmin())
+
+    def repeats(count: int) -> list[Array]:
+        return repeated_values(eigvalsh_tridiagonal(alpha[:count], beta[: count - 1]), record)
+
+    groups = repeats(size) if size > 1 else []
+    if not groups:
+        return
+    clean, haunted = 1, size
+    while haunted - clean > 1:
+        middle = (clean + haunted) // 2
+        clean, haunted = (clean, middle) if repeats(middle) else (middle, haunted)
+
+    def explain() -> tuple[str, str]:
+        most = max(groups, key=len)
+        others = f" {len(groups)} values have copies." if len(groups) > 1 else ""
+        return (
+            f"After step {cycle.start + size - kept} the projected matrix holds {len(most)} copies of the "
+            f"eigenvalue {most.mean():.6g}.{others} The loss of orthogonality made them; they say nothing "
+            "of its multiplicity.",
+            remedy("ghosts", record),
+        )
+
+    yield Verdict("ghost_eigenvalues", "warning", cycle.start + max(1, haunted - kept), explain)

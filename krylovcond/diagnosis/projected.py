@@ -1,0 +1,78 @@
+"""The projected matrix of a cycle, and its Ritz values."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+
+from ..conditioning.arrays import Array
+from ..records import Record
+
+THREE_TERM = ("lanczos", "golub-kahan")
+_ALL_VECTORS_UP_TO = 2000
+
+
+class RitzValue(NamedTuple):
+    value: complex
+    relative_residual: float
+
+
+def tridiagonal(record: Record, steps: range) -> tuple[Array, Array]:
+    """alpha and beta from the start of the cycle through ``steps``, with what a restart kept."""
+    alpha, beta = (record.column(name)[steps.start : steps.stop] for name in ("alpha", "beta"))
+    head = record.heads.get(int(record.value(steps.start, "cycle")), np.zeros((2, 0)))
+    return np.concatenate([head[0], alpha]), np.concatenate([head[1], beta])
+
+
+def projected_matrix(record: Record, steps: range) -> Array | None:
+    """The (k + 1) x k matrix H with A V_k = V_(k+1) H, or None if the run did not show it."""
+    if record.method in THREE_TERM:
+        alpha, beta = tridiagonal(record, steps)
+        if not np.isfinite(alpha).any():
+            return None
+        square: Array = np.diag(np.append(alpha, 0)) + np.diag(beta, -1) + np.diag(beta, 1)
+        return square[:, :-1]
+    if any(index not in record.hessenberg for index in steps):
+        return None
+    head = record.heads.get(int(record.value(steps.start, "cycle")), np.zeros((1, 0)))
+    columns = [*head.T, *(record.hessenberg[index] for index in steps)]
+    matrix = np.zeros((len(columns) + 1, len(columns)), np.result_type(*{c.dtype for c in columns}))
+    for j, column in enumerate(columns):
+        if len(column) > len(matrix):
+            return None  # the monitor joined the cycle late
+        matrix[: len(column), j] = column
+    return matrix
+
+
+def most_converged(record: Record, steps: range) -> RitzValue | None:
+    """The Ritz value with the smallest residual after the last of ``steps``."""
+    if record.method in THREE_TERM:
+        alpha, beta = tridiagonal(record, steps)
+        scale = np.abs(np.concatenate([alpha, beta])).max()
+        if not 0 < scale < np.inf:
+            return None
+        size = len(alpha)
+        # The ends of the spectrum converge first.
+        spans = [(0, size - 1)] if size <= _ALL_VECTORS_UP_TO else [(0, 19), (size - 20, size - 1)]
+        pairs = [eigh_tridiagonal(alpha / scale, beta[:-1] / scale, select="i", select_range=s) for s in spans]
+        values = scale * np.concatenate([pair[0] for pair in pairs])
+        residuals = beta[-1] * np.abs(np.concatenate([pair[1][-1] for pair in pairs]))
+    else:
+        matrix = projected_matrix(record, steps)
+        if matrix is None or not np.isfinite(matrix).all():
+            return None
+        values, vectors = np.linalg.eig(matrix[:-1])
+        residuals = np.abs(matrix[-1] @ vectors)
+    best = int(residuals.argmin())
+    return RitzValue(values[best], float(residuals[best] / max(np.abs(values).max(), residuals.max())))
+
+
+def repeated_values(values: Array, record: Record) -> list[Array]:
+    """Group the sorted Ritz values that agree to rounding; exact Lanczos never repeats one.
+
+    Once a value is known to repeat, a copy that is still converging to it counts too.
+    """
+    rounding = record.precision.orthonormal * np.abs(values).max()
+    groups = np.split(values, np.flatnonzero(np.diff(values) > rounding) + 1)
+    reaches = [(g.mean(), np.ptp(g) + rounding + record.precision.lost * abs(g[0])) for g in groups if len(g) > 1]
+    return [values[np.abs(values - centre) <= reach] for centre, reach in reaches]

@@ -1,0 +1,154 @@
+"""Rules for an ill-conditioned step: small_angle, breakdown and ill_conditioned_basis."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..records import Record, Severity
+from .remedies import remedy
+from .verdict import Verdict, failed, harmless, where
+
+_NAMED_COLUMNS = 5  # each column is a fault of its own, but a Krylov run repeats one fault
+
+
+def ill_conditioned_steps(record: Record) -> Iterator[Verdict]:
+    alarm = min(record.threshold, record.precision.breakdown)
+    groups: dict[tuple[str, Severity], list[int]] = {}
+    for index in np.flatnonzero(record.column("condition") >= alarm).tolist():
+        for fault in faults_at(record, index):
+            groups.setdefault(fault, []).append(index)
+    for (code, severity), indices in groups.items():
+        alone = min(_NAMED_COLUMNS, len(indices)) - 1 if record.method == "gram-schmidt" else 0
+        for group in [*([index] for index in indices[:alone]), indices[alone:]]:
+            yield step_verdict(record, code, severity, group)
+
+
+def faults_at(record: Record, index: int) -> list[tuple[str, Severity]]:
+    """Codes and severities for one step. The condition is csc(theta) times a factor due to the basis."""
+    csc, condition, kappa = (record.value(index, name) for name in ("csc_theta", "condition", "kappa"))
+    threshold, codes = record.threshold, []
+    if csc >= record.precision.breakdown:
+        codes.append("breakdown")
+    elif csc >= threshold or (condition >= threshold and csc * csc >= condition):
+        codes.append("small_angle")
+    if kappa >= threshold or (condition >= threshold and not codes):
+        codes.append("ill_conditioned_basis")
+    return [(code, _severity(record, index, code)) for code in codes]
+
+
+def fills_the_space(record: Record, index: int) -> bool:
+    return record.size is not None and record.value(index, "width") >= record.size
+
+
+def _near_pole(record: Record) -> bool:
+    """Shift-and-invert is meant to make one direction dominate, and ARPACK reorthogonalizes after it."""
+    return record.purpose == "eigen" and record.settings.get("sigma") is not None
+
+
+def _converging(record: Record, index: int) -> bool:
+    """An eigensolver's restarts aim at an invariant subspace, so after one a small angle means success."""
+    return record.purpose == "eigen" and record.value(index, "cycle") > 0
+
+
+def _severity(record: Record, index: int, code: str) -> Severity:
+    if record.warn_above is not None and code != "breakdown":
+        return "warning"  # the user asked to hear of every such step
+    if harmless(record):
+        return "info"
+    if failed(record) or code == "ill_conditioned_basis":
+        return "warning"
+    expected = fills_the_space(record, index) or _converging(record, index)
+    return "info" if expected or (code == "small_angle" and _near_pole(record)) else "warning"
+
+
+def step_verdict(record: Record, code: str, severity: Severity, indices: Sequence[int]) -> Verdict:
+    def explain() -> tuple[str, str]:
+        cause, advice = _EXPLAINERS[code](record, indices)
+        if severity == "info" and (harmless(record) or _converging(record, indices[0])):
+            advice = "Nothing to change, as long as the solve converges."
+        return f"{_figures(record, indices[0])} {cause}{_repeats(record, indices)}", advice
+
+    return Verdict(code, severity, indices[0] + 1, explain)
+
+
+def _figures(record: Record, index: int) -> str:
+    csc, condition = record.value(index, "csc_theta"), record.value(index, "condition")
+    digits = -math.log10(record.precision.eps)
+    angle = "" if math.isnan(csc) else f" angle {math.asin(1 / csc):.2g} rad,"
+    return (
+        f"{where(record, index)}:{angle} condition {condition:.2g}, "
+        f"{min(digits, math.log10(condition)):.0f} of {digits:.0f} digits lost."
+    )
+
+
+def _repeats(record: Record, indices: Sequence[int]) -> str:
+    if len(indices) == 1:
+        return ""
+    worst = record.column("condition")[indices].max()
+    return f" The same holds at {len(indices)} steps in all, up to step {indices[-1] + 1} (worst {worst:.2g})."
+
+
+def _small_angle(record: Record, indices: Sequence[int]) -> tuple[str, str]:
+    cause = "The angle is to blame: the vector lies almost in the span of the basis."
+    if _near_pole(record):
+        return f"{cause} sigma is close to an eigenvalue.", remedy("near_pole", record)
+    return explain_shift(record, cause) or (cause, remedy("small_angle", record))
+
+
+def find_shift(record: Record) -> tuple[float, float] | None:
+    """The multiple of the identity that dwarfs the rest of the projected matrix, and the size of the rest."""
+    alpha, beta = record.column("alpha"), record.column("beta")
+    known = np.isfinite(alpha) & np.isfinite(beta)
+    if known.sum() < 2:
+        return None
+    shift = float(np.median(alpha[known]))
+    spread = float(max(np.ptp(alpha[known]), beta[known].max()))
+    return (shift, spread) if 0 < 100 * spread < abs(shift) else None
+
+
+def explain_shift(record: Record, cause: str) -> tuple[str, str] | None:
+    if (found := find_shift(record)) is None:
+        return None
+    shift, spread = found
+    digits = min(17, math.ceil(math.log10(abs(shift) / spread)) + 1)
+    return (
+        f"{cause} The operator is {shift:.3g} times the identity plus a part of size {spread:.2g}.",
+        f"Take the shift out: run on A {'-' if shift > 0 else '+'} {abs(shift):.{digits}g}*I, formed before "
+        "any product. The basis is the same, and each eigenvalue moves by that amount.",
+    )
+
+
+def _breakdown(record: Record, indices: Sequence[int]) -> tuple[str, str]:
+    index = indices[0]
+    start = record.evidence.get("null_start")
+    if fills_the_space(record, index) and not failed(record):
+        return "The basis already fills the whole space.", "Nothing to change; there is no next vector."
+    if (start and start.step == index + 1) or _maps_to_zero(record, index):
+        cause = "The start vector lies in the null space: the operator maps it to zero."
+        return cause, remedy("null_start", record)
+    if record.method == "gram-schmidt":
+        cause = "The angle is to blame: the column is zero, or lies in the span of the earlier ones."
+    else:
+        cause = "The angle is to blame: the residual is rounding error, so the basis spans an invariant subspace."
+        if harmless(record):
+            cause += " For a linear solver that means the exact solution."
+    return cause, remedy("breakdown", record)
+
+
+def _maps_to_zero(record: Record, index: int) -> bool:
+    is_start = record.value(index, "width") == 1 and record.purpose != "linear"
+    return is_start and record.value(index, "alpha") == 0 == record.value(index, "beta")
+
+
+def _ill_conditioned_basis(record: Record, indices: Sequence[int]) -> tuple[str, str]:
+    kappa = record.value(indices[0], "kappa")
+    state = "its vectors are linearly dependent" if kappa == math.inf else f"its condition number is {kappa:.2g}"
+    return f"The basis is to blame: {state}.", remedy("ill_conditioned_basis", record)
+
+
+_EXPLAINERS = {
+    "small_angle": _small_angle,
+    "breakdown": _breakdown,
+    "ill_conditioned_basis": _ill_conditioned_basis,
+}

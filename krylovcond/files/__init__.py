@@ -1,0 +1,1 @@
+"""Private. Matrices and records on disk."""

@@ -1,0 +1,204 @@
+"""A stand-in for the matrix, which finds the steps of a loop from its products alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..conditioning.arrays import Array, in_double, spectral_norm
+from ..conditioning.orthogonalize import orthonormalize, project_out
+from ..conditioning.precision import working_dtype
+from ..recorder import Recorder
+from ..tracking.basis import Measurement
+from ..tracking.columns import Columns
+from .runs import Runs
+from .vectors import VectorRun
+
+_PARALLEL = 0.9
+
+
+class MonitoredOperator:
+    """Answers to ``@``, ``.dot``, ``.matvec`` and a call. Other attributes are the wrapped operator's."""
+
+    __array_ufunc__ = None  # makes ``x @ operator`` call __rmatmul__
+
+    def __init__(self, wrapped: Any, chain: "ProductChain") -> None:
+        if not any(hasattr(wrapped, name) for name in ("__matmul__", "matvec", "dot", "__call__")):
+            raise TypeError(
+                f"A must be an array, a sparse matrix, a LinearOperator or a function, got {type(wrapped).__name__}"
+            )
+        shape = getattr(wrapped, "shape", None)
+        if shape is not None and chain.is_serial and (len(shape) != 2 or shape[0] != shape[1]):
+            raise ValueError(f"A must be square, got shape {shape}")
+        self._wrapped, self._chain = wrapped, chain
+
+    def _apply(self, preferred: str, x: Any) -> Any:
+        names = (preferred, "__matmul__", "matvec", "dot", "__call__")
+        name = next(name for name in names if hasattr(self._wrapped, name))
+        before = np.array(x) if isinstance(x, np.ndarray | list) else None  # the operator may work in place
+        product = self._wrapped @ x if name == "__matmul__" else getattr(self._wrapped, name)(x)
+        if before is not None and isinstance(product, np.ndarray):
+            self._chain.product(before, np.asarray(product))
+        return product
+
+    def __matmul__(self, x: Any) -> Any:
+        return self._apply("__matmul__", x)
+
+    def dot(self, x: Any) -> Any:
+        return self._apply("dot", x)
+
+    def matvec(self, x: Any) -> Any:
+        return self._apply("matvec", x)
+
+    def __call__(self, x: Any) -> Any:
+        return self._apply("__call__", x)
+
+    def __mul__(self, x: Any) -> Any:
+        is_product = hasattr(self._wrapped, "matvec") or hasattr(self._wrapped, "getH")
+        return self._apply("__mul__", x) if is_product else self._wrapped * x
+
+    def __rmatmul__(self, x: Any) -> Any:
+        return x @ self._wrapped
+
+    def __len__(self) -> int:
+        return len(self._wrapped)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._wrapped, name)
+
+
+class ProductChain:
+    """Links products into cycles: each input must follow from the product before it.
+
+    Not every product is a step. Loops also compute true residuals and check Ritz vectors, so a product that
+    breaks a chain is held back until the next one shows whether it began a new chain.
+    """
+
+    def __init__(self, runs: Runs, method: str) -> None:
+        self._runs, self._space, self.method = runs, runs.space, method
+        self.is_serial = runs.space.comm is None
+        self.recorder: Recorder | None = None
+        self.muted = False
+        self._precondition: Callable[[Array], Array] | None = None
+        self._run: VectorRun
+        self._held: tuple[Array, Array] | None = None
+
+    def pair_with_gmres(self, precondition: Callable[[Array], Array]) -> None:
+        """Begin a new run, in which the operator is M A and a callback confirms each step."""
+        self._runs.close(self.recorder)
+        self.method, self.muted, self._precondition = "arnoldi", False, precondition
+
+    def confirm_step(self, residual: float) -> None:
+        """The latest product was a step, after which the solver had this residual."""
+        if self.recorder is not None and self._held is not None:
+            held, self._held = self._held, None
+            self.recorder.guard(self._begin, *held)
+        if self.recorder is not None and self.recorder.count:
+            self.recorder.amend("residual", residual)
+            self.recorder.notify()
+
+    def product(self, x: Array, y: Array) -> None:
+        if (
+            self.muted
+            or x.ndim not in (1, 2)
+            or x.size != y.size
+            or x.dtype.kind not in "iufc"
+            or y.dtype.kind not in "iufc"
+        ):
+            return
+        x, y = (np.reshape(v, x.shape if x.ndim == 2 else (-1, 1)) for v in (x, y))
+        if self.is_serial and not x.any():
+            return  # SciPy applies an operator to zeros to learn its dtype
+        if self.recorder is None or self.recorder.closed or len(x) != self._length:
+            self._runs.close(self.recorder)
+            self._open(len(x), working_dtype(x.dtype, y.dtype))
+        assert self.recorder is not None
+        self.recorder.guard(self._link, in_double(x), y)
+        self.recorder.notify()  # linking may have replaced the recorder
+
+    def _open(self, length: int, dtype: str) -> None:
+        self.recorder = self._runs.open(self, self.method, length, dtype, self._precondition and "gmres")
+        self._run = VectorRun(self._runs, self.recorder, length, from_operator=True)
+        self._length, self._restarts = length, self._runs.restarts
+        self._basis, self._width = Columns(), 0
+        self._latest: Measurement | None = None
+        self._held = None
+        self._established = False
+
+    def _link(self, x: Array, y: Array) -> None:
+        assert self.recorder is not None
+        y = in_double(y if self._precondition is None else self._precondition(y.copy()))
+        held, self._held = self._held, None
+        norms = self._space.norms(x)
+        if self._restarts != self._runs.restarts or not np.isfinite(norms).all():
+            self._begin(x, y)
+        elif held is not None and self._follows(x, *held):
+            self._begin(*held)
+            self._extend(x, y)
+        elif held is None and self._latest is not None and self._continues(x, norms):
+            self._extend(x, y)
+        elif self._established:
+            self._held = x, y.copy()
+        else:
+            if self._was_preamble(norms):
+                record = self.recorder.record
+                self.recorder.discard()
+                self._runs.close(self.recorder)
+                self._open(self._length, record.dtype)
+            self._begin(x, y)
+
+    def _was_preamble(self, norms: Array) -> bool:
+        """Whether the only product so far was of x0 or a raw start vector, before the unit vectors began."""
+        assert self.recorder is not None
+        if self.recorder.count != 1 or self._latest is None:
+            return False
+        slack = self.recorder.record.precision.lost
+        return bool(abs(self._latest.column_norms[0] - 1) > slack >= np.abs(norms - 1).max())
+
+    def _cosine(self, one: Array, other: Array) -> float:
+        units = [orthonormalize(self._space, block)[0] for block in (one, other)]
+        return spectral_norm(self._space.gram(*units))
+
+    def _follows(self, x: Array, earlier_x: Array, earlier_y: Array) -> bool:
+        residual = project_out(self._space, orthonormalize(self._space, earlier_x)[0], earlier_y)[1]
+        return x.shape == earlier_x.shape and self._cosine(x, residual) > 0.999
+
+    def _continues(self, x: Array, norms: Array) -> bool:
+        assert self.recorder is not None
+        residual = None if self._latest is None else self._latest.residual
+        if residual is None or x.shape != residual.shape or self._run.tracker is None:
+            return False
+        along, precision = self._cosine(x, residual), self.recorder.record.precision
+        if self._was_preamble(norms):
+            return along > 1 - precision.lost
+        if along > _PARALLEL:
+            return True
+        # Reorthogonalizing takes out parts along vectors that a Lanczos window no longer holds.
+        if along > 0.1 and self._cosine(x, self._basis.matrix[:, -self._width :]) < precision.lost:
+            return True
+        # A faulty orthogonalizer leaves parts along the basis, but what lies outside it is still the residual.
+        outside = self._run.tracker.measure(self._basis.matrix, x, keep_residual=True)
+        if outside is None or outside.residual is None or outside.csc_theta > precision.ill_conditioned:
+            return False
+        return self._cosine(outside.residual, residual) > _PARALLEL
+
+    def _begin(self, x: Array, y: Array) -> None:
+        self._run.restart()
+        self._basis.truncate(0)
+        self._restarts, self._latest = self._runs.restarts, None
+        self._extend(x, y)
+
+    def _extend(self, x: Array, y: Array) -> None:
+        self._width = x.shape[1]
+        self._established |= self._latest is not None
+        kept = list(self._basis.matrix[:, -self._width :].T.copy()) if self.method == "lanczos" else []
+        if kept:
+            self._basis.truncate(0)
+        for column in (*kept, *x.T):
+            self._basis.append(column)
+        self._latest = self._run.step(self._basis.matrix, y, None, None)

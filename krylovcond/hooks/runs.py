@@ -1,0 +1,84 @@
+"""Where the runs of a user's own loops begin and end."""
+
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from ..conditioning.space import Space
+from ..recorder import Observer, Recorder
+from ..records import Outcome, Record, Stop
+from .callsite import locate
+
+
+class Declaration(NamedTuple):
+    """What the user said of a run that the hooks cannot see for themselves."""
+
+    method: str | None = None
+    label: str | None = None
+    dtype: str | None = None
+    guided: bool = False
+
+
+class Runs:
+    """Opens a recorder for each hook that asks, and closes them all at the edges of a declared run."""
+
+    def __init__(self, observer: Observer, space: Space) -> None:
+        self.observer, self.space = observer, space
+        self.declared: Declaration | None = None
+        self.restarts = 0
+        self._open: dict[Recorder, None] = {}
+
+    def open(self, owner: object, method: str, size: int | None, dtype: str, solver: str | None = None) -> Recorder:
+        """``solver`` names the linear solver, if the loop is known to be one."""
+        declared = self.declared or Declaration()
+        call_site, origin = locate()
+        record = Record(
+            method,
+            "linear" if solver else "basis",
+            solver,
+            label=declared.label,
+            call_site=call_site,
+            origin=origin,
+            size=size,
+            dtype=declared.dtype or dtype,
+        )
+        recorder = Recorder(record, [self.observer])
+        self._open[recorder] = None
+        if owner is not self:
+            # A loop that drops its operator has ended, and its run must count against the memory bound.
+            weakref.finalize(owner, _close_if_alive, weakref.ref(self), weakref.ref(recorder)).atexit = False
+        return recorder
+
+    def close(self, recorder: Recorder | None, outcome: Outcome = "finished", detail: str | None = None) -> None:
+        if recorder is not None:
+            self._open.pop(recorder, None)
+            recorder.close(outcome, detail, call_back=False)
+
+    def close_all(self, outcome: Outcome = "finished", detail: str | None = None) -> None:
+        for recorder in list(self._open):
+            self.close(recorder, outcome, detail)
+
+    @contextmanager
+    def declare(self, declaration: Declaration) -> Iterator[None]:
+        self.close_all()
+        outer, self.declared = self.declared, declaration
+        try:
+            yield
+        except BaseException as error:
+            self.close_all(*ending(error))
+            raise
+        finally:
+            self.declared = outer
+            self.close_all()
+
+
+def ending(error: BaseException) -> tuple[Outcome, str | None]:
+    if isinstance(error, Stop):
+        return "stopped", None
+    return "raised", f"{type(error).__name__}: {error}"
+
+
+def _close_if_alive(runs: "weakref.ref[Runs]", recorder: "weakref.ref[Recorder]") -> None:
+    if (alive := runs()) is not None:
+        alive.close(recorder())

@@ -1,0 +1,201 @@
+"""eigsh and eigs: read ARPACK's workspace each time it returns to Python."""
+
+import math
+from types import FrameType
+from typing import Any
+
+import numpy as np
+from scipy.linalg.blas import get_blas_funcs
+from scipy.sparse.linalg import ArpackError, ArpackNoConvergence
+
+from ...conditioning.arrays import Array
+from ...records import NON_FINITE, Outcome
+from ...tracking.kernels import Kernels
+from ..feeds import SYMMETRY_STEPS, LossGauge
+from .copying import PrivateModule
+from .internals import EIGS, EIGSH, Arpack, UnexpectedSciPy
+from .tap import Tap
+
+nan = math.nan
+_SAMPLED_ROWS = 16
+_SMALLEST_PIVOT = 1e-12  # keeps the entries that give the ratio clear of underflow
+_PYTHAGORAS_LIMIT = 400.0  # up to this csc(theta), ||w||^2 - ||h||^2 keeps ten digits in double precision
+
+
+class ArpackTap(Tap):
+    """A step's residual norm shows at the next product.
+
+    The last step of a cycle has no next product: the implicit restart overwrites its results before ARPACK
+    returns. That one step is finished here, from ARPACK's own vectors.
+    """
+
+    method, purpose = "arnoldi", "eigen"
+    _arpack: Arpack | None = None
+
+    def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
+        for routine in (EIGSH, EIGS):  # eigsh hands complex matrices to eigs
+            routine.check(module)
+            module.intercept(routine.calls[0], lambda make, r=routine: self._relay_state(make, r is EIGSH))  # type: ignore[misc]
+
+    def _relay_state(self, make_state: Any, symmetric: bool) -> Any:
+        def make_and_attach(*arguments: Any, **keywords: Any) -> Any:
+            state = make_state(*arguments, **keywords)
+            self.recorder.measure(self._attach, state, symmetric)
+            return state
+
+        return make_and_attach
+
+    def _attach(self, state: Any, symmetric: bool) -> None:
+        arpack = self._arpack = Arpack(state, symmetric)
+        record = self.recorder.record
+        record.method = "lanczos" if symmetric else "arnoldi"
+        record.settings["ncv"] = arpack.width
+        self.describe(arpack.size, arpack.dtype)
+        self._kernels, self._gauge = Kernels(arpack.size, arpack.dtype), LossGauge(self.recorder, arpack.size)
+        self._gemv = get_blas_funcs("gemv", dtype=arpack.dtype)  # ARPACK's BLAS, whose threads are awake
+        self._open: int | None = None  # the column whose step is under way
+        self._beta = self._mismatch = self._operator_norm = 0.0
+        self._pivot = self._weighings = 0
+        self._random_start = self._hopeless = False
+        self._previous_dual: Array | None = None
+        arpack.call_after_each_request(lambda: self.recorder.measure(self._read, arpack))
+
+    def _read(self, arpack: Arpack) -> None:
+        request = arpack.request
+        if self._hopeless:
+            return
+        if request == "product":
+            self._product(arpack)
+        elif request == "start":
+            # ARPACK draws a random vector only when it finds a residual of zero.
+            self._random_start = True
+            if self._open is not None:
+                self._record(arpack, arpack.column(self._open), 0.0)
+        elif request == "weigh" and self._open == arpack.width - 1:
+            self._weighings += 1
+            if self._weighings == arpack.weighings_to_residual:
+                self._finish_weighted(arpack)
+
+    def _product(self, arpack: Arpack) -> None:
+        recorder, basis = self.recorder, arpack.basis
+        j = recorder.width + (self._open is not None)
+        continues = 0 < j < arpack.width
+        if not continues:
+            j = self._find_newest(basis, arpack.residual) if recorder.count else 0
+        beta = nan if j < 0 else 0.0 if self._random_start else self._ratio(arpack.residual, basis[j])
+        if not math.isfinite(beta):
+            recorder.step(nan, nan, flags=NON_FINITE)
+            self._hopeless = True
+            return
+        vector = dual = basis[j]
+        if arpack.weighted:
+            dual = arpack.slot("weighted input")
+            if self._kernels.dot(vector, dual).real < -0.5:
+                recorder.note("indefinite_inner", -1.0)
+                self._hopeless = True  # without a norm there are no angles
+                return
+        if self._open is not None:
+            self._confirm(arpack, j - 2)
+            self._record(arpack, arpack.column(j - 1), beta, self._gauge.push(vector, dual, 1.0))
+        elif continues:
+            self._gauge.add(vector)
+        else:
+            recorder.restart(arpack.kept(j, beta) if j else None)
+            self._gauge.restart(basis[: j + 1])
+            self._beta = beta if j else 0.0
+        self._open, self._random_start, self._weighings = j, False, 0
+
+        if arpack.symmetric and not recorder.cycle and j < SYMMETRY_STEPS:
+            if self._previous_dual is not None:
+                self._mismatch = abs(self._kernels.dot(self._previous_dual, arpack.slot("output")) - beta)
+            self._previous_dual = dual.copy() if j + 1 < SYMMETRY_STEPS else None
+        if j == arpack.width - 1 and not arpack.weighted:
+            self._finish_standard(arpack)
+
+    def _ratio(self, residual: Array, vector: Array) -> float:
+        """The vector is the residual over its norm, in whichever inner product; one entry tells the norm."""
+        if not abs(vector[self._pivot]) > _SMALLEST_PIVOT:
+            self._pivot = int(np.abs(vector).argmax())
+        return float(abs(residual[self._pivot] / vector[self._pivot]))
+
+    def _confirm(self, arpack: Arpack, j: int) -> None:
+        """Hold the norm that we deduced a step ago against the one that ARPACK has since written down."""
+        slack = self.recorder.record.precision.lost * max(self._beta, 1e-30)
+        if j >= 0 and abs(arpack.subdiagonal(j) - self._beta) > slack:
+            raise UnexpectedSciPy("ARPACK's projected matrix is not where it is expected")
+
+    def _find_newest(self, basis: Array, residual: Array) -> int:
+        """After a restart, which row is the normalized residual; -1 if the data are not finite."""
+        rows = np.arange(0, len(residual), len(residual) // _SAMPLED_ROWS + 1)
+        for sampled, sample in ((basis[:, rows], residual[rows]), (basis, residual)):
+            sample = sample / np.abs(sample).max()
+            cosines = np.abs(sampled @ sample.conj()) / np.linalg.norm(sampled, axis=1) / np.linalg.norm(sample)
+            matches = np.flatnonzero(cosines > 1 - self.recorder.record.precision.orthonormal)
+            if len(matches) == 1 or (len(matches) and sampled is basis):
+                return int(matches[0])
+        if np.isfinite(residual).all() and np.isfinite(basis).all():
+            return int(np.nanargmax(cosines))
+        return -1
+
+    def _finish_standard(self, arpack: Arpack) -> None:
+        basis, kernels, image = arpack.basis, self._kernels, arpack.slot("output")
+        if arpack.symmetric:
+            residual = image.copy()
+            kernels.add(residual, -self._beta, basis[-2])
+            alpha = kernels.dot(basis[-1], residual)
+            kernels.add(residual, -alpha, basis[-1])
+            self._record(arpack, np.array([alpha]), kernels.norm(residual))
+            return
+        column = self._gemv(1.0, basis.T, image, trans=2)
+        length, fitted = kernels.norm(image), math.hypot(*np.abs(column))
+        beta = math.sqrt(max(0.0, length - fitted)) * math.sqrt(length + fitted)
+        if beta * _PYTHAGORAS_LIMIT < length or self.recorder.record.precision.eps > 1e-15:
+            beta = kernels.norm(self._gemv(-1.0, basis.T, column, 1.0, image))
+        self._record(arpack, column, beta)
+
+    def _finish_weighted(self, arpack: Arpack) -> None:
+        """ARPACK has made one pass and asked for B r. Take out what a second pass would."""
+        residual, dual = arpack.slot("input"), arpack.slot("output")
+        correction = self._gemv(1.0, arpack.basis.T, dual, trans=2)
+        square = abs(self._kernels.dot(residual, dual)) - float(np.vdot(correction, correction).real)
+        column = arpack.column(arpack.width - 1)
+        self._record(arpack, column + correction[-len(column) :], math.sqrt(max(square, 0.0)))
+
+    def _record(self, arpack: Arpack, column: Array, beta: float, loss: float = nan) -> None:
+        recorder = self.recorder
+        if recorder.count < SYMMETRY_STEPS and not recorder.cycle:
+            self._operator_norm = max(self._operator_norm, float(np.abs(column).max()), beta)
+            if not arpack.symmetric and recorder.record.solver != "eigs":
+                expected = np.concatenate([np.zeros(len(column)), [self._beta, column[-1].real]])
+                self._mismatch = float(np.abs(column - expected[-len(column) :]).max())
+            if self._operator_norm:
+                self.suspect_asymmetry(self._mismatch / self._operator_norm, recorder.count + 1)
+        if arpack.symmetric:
+            recorder.lanczos(float(column[0]), beta, loss)
+        else:
+            entries = np.empty(len(column) + 1, column.dtype)
+            entries[:-1], entries[-1] = column, beta
+            recorder.arnoldi(entries, loss, length=math.hypot(*np.abs(entries).tolist()))
+        self._open, self._beta = None, beta
+
+    def failed_with(self, error: BaseException, frame: FrameType) -> None:
+        arpack = self._arpack
+        if arpack is None or self.recorder.count or not isinstance(error, ArpackError):
+            return
+        if not np.isfinite(arpack.residual).all():
+            self.recorder.step(nan, nan, flags=NON_FINITE)
+        elif not arpack.residual.any():
+            self._record(arpack, np.zeros(1), 0.0)
+
+    def gave_up(self, error: BaseException) -> bool:
+        return isinstance(error, ArpackNoConvergence)
+
+    def conclude(self, result: Any) -> tuple[Outcome, str | None]:
+        if self._arpack is None:
+            self.recorder.record.unmonitored = "k is so near the size that SciPy used a dense solver instead."
+        return "converged", None
+
+    def release(self) -> None:
+        if self._arpack is not None:
+            self._arpack.release()
+        super().release()

@@ -1,0 +1,155 @@
+"""lsqr, lsmr and PROPACK: the half-steps of Golub-Kahan bidiagonalization."""
+
+import math
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.linalg import LinAlgError
+
+from ...conditioning.arrays import Array
+from ...records import NON_FINITE, Outcome
+from ...tracking.kernels import Kernels
+from ..feeds import SYMMETRY_STEPS, LossGauge, ThreeTermFeed
+from .copying import PrivateModule
+from .internals import LSMR, LSQR, PROPACK, swap_propack_operator
+from .tap import Relay, Tap
+
+nan = math.nan
+_GAVE_UP = (3, 6, 7)  # istop: the condition limit, twice, and the iteration limit
+
+
+class LsqrTap(Tap):
+    """Each product shows the result of the half-step before it."""
+
+    method = "golub-kahan"
+    routine = LSQR
+    _feed: ThreeTermFeed | None = None
+    _pending: bool | None = None  # whether the unfinished half-step is an adjoint one
+
+    def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
+        self.routine.check(module)
+        module.intercept(self.routine.calls[0], self._relay_products)
+
+    def _relay_products(self, convert: Any) -> Any:
+        def convert_and_relay(matrix: Any) -> Relay:
+            operator = convert(matrix)
+            self.frame = sys._getframe(1)
+            measure, read = self.recorder.measure, self._read
+
+            def relayed(apply: Callable[[Array], Array], adjoint: bool) -> Callable[[Array], Array]:
+                def product(vector: Array) -> Array:
+                    measure(read, operator, adjoint)
+                    return apply(vector)
+
+                return product
+
+            return Relay(operator, matvec=relayed(operator.matvec, False), rmatvec=relayed(operator.rmatvec, True))
+
+        return convert_and_relay
+
+    def _read(self, operator: Any, adjoint: bool | None) -> None:
+        assert self.frame is not None
+        left, beta, right, alpha, residual = self.routine.step(self.frame)
+        if self._feed is None:
+            if not adjoint:
+                return  # the product with x0
+            self.describe(min(operator.shape), np.result_type(operator.dtype, left))
+            self.recorder.record.settings.update(rows=int(operator.shape[0]), columns=int(operator.shape[1]))
+            self._feed = ThreeTermFeed(self.recorder, self.suspect_asymmetry, *operator.shape)
+            self._feed.start(left.ravel())
+        else:
+            vector, norm = (right.ravel(), float(alpha)) if self._pending else (left.ravel(), float(beta))
+            self._feed.step(0.0, norm, vector, vector, float(norm > 0), nan if residual is None else float(residual))
+        self._pending = adjoint
+
+    def conclude(self, result: Any) -> tuple[Outcome, str | None]:
+        if self._pending is not None:
+            self._read(None, None)
+        return "not converged" if result[1] in _GAVE_UP else "converged", f"istop = {result[1]}"
+
+
+class LsmrTap(LsqrTap):
+    routine = LSMR
+
+
+class PropackTap(Tap):
+    """PROPACK keeps its coefficients in compiled code, so redo each two-vector projection.
+
+    A product is a step if its input is a column of U or V; the others are on random vectors.
+    """
+
+    method, purpose = "golub-kahan", "eigen"
+    _sides: list[tuple[Array, Kernels, LossGauge]] | None = None
+    _position = -1  # in the order u_1, v_1, u_2, v_2, ...
+    _operator_norm = 0.0
+
+    def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
+        PROPACK.check(module)
+        module.intercept(PROPACK.calls[0], self._relay_products)
+
+    def _relay_products(self, make_product: Any) -> Any:
+        def relayed(apply: Callable[[Array], Array], side: int) -> Callable[[Array], Array]:
+            def product(vector: Array) -> Array:
+                image = apply(vector)
+                self.recorder.measure(self._read, side, vector, image)
+                return image
+
+            return product
+
+        def relay(operator: Any) -> Relay:
+            return Relay(operator, rmatvec=relayed(operator.rmatvec, 0), matvec=relayed(operator.matvec, 1))
+
+        def make_relayed_product(matrix: Any) -> Any:
+            product = make_product(matrix)
+            self.frame = sys._getframe(1)
+            self.recorder.measure(swap_propack_operator, product, relay)
+            return product
+
+        return make_relayed_product
+
+    def _read(self, side: int, vector: Array, image: Array) -> None:
+        assert self.frame is not None
+        recorder = self.recorder
+        if self._sides is None:
+            bases = [basis.T for basis in PROPACK.step(self.frame)]
+            self.describe(min(basis.shape[1] for basis in bases), bases[0].dtype)
+            self._sides = [(b, Kernels(b.shape[1], b.dtype), LossGauge(recorder, b.shape[1])) for b in bases]
+        (own, _, gauge), (other, kernels, other_gauge) = self._sides[side], self._sides[1 - side]
+        j, remainder = divmod(vector.ctypes.data - own.ctypes.data, own.strides[0])
+        if remainder or not 0 <= j < len(own):
+            return
+        position, width = 2 * j + side, j + side
+        continues = position == self._position + 1 and position > 0
+        if continues:
+            recorder.amend("orthogonality_loss", gauge.push(vector, vector, 1.0))
+        else:
+            recorder.restart()
+            gauge.restart(own[: j + 1])
+            other_gauge.restart(other[:width])
+        self._position = position
+
+        residual = np.array(image, kernels.dtype).ravel()
+        length = kernels.norm(residual)
+        self._operator_norm = max(self._operator_norm, length)
+        if width:
+            coefficient = kernels.dot(other[width - 1], residual)
+            kernels.add(residual, -coefficient, other[width - 1])
+            if continues and recorder.count < SYMMETRY_STEPS and self._operator_norm:
+                mismatch = abs(coefficient - recorder.record.value(recorder.count - 1, "beta"))
+                self.suspect_asymmetry(mismatch / self._operator_norm, recorder.count + 1)
+        beta = kernels.norm(residual)
+        if math.isfinite(length):
+            csc = max(1.0, length / beta) if beta else math.inf
+            recorder.step(csc, csc, alpha=0.0, beta=beta, width=width)
+        else:
+            recorder.step(nan, nan, flags=NON_FINITE, width=width)
+
+    def gave_up(self, error: BaseException) -> bool:
+        return isinstance(error, LinAlgError) and "did not converge" in str(error)
+
+    def conclude(self, result: Any) -> tuple[Outcome, str | None]:
+        if not self.recorder.count:
+            self.recorder.give_up("PROPACK made no product with a column of its basis, which is unexpected.")
+        return "converged", None

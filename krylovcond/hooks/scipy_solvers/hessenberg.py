@@ -1,0 +1,175 @@
+"""gmres, lgmres, gcrotmk and funm_multiply_krylov: Arnoldi with one pass of modified Gram-Schmidt."""
+
+import math
+import sys
+from types import FrameType
+from typing import Any
+
+import numpy as np
+
+from ...conditioning.arrays import Array
+from ...diagnosis.projected import projected_matrix
+from ...records import Outcome
+from ..feeds import OnePassFeed, ThreeTermFeed
+from .copying import PrivateModule
+from .internals import FGMRES, FUNM, FUNM_ARNOLDI, FUNM_LANCZOS, GCROTMK, GMRES, LGMRES
+from .tap import Tap
+
+
+class _OnePassTap(Tap):
+    method = "arnoldi"
+    _feed: OnePassFeed | None = None
+
+    def feed(self, vector: Array) -> OnePassFeed:
+        if self._feed is None:
+            self.describe(len(vector), vector.dtype)
+            self._feed = OnePassFeed(self.recorder, len(vector))
+        return self._feed
+
+
+class GmresTap(_OnePassTap):
+    """gmres asks LAPACK for one Givens rotation a step, just after the step."""
+
+    def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
+        GMRES.check(module)
+        module.intercept(GMRES.calls[0], self._relay_rotations)
+
+    def _relay_rotations(self, get_lapack_funcs: Any) -> Any:
+        def get_relayed(*arguments: Any, **keywords: Any) -> Any:
+            rotate = get_lapack_funcs(*arguments, **keywords)
+            self.frame = sys._getframe(1)
+
+            def rotate_and_tell(*entries: Any) -> Any:
+                rotation = rotate(*entries)
+                self.recorder.measure(self._read, rotation)
+                return rotation
+
+            return rotate_and_tell if callable(rotate) else rotate
+
+        return get_relayed
+
+    def _read(self, rotation: tuple[complex, ...]) -> None:
+        assert self.frame is not None
+        j, length, beta, rotated, rotations, rows, right_side, broke_down = GMRES.step(self.frame)
+        feed = self.feed(rows[0])
+        if j == 0:
+            feed.start(rows[:1])
+        # The solver has already applied the earlier rotations to this column; undo them.
+        column = rotated[j, : j + 2].tolist()
+        column[-1] = float(beta)
+        for k, (cosine, sine) in reversed(list(enumerate(rotations[:j].tolist()))):
+            upper, lower = column[k], column[k + 1]
+            column[k], column[k + 1] = (
+                cosine * upper - sine * lower,
+                sine.conjugate() * upper + cosine * lower,
+            )
+        feed.step(
+            np.array(column),
+            None if broke_down else rows[j + 1],
+            lambda: rows[: j + 1].T,
+            length=float(length),
+            residual=abs(rotation[1] * complex(right_side[j])),
+        )
+
+    def iterate(self) -> Array | None:
+        """gmres updates x only at a restart, so finish the cycle's least squares problem."""
+        assert self.frame is not None
+        x, rows, right_side = GMRES.end(self.frame)
+        record = self.recorder.record
+        hessenberg = projected_matrix(record, record.cycle_of(record.steps - 1))
+        if hessenberg is None or not np.isfinite(hessenberg).all():
+            return np.array(x)
+        target = np.linalg.norm(right_side) * np.eye(len(hessenberg))[0]
+        coefficients = np.linalg.lstsq(hessenberg, target, rcond=None)[0]
+        return np.asarray(x + coefficients @ rows[: len(coefficients)], x.dtype)
+
+
+class LgmresTap(_OnePassTap):
+    """The inner iteration, which lgmres and gcrotmk share, inserts one column a step in a QR factorization."""
+
+    routine = LGMRES
+
+    def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
+        self.routine.check(module)
+        inner = module.adopt(FGMRES.name)
+        FGMRES.check(inner)
+        inner.intercept(FGMRES.calls[0], self._relay_insertions)
+
+    def _relay_insertions(self, qr_insert: Any) -> Any:
+        def insert_and_tell(q: Array, r: Array, column: Array, *arguments: Any, **keywords: Any) -> Any:
+            kept = column.copy()  # the insertion overwrites it
+            factors = qr_insert(q, r, column, *arguments, **keywords)
+            self.recorder.measure(self._read, sys._getframe(1), kept, factors)
+            return factors
+
+        return insert_and_tell
+
+    def _read(self, frame: FrameType, column: Array, factors: tuple[Array, Array]) -> None:
+        self.frame = frame.f_back
+        assert self.frame is not None
+        j, length, vectors, recycled, deflations = FGMRES.step(frame)
+        feed = self.feed(vectors[0])
+        if j == 0:
+            feed.start([*recycled, vectors[0]])
+        (start_norm,) = self.routine.step(self.frame)
+        feed.step(
+            column,
+            vectors[-1] if column[-1] else None,
+            lambda: np.array([*recycled, *vectors[:-1]]).T,
+            length=float(length),
+            residual=float(start_norm * abs(factors[0][0, -1])),
+            deflated=deflations[:, j],
+        )
+
+
+class GcrotmkTap(LgmresTap):
+    routine = GCROTMK
+
+
+class FunmTap(_OnePassTap):
+    """Both of its recurrences take the norm of each step's residual."""
+
+    _three_term: ThreeTermFeed | None = None
+
+    def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
+        for routine in (FUNM, FUNM_ARNOLDI, FUNM_LANCZOS):
+            routine.check(module)
+        module.intercept(FUNM_ARNOLDI.calls[0], self._relay_norms)
+
+    def _relay_norms(self, norm: Any) -> Any:
+        def norm_and_tell(*arguments: Any, **keywords: Any) -> Any:
+            value, frame = norm(*arguments, **keywords), sys._getframe(1)
+            if frame.f_code.co_name in (FUNM_ARNOLDI.name, FUNM_LANCZOS.name):
+                self.recorder.measure(self._read, frame, value)
+            return value
+
+        return norm_and_tell
+
+    def _read(self, frame: FrameType, norm: float) -> None:
+        self.frame = frame.f_back
+        j, projected, basis = FUNM_ARNOLDI.step(frame)
+        beta, residual = float(norm), basis[:, j + 1]
+        if frame.f_code.co_name == FUNM_ARNOLDI.name:
+            feed = self.feed(residual)
+            if j == 0:
+                feed.start([basis[:, 0]])
+            column = np.append(projected[: j + 1, j], beta)
+            feed.step(column, residual / beta if beta else None, lambda: basis[:, : j + 1])
+            return
+        if self._three_term is None:
+            self.recorder.record.method = "lanczos"
+            self.describe(len(basis), basis.dtype)
+            self._three_term = ThreeTermFeed(self.recorder, self.suspect_asymmetry, len(basis))
+        if j == 0:
+            self.recorder.restart()
+            self._three_term.start(basis[:, 0])
+        self._three_term.step(complex(projected[j, j]), beta, residual, residual, 1 / beta if beta else 0.0, math.nan)
+
+    def conclude(self, result: Any) -> tuple[Outcome, str | None]:
+        if self.frame is None:
+            return "converged", None
+        broke_down, update, tolerance = FUNM.end(self.frame)
+        return "converged" if broke_down or update <= tolerance else "not converged", None
+
+    def iterate(self) -> None:
+        return None

@@ -1,0 +1,160 @@
+"""cg and minres: the Lanczos process that each implies, preconditioner included."""
+
+import math
+import sys
+from types import FrameType
+from typing import Any
+
+import numpy as np
+
+from ...conditioning.arrays import Array, in_double
+from ...records import NON_FINITE, Outcome
+from ...tracking.kernels import Kernels
+from ..feeds import ThreeTermFeed
+from .copying import PrivateModule
+from .internals import CG, MINRES, minres_conjugates
+from .tap import Relay, Tap
+
+nan, inf = math.nan, math.inf
+
+
+class CgTap(Tap):
+    """The residuals, over sqrt(r^H M r), are the Lanczos vectors. Step j ends with iteration j + 1's rho."""
+
+    method = "lanczos"
+    _feed: ThreeTermFeed | None = None
+    _rho = _carried = 0.0
+    _pending = _preconditioned = False
+
+    def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
+        CG.check(module)
+        module.intercept(CG.calls[0], self._relay_products)
+
+    def _relay_products(self, make_system: Any) -> Any:
+        def make_relayed_system(*arguments: Any, **keywords: Any) -> tuple[Any, ...]:
+            operator, *rest = make_system(*arguments, **keywords)
+            self.frame = sys._getframe(1)
+            apply, measure, read = operator.matvec, self.recorder.measure, self._read
+
+            def matvec(vector: Array) -> Any:
+                measure(read)
+                return apply(vector)
+
+            self.recorder.measure(self._describe, rest[1])
+            return Relay(operator, matvec=matvec), *rest
+
+        return make_relayed_system
+
+    def _describe(self, solution: Array) -> None:
+        self.describe(len(solution), solution.dtype)
+
+    def _read(self) -> None:
+        assert self.frame is not None
+        rho, step_length, residual, preconditioned = CG.step(self.frame)
+        if rho is None:
+            return  # the product with x0
+        rho = float(rho.real)
+        if self._feed is None:
+            self._preconditioned = not np.may_share_memory(residual, preconditioned)
+            self._feed = ThreeTermFeed(self.recorder, self.suspect_asymmetry, len(residual))
+            if rho < 0:
+                self.recorder.note("indefinite_inner", rho)
+            self._feed.start(preconditioned, abs(rho) ** -0.5 if rho else 0.0)
+        else:
+            self._step(complex(step_length), rho, preconditioned if self._preconditioned else residual, residual)
+        self._rho, self._pending = rho, True
+
+    def _step(self, step_length: complex, rho: float | None, vector: Array, dual: Array) -> None:
+        assert self._feed is not None
+        recorder, previous = self.recorder, self._rho
+        self._pending = False
+        # A complex division by zero gives inf + nan j.
+        inverse = 0j if abs(step_length) == inf else 1 / step_length if step_length else complex(nan)
+        if inverse.real * previous <= 0:
+            recorder.note("indefinite_operator", inverse.real * previous)
+        diagonal = inverse + self._carried
+        if not (previous and math.isfinite(abs(step_length) + abs(diagonal) + (rho or 0.0))):
+            recorder.step(nan, nan, flags=NON_FINITE)
+        elif rho is None or rho / previous < 0:
+            if rho is not None:
+                recorder.note("indefinite_inner", min(rho, previous))
+                self._carried = rho / previous * inverse.real
+            recorder.step(nan, nan, alpha=diagonal.real)
+        else:
+            ratio, norm = rho / previous, math.sqrt(abs(rho))
+            self._carried = ratio * inverse.real
+            self._feed.step(diagonal, math.sqrt(ratio) * abs(inverse), vector, dual, 1 / norm if norm else 0.0, norm)
+
+    def conclude(self, result: Any) -> tuple[Outcome, str | None]:
+        if self._pending and self.frame is not None:
+            step_length, residual, direction, image, x, b, tolerance, b_norm = CG.end(self.frame)
+            # With a preconditioner the last rho would cost one more application of it.
+            known = not self._preconditioned or not residual.any()
+            rho = Kernels(len(residual), self.recorder.record.dtype).norm(residual) if known else None
+            self._step(complex(step_length), rho and rho * rho, residual, residual)
+            self.recorder.record.settings["rtol"] = float(tolerance / b_norm)
+            if result[1] == 0 and direction.any() and "asymmetry" not in self.recorder.record.evidence:
+                self._note_residual_gap(*map(in_double, (direction, image, x, b, residual)))
+        return super().conclude(result)
+
+    def _note_residual_gap(self, direction: Array, image: Array, x: Array, b: Array, residual: Array) -> None:
+        """The updated residual drifts from b - Ax. As A is Hermitian, p^H (b - Ax) needs no new product."""
+        kernels = Kernels(len(b), np.result_type(b, image))
+        size, norm, dot = len(b), kernels.norm, kernels.dot
+        component = abs(dot(direction, b) - dot(image, x) - dot(direction, residual))
+        rounding = self.recorder.record.precision.eps * norm(image) * norm(x)
+        gap = min(math.sqrt(size) * component, rounding) / norm(direction)
+        self.recorder.note("relative_residual", max(gap, norm(residual)) / norm(b), self.recorder.count)
+
+
+class MinresTap(Tap):
+    method = "lanczos"
+    _feed: ThreeTermFeed | None = None
+    _conjugates = True
+    _reference = 1.0
+
+    def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
+        MINRES.check(module)
+        self._conjugates = minres_conjugates(module)
+        theirs = keywords.get("callback")
+
+        def callback(x: Array) -> None:
+            self.frame = sys._getframe(1)
+            self.recorder.measure(self._read)
+            if theirs is not None:
+                theirs(x)
+
+        keywords["callback"] = callback
+
+    def _read(self) -> None:
+        assert self.frame is not None
+        alpha, beta, vector, dual, residual = MINRES.step(self.frame)
+        if self._feed is None:
+            self._feed = self._begin(self.frame)
+        beta = float(beta)
+        self._feed.step(complex(alpha), beta, vector, dual, 1 / beta if beta else 0.0, abs(float(residual.real)))
+
+    def _begin(self, frame: FrameType) -> ThreeTermFeed:
+        first, start, _, start_norm, b_norm, _ = MINRES.end(frame)
+        self.describe(len(first), np.result_type(first, start))
+        if not self._conjugates and np.iscomplexobj(first) and (first.imag.any() or MINRES.step(frame)[2].imag.any()):
+            self.recorder.note("unconjugated")
+        # The norm of b, carried into the norm in which minres measures residuals.
+        self._reference = float(start_norm * b_norm / np.linalg.norm(start))
+        feed = ThreeTermFeed(self.recorder, self.suspect_asymmetry, len(first))
+        feed.start(first)
+        return feed
+
+    def failed_with(self, error: BaseException, frame: FrameType) -> None:
+        _, _, square, first_square, _, x = MINRES.end(frame)
+        for value in (first_square, square):
+            if isinstance(error, ValueError) and value is not None and value.real < 0:
+                self.describe(len(x), x.dtype)
+                unconjugated = np.iscomplexobj(x) and not self._conjugates
+                self.recorder.note("unconjugated" if unconjugated else "indefinite_inner", value.real)
+
+    def conclude(self, result: Any) -> tuple[Outcome, str | None]:
+        if steps := self.recorder.count:
+            residual = self.recorder.record.value(steps - 1, "residual")
+            self.recorder.note("relative_residual", residual / self._reference, steps)
+        return super().conclude(result)

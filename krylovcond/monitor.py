@@ -1,0 +1,189 @@
+"""The public face of the hooks."""
+
+import math
+import os
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from numbers import Real
+from typing import Any, ParamSpec, TypeVar, cast, overload
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from .conditioning.precision import working_dtype
+from .conditioning.space import Space
+from .files.traces import TraceStream, write_traces
+from .hooks.operator import MonitoredOperator, ProductChain
+from .hooks.runs import Declaration, Runs
+from .hooks.scalars import ArnoldiColumns, LanczosScalars
+from .hooks.vectors import VectorHook, orthogonalizer
+from .logbook import Logbook
+from .recorder import Observer
+from .records import Finding, Record, Step
+from .report.text import report_runs
+from .trace import Trace
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+class Monitor:
+    """Measures each step of the runs that it is shown, and keeps one `Trace` a run.
+
+    Args:
+        on_step: called with each `Step`; it may raise `Stop`.
+        warn_above: the condition at which a step is logged. By default, where half the digits are lost.
+        orthogonality: how to measure the loss: ``"auto"``, ``"exact"``, ``"sketch"`` or ``"off"``.
+        inner: the inner product of your own loop, as for `condition`. Solvers' are found for you.
+        comm: an mpi4py communicator; each rank then passes its own rows of every vector.
+        stream: a file to which each step is written as it happens, for `load`.
+    """
+
+    def __init__(
+        self,
+        on_step: Callable[[Step], object] | None = None,
+        warn_above: float | None = None,
+        orthogonality: str = "auto",
+        inner: Any = None,
+        *,
+        comm: Any = None,
+        stream: str | os.PathLike[str] | None = None,
+    ) -> None:
+        if on_step is not None and not callable(on_step):
+            raise TypeError(f"on_step must be a function of one Step, got {type(on_step).__name__}")
+        if warn_above is not None and not isinstance(warn_above, Real):
+            raise TypeError(f"warn_above must be a number or None, got {type(warn_above).__name__}")
+        if warn_above is not None and (warn_above <= 0 or math.isnan(warn_above)):
+            raise ValueError(f"warn_above must be a positive condition number, got {warn_above!r}")
+        require_choice("orthogonality", orthogonality, ("auto", "exact", "sketch", "off"))
+        if comm is not None and not hasattr(comm, "Allreduce"):
+            raise TypeError(f"comm must be an mpi4py communicator, got {type(comm).__name__}")
+        space = Space(inner, comm)
+        self._speaks = comm is None or comm.Get_rank() == 0
+        threshold = None if warn_above is None else float(warn_above)
+        self._observer = Observer(on_step, threshold, orthogonality, Logbook(silent=not self._speaks))
+        if stream is not None and self._speaks:
+            self._observer.listeners.append(TraceStream(stream))
+        self._runs = Runs(self._observer, space)
+        self._vectors = VectorHook(self._runs)
+        self._lanczos = LanczosScalars(self._runs)
+        self._arnoldi = ArnoldiColumns(self._runs)
+        self._traces: WeakValueDictionary[int, Trace] = WeakValueDictionary()
+
+    def observe(
+        self, basis: Any, vector: Any, result: Any = None, *, rows: bool = False, window: int | None = None
+    ) -> Step:
+        """Record the projection of ``vector`` (or a block) on ``basis``. Call it with the vector unchanged.
+
+        ``basis`` holds columns (rows with ``rows=True``) or is a list of vectors. ``result`` is what your
+        loop made of the vector; without it, the loss is filled in when the next call shows the new column.
+        ``window=2`` projects on the last two vectors only, as Lanczos does, and measures the loss on all.
+        """
+        return self._vectors.observe(basis, vector, result, rows, window)
+
+    def observe_lanczos(self, alpha: Any, beta: Any) -> Step:
+        """Record a Lanczos step from its diagonal entry and the norm of its residual."""
+        return self._lanczos.observe(alpha, beta)
+
+    def observe_arnoldi(self, column: Any) -> Step:
+        """Record an Arnoldi step from its Hessenberg column, the subdiagonal entry last."""
+        return self._arnoldi.observe(column)
+
+    @overload
+    def orthogonalizer(self, f: Callable[P, R], *, rows: bool = False) -> Callable[P, R]: ...
+    @overload
+    def orthogonalizer(self, *, rows: bool = False) -> Callable[[Callable[P, R]], Callable[P, R]]: ...
+    def orthogonalizer(self, f: Any = None, *, rows: bool = False) -> Any:
+        """Decorate ``f(basis, vector, ...)``, which returns the residual or a tuple led by it."""
+        if f is None:
+            return lambda function: self.orthogonalizer(function, rows=rows)
+        return orthogonalizer(VectorHook(self._runs), f, rows)
+
+    def operator(self, A: Any, method: str = "lanczos") -> Any:
+        """Stand in for ``A`` in a Lanczos or Arnoldi loop that you cannot edit."""
+        require_choice("method", method, ("lanczos", "arnoldi"))
+        if hasattr(A, "shape") and len(A.shape) == 2 and self._runs.space.comm is None:
+            self._runs.space.require_length(A.shape[0])
+        return MonitoredOperator(A, ProductChain(self._runs, method))
+
+    def solver(self, f: Callable[P, R]) -> Callable[P, R]:
+        """The same SciPy solver, with the same signature and results, monitored. Nothing global is patched."""
+        from .hooks.scipy_solvers.watching import monitored
+
+        return cast(Callable[P, R], monitored(f, self._observer))
+
+    def callback(
+        self, A: Any, b: Any, method: str = "cg", M: Any = None, *, x0: Any = None, shift: float = 0.0
+    ) -> Callable[[Any], None]:
+        """A function for the ``callback=`` argument of one call to SciPy's cg, minres or gmres.
+
+        Pass the ``M``, ``x0`` and ``shift`` that the solver gets. For gmres, pass the same
+        ``monitor.operator(A, "arnoldi")`` here and to the solver. `solver` is cheaper and sees more.
+        """
+        from .hooks.callback import make_callback
+
+        require_choice("method", method, ("cg", "minres", "gmres"))
+        return make_callback(self._runs, A, b, method, M, x0, shift)
+
+    def run(
+        self, method: str | None = None, *, label: str | None = None, dtype: Any = None, guided: bool = False
+    ) -> AbstractContextManager[None]:
+        """Mark the block as one run of your own loop, and say what the monitor cannot see.
+
+        ``dtype`` is the working precision, where the numbers passed do not carry it. ``guided=True``
+        promises that the loop reorthogonalizes whenever ``step.reorthogonalize`` is true.
+        """
+        if method is not None:
+            require_choice("method", method, ("lanczos", "arnoldi", "gram-schmidt"))
+        if dtype is not None and np.dtype(dtype).kind not in "fc":
+            raise ValueError(f"dtype must be a floating type, got {dtype!r}")
+        name = None if dtype is None else working_dtype(np.dtype(dtype))
+        return self._runs.declare(Declaration(method, None if label is None else str(label), name, guided))
+
+    def restart(self) -> None:
+        """Say that your loop's next step begins a new cycle. `observe_lanczos` cannot tell by itself."""
+        self._runs.restarts += 1
+
+    @property
+    def traces(self) -> list[Trace]:
+        """One trace a run, in the order in which they began."""
+        return [self._trace(record) for record in self._observer.history.records()]
+
+    @property
+    def trace(self) -> Trace | None:
+        """The latest trace, or None before the first run."""
+        record = self._observer.history.latest()
+        return None if record is None else self._trace(record)
+
+    @property
+    def findings(self) -> list[Finding]:
+        """The findings of every trace."""
+        return [finding for trace in self.traces for finding in trace.findings]
+
+    def _trace(self, record: Record) -> Trace:
+        return self._traces.setdefault(id(record), Trace(record))
+
+    def report(self) -> str:
+        """A summary of all runs, grouped by call site."""
+        history = self._observer.history
+        return report_runs(history.records(), history.dropped)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write all traces to one file, for `load`. Under MPI only rank 0 writes."""
+        if self._speaks:
+            write_traces(path, self._observer.history.records())
+
+
+@contextmanager
+def watch(**monitor_options: Any) -> Iterator[Monitor]:
+    """Monitor every SciPy solver that this thread calls in the block. The options are `Monitor`'s."""
+    from .hooks.scipy_solvers.watching import watching
+
+    monitor = Monitor(**monitor_options)
+    with watching(monitor._observer):
+        yield monitor
+
+
+def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")

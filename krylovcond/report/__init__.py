@@ -1,0 +1,1 @@
+"""Private. Records as text, plots and HTML."""

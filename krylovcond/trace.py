@@ -1,0 +1,105 @@
+"""The public face of a run's record."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from .conditioning.arrays import Array
+from .diagnosis import diagnose
+from .diagnosis.projected import projected_matrix
+from .files.traces import read_traces, write_traces
+from .records import FULL_FORMULA, Finding, Record, Step
+from .report.text import report_run
+
+
+def _fact(name: str, doc: str) -> Any:
+    return property(lambda trace: getattr(trace._record, name), doc=doc)
+
+
+def _column(name: str, doc: str) -> Any:
+    return property(lambda trace: trace._record.column(name), doc=doc)
+
+
+class Trace:
+    """One run. Its arrays have one entry a step, NaN where not known, and grow while the run goes on."""
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+    method: str = _fact("method", '"lanczos", "arnoldi", "gram-schmidt", "golub-kahan", "lobpcg" or "none".')
+    solver: str | None = _fact("solver", "The library solver that ran, or None for your own loop.")
+    label: str | None = _fact("label", "The label given to Monitor.run.")
+    call_site: str | None = _fact("call_site", "The file and line of the call.")
+    origin: str | None = _fact("origin", "Your own line that led to the call, where a library made it.")
+    size: int | None = _fact("size", "The dimension of the space.")
+    dtype: str = _fact("dtype", "The working precision.")
+    outcome: str | None = _fact("outcome", '"converged", "not converged", "finished", "stopped", "raised" or None.')
+    detail: str | None = _fact("detail", "The solver's status code or exception.")
+    estimator: str = _fact("estimator", 'Of the loss: "exact", "sketch", "recurrence" or "none".')
+
+    csc_theta: Array = _column("csc_theta", "One over the sine of the angle between vector and basis.")
+    condition: Array = _column("condition", "Of each step's residual.")
+    kappa: Array = _column("kappa", "The condition number of the basis.")
+    orthogonality_loss: Array = _column("orthogonality_loss", "Of the vector that each step produced.")
+    residual: Array = _column("residual", "The solver's own residual norm.")
+    alpha: Array = _column("alpha", "The diagonal of the projected matrix (its real part).")
+    beta: Array = _column("beta", "The subdiagonal of the projected matrix.")
+
+    @property
+    def cycle(self) -> Array:
+        """The number of restarts before each step."""
+        return self._record.column("cycle").astype(int)
+
+    @property
+    def formula(self) -> Array:
+        """``"angle"`` or ``"full"`` for each step."""
+        return np.where(self._record.column("flags").astype(int) & FULL_FORMULA, "full", "angle")
+
+    @property
+    def steps(self) -> list[Step]:
+        return [Step(self._record, number) for number in range(1, self._record.steps + 1)]
+
+    @property
+    def findings(self) -> list[Finding]:
+        """What went wrong so far, the most severe first. None of them, or their absence, vouches for an answer."""
+        return diagnose(self._record)
+
+    def __len__(self) -> int:
+        return self._record.steps
+
+    def __bool__(self) -> bool:
+        return True
+
+    def projected_matrix(self, cycle: int = -1) -> Array:
+        """The (k + 1) x k Hessenberg or tridiagonal matrix of a cycle, by default the last."""
+        starts = np.unique(self.cycle, return_index=True)[1]
+        if not -len(starts) <= cycle < len(starts):
+            raise IndexError(f"cycle must be below {len(starts)}, the number of cycles, got {cycle}")
+        matrix = projected_matrix(self._record, self._record.cycle_of(int(starts[cycle])))
+        if matrix is None:
+            raise ValueError(f"this {self.solver or self.method} run did not show its projected matrix")
+        return matrix
+
+    def to_dict(self) -> dict[str, Array]:
+        """The steps as columns of equal length, as ``pandas.DataFrame`` takes them."""
+        names = ("cycle", "csc_theta", "condition", "formula", "kappa", "orthogonality_loss")
+        columns = {name: getattr(self, name) for name in (*names, "residual", "alpha", "beta")}
+        return {"step": np.arange(1, len(self) + 1), **columns}
+
+    def report(self) -> str:
+        """The verdict, the findings and their remedies, as text."""
+        return report_run(self._record)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the trace as JSON Lines, for `load`."""
+        write_traces(path, [self._record])
+
+    def __repr__(self) -> str:
+        codes = ", ".join(dict.fromkeys(finding.code for finding in self.findings)) or "no findings"
+        return f"<Trace of {self.solver or self.method}: {len(self)} steps, {codes}>"
+
+
+def load(path: str | os.PathLike[str]) -> list[Trace]:
+    """Read the traces in a saved or streamed file."""
+    return [Trace(record) for record in read_traces(path)]

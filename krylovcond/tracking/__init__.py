@@ -1,0 +1,1 @@
+"""Private. State carried between steps: the factor of the basis and the orthogonality estimators."""

@@ -1,0 +1,54 @@
+"""Vector operations that wake no BLAS thread.
+
+NumPy and SciPy each ship a BLAS with its own thread pool, and waking the pool that the solver does not use
+can triple the time of a solve. OpenBLAS keeps short vectors on the calling thread, so work in pieces.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.linalg.blas import get_blas_funcs
+
+from ..conditioning.arrays import Array
+
+_PIECE = 8192
+
+
+class Kernels:
+    def __init__(self, length: int, dtype: Any) -> None:
+        self.dtype = np.dtype(dtype)
+        self._dot, self._axpy, self._nrm2 = get_blas_funcs(("dotc", "axpy", "nrm2"), dtype=self.dtype)
+        self._pieces = [(min(_PIECE, length - start), start) for start in range(0, length, _PIECE)]
+
+    def prepared(self, vector: Array) -> Array:
+        return vector.astype(self.dtype, "C", "same_kind", False, False)
+
+    def dot(self, left: Array, right: Array) -> complex:
+        """``left^H right``."""
+        left, right = self.prepared(left), self.prepared(right)
+        total: complex = sum(self._dot(left, right, size, at, 1, at) for size, at in self._pieces)
+        return total
+
+    def norm(self, vector: Array) -> float:
+        vector = self.prepared(vector)
+        return math.hypot(*(self._nrm2(vector, size, at) for size, at in self._pieces))
+
+    def add(self, target: Array, factor: complex, vector: Array) -> None:
+        """``target += factor * vector``, for a prepared target."""
+        vector = self.prepared(vector)
+        for size, at in self._pieces:
+            self._axpy(vector, target, size, factor, at, 1, at)
+
+    def dots_then_add(
+        self, lefts: list[Array], right: Array, target: Array, factor: float, vector: Array
+    ) -> list[complex]:
+        """Several `dot` and one `add`, in a single pass over memory."""
+        same, right = vector is right, self.prepared(right)
+        vector = right if same else self.prepared(vector)
+        dot, totals = self._dot, [0.0j] * len(lefts)
+        for size, at in self._pieces:
+            for index, left in enumerate(lefts):
+                totals[index] += dot(left, right, size, at, 1, at)
+            self._axpy(vector, target, size, factor, at, 1, at)
+        return totals

@@ -1,0 +1,85 @@
+"""What is remembered of a cycle's vectors, to measure a new one against them."""
+
+import math
+from itertools import cycle
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..conditioning.arrays import Array
+from .columns import Columns
+from .kernels import Kernels
+
+# Drawn once from a private generator: the global one is the user's, and MPI ranks must agree.
+_SIGNS = np.random.default_rng(161803).choice([-1.0, 1.0], 4099).tolist()
+_SHORT = 32768  # up to this length, more probes cost next to nothing
+
+
+class Memory(Protocol):
+    """For any v, the norm of ``matrix^H v`` is, or estimates, that of ``V^H v``."""
+
+    name: str
+
+    @property
+    def matrix(self) -> Array: ...
+
+    def add(self, vector: Array, scale: float = 1.0) -> None:
+        """Remember the unit vector ``scale * vector``."""
+
+    def push(self, vector: Array, dual: Array, scale: float = 1.0) -> float:
+        """Return its loss of orthogonality, then remember it. ``dual`` is M times ``vector``."""
+
+    def clear(self) -> None: ...
+
+
+class Sketch:
+    """Deal the vectors into a few sums with random signs: O(m) memory, and an unbiased squared loss."""
+
+    name = "sketch"
+
+    def __init__(self, length: int, dtype: Any, sums: int | None = None) -> None:
+        self._kernels = Kernels(length, dtype)
+        self._sums = np.zeros((sums or (4 if length <= _SHORT else 2), length), dtype)
+        self._rows = list(self._sums)
+        self._targets, self._signs = cycle(self._rows), cycle(_SIGNS)
+
+    @property
+    def matrix(self) -> Array:
+        return self._sums.T
+
+    def add(self, vector: Array, scale: float = 1.0) -> None:
+        self._kernels.add(next(self._targets), next(self._signs) * scale, vector)
+
+    def push(self, vector: Array, dual: Array, scale: float = 1.0) -> float:
+        factor = next(self._signs) * scale
+        products = self._kernels.dots_then_add(self._rows, dual, next(self._targets), factor, vector)
+        return scale * math.hypot(*map(abs, products))
+
+    def clear(self) -> None:
+        self._sums.fill(0)
+
+
+class Copies:
+    """Keep every vector: O(mn) memory, and the exact loss."""
+
+    name = "exact"
+
+    def __init__(self) -> None:
+        self._columns = Columns()
+        self.cosines: Array = np.zeros(0)
+        """Of the vector last pushed, with each earlier one."""
+
+    @property
+    def matrix(self) -> Array:
+        return self._columns.matrix
+
+    def add(self, vector: Array, scale: float = 1.0) -> None:
+        self._columns.append(scale * vector)
+
+    def push(self, vector: Array, dual: Array, scale: float = 1.0) -> float:
+        self.cosines = (scale * dual.conj()) @ self.matrix if self._columns.count else np.zeros(0)
+        self.add(vector, scale)
+        return float(np.linalg.norm(self.cosines))
+
+    def clear(self) -> None:
+        self._columns.truncate(0)

@@ -1,0 +1,116 @@
+"""What the tests share: oracles that use none of the product's code, and users' own loops."""
+
+import logging
+import subprocess
+import sys
+from pathlib import Path
+
+import mpmath
+import numpy as np
+import pytest
+import scipy.io
+from scipy import sparse
+
+ROOT = Path(__file__).resolve().parent.parent
+MATRICES = ROOT.parent / "shared" / "matrices"
+DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
+
+
+def shared_path(name):
+    if not (MATRICES / name).exists():
+        pytest.skip("the real matrices in ../shared/matrices are not here")
+    return MATRICES / name
+
+
+def shared_matrix(name):
+    return sparse.csr_array(scipy.io.mmread(shared_path(name))) * 1.0
+
+
+def command(*arguments, **options):
+    """Run the command line as a user does."""
+    words = [sys.executable, "-m", "krylovcond", *map(str, arguments)]
+    return subprocess.run(words, capture_output=True, text=True, timeout=120, **options)
+
+
+def random_array(seed, *shape, dtype=np.float64):
+    rng = np.random.default_rng(seed)
+    real = rng.standard_normal(shape)
+    return (real + 1j * rng.standard_normal(shape) if np.dtype(dtype).kind == "c" else real).astype(dtype)
+
+
+def codes(trace, *severities):
+    return [finding.code for finding in trace.findings if not severities or finding.severity in severities]
+
+
+def problems(trace):
+    return codes(trace, "warning", "error")
+
+
+def finding(trace, code):
+    return next(finding for finding in trace.findings if finding.code == code)
+
+
+def warnings_logged(caplog):
+    return [record.getMessage() for record in caplog.records if record.levelno >= logging.WARNING]
+
+
+def dense_csc(basis, vector, root=None):
+    """csc(theta) by Householder QR. ``root`` is C in the inner product's M = C^H C."""
+    stacked = np.column_stack([basis, vector]).astype(complex)
+    triangle = np.linalg.qr(stacked if root is None else root @ stacked, mode="r")
+    return np.linalg.norm(triangle[:, -1]) / abs(triangle[-1, -1])
+
+
+def svd_estimate(basis, vector):
+    """The paper's tight estimate, by a dense SVD."""
+    u, singular, vh = np.linalg.svd(basis, full_matrices=False)
+    coordinates = u.conj().T @ vector
+    x, r = vh.conj().T @ (coordinates / singular), np.linalg.norm(vector - u @ coordinates)
+    return singular[0] / r * np.hypot(r / singular[-1], np.linalg.norm(x))
+
+
+def true_loss(basis, vector):
+    return np.linalg.norm((basis / np.linalg.norm(basis, axis=0)).conj().T @ vector) / np.linalg.norm(vector)
+
+
+def precise(array):
+    return mpmath.matrix(np.asarray(array).tolist())
+
+
+def precise_residual(basis, vector):
+    """For mpmath matrices, at the caller's precision."""
+    return vector - basis * mpmath.lu_solve(basis.H * basis, basis.H * vector)
+
+
+def precise_csc(basis, vector):
+    with mpmath.workdps(120):
+        return float(mpmath.norm(precise(vector)) / mpmath.norm(precise_residual(precise(basis), precise(vector))))
+
+
+def plain_lanczos(A, start, steps):
+    """The loop that users write. Returns the vectors as columns, and alpha and beta."""
+    vectors, alphas, betas = [start / np.linalg.norm(start)], [], []
+    for _ in range(steps):
+        w = A @ vectors[-1]
+        if betas:
+            w = w - betas[-1] * vectors[-2]
+        alphas.append(np.vdot(vectors[-1], w).real)
+        w = w - alphas[-1] * vectors[-1]
+        betas.append(np.linalg.norm(w))
+        if betas[-1] == 0:
+            break
+        vectors.append(w / betas[-1])
+    return np.column_stack(vectors), np.array(alphas), np.array(betas)
+
+
+def plain_arnoldi(A, start, steps):
+    """Modified Gram-Schmidt, one pass. Returns the vectors as columns, and H."""
+    vectors, H = [start / np.linalg.norm(start)], np.zeros((steps + 1, steps), start.dtype)
+    for j in range(steps):
+        w = A @ vectors[-1]
+        for i, v in enumerate(vectors):
+            H[i, j] = np.vdot(v, w)
+            w = w - H[i, j] * v
+        H[j + 1, j] = np.linalg.norm(w)
+        vectors.append(w / H[j + 1, j])
+    return np.column_stack(vectors), H
