@@ -70,6 +70,7 @@ def times_power_of_two(array: Array, exponents: Any) -> Array:
 
 def spectral_norm(matrix: Array) -> float:
     """The 2-norm: 0 if empty, and infinite where an entry overflowed."""
+    matrix = in_double(matrix)
     largest = float(np.abs(matrix).max(initial=0.0))
     if not 0 < largest < np.inf:
         return 0.0 if largest == 0 else np.inf
