@@ -40,6 +40,7 @@ class Observer:
     logbook: Logbook = field(default_factory=Logbook)
     history: History = field(default_factory=History)
     listeners: list[Listener] = field(default_factory=list)
+    speaks: bool = True  # under MPI only rank 0 logs and writes
 
 
 class Recorder:
@@ -52,7 +53,7 @@ class Recorder:
         self.closed = self.broken = self.calling_back = False
         self._observers = observers
         self._callbacks = [o.on_step for o in observers if o.on_step is not None]
-        self._listeners = [listener for o in observers for listener in o.listeners]
+        self._listeners = [listener for o in observers if o.speaks for listener in o.listeners]
         self._delivered = 0
         self._logged: set[str] = set()
         self._extend = record.table.extend
@@ -228,7 +229,8 @@ class Recorder:
     def _log(self, verdict: Verdict) -> None:
         if verdict.severity != "info":
             self._logged.add(verdict.code)
-        self._observers[-1].logbook.write(self.record, verdict)
+        if self._observers[-1].speaks:
+            self._observers[-1].logbook.write(self.record, verdict)
 
     def _log_loss(self) -> None:
         for verdict in orthogonality_lost(self.record):
