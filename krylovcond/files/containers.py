@@ -1,0 +1,91 @@
+"""Compressed files and archives, unpacked in memory only."""
+
+import io
+import tarfile
+import zipfile
+from collections.abc import Callable, Collection
+from functools import partial
+from importlib import import_module
+from pathlib import PurePosixPath
+
+from .refusals import Allowance, BadFile, decoding, no_single_matrix, quoted
+
+Members = dict[str, Callable[[], bytes]]
+"""An archive's files by name, each unpacked only when called for."""
+
+_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\0": "lzma"}
+_MOST_MEMBERS = 10_000
+_NOTES = ("readme", "license", "licence", "copying")
+
+
+def decompress(data: bytes, allowance: Allowance) -> bytes | None:
+    """Return None if the data is not compressed."""
+    module = next((name for magic, name in _COMPRESSIONS.items() if data.startswith(magic)), None)
+    if module is None:
+        return None
+    opener = import_module(module).open  # late, since Python can be built without bz2 or lzma
+    unpacked = io.BytesIO()
+    with decoding(f"{module} data"), opener(io.BytesIO(data)) as stream:
+        while chunk := stream.read(1 << 20):
+            allowance.spend(len(chunk))
+            unpacked.write(chunk)
+    return unpacked.getvalue()
+
+
+def archive_members(data: bytes, allowance: Allowance) -> Members | None:
+    """Return None if the data is not an archive."""
+    if data.startswith((b"PK\3\4", b"PK\5\6")):
+        return _zip_members(data, allowance)
+    return _tar_members(data) if data[257:263] in (b"ustar\0", b"ustar ") and 0 in data[:512] else None
+
+
+def _tar_members(data: bytes) -> Members:
+    members: Members = {}
+    with decoding("tar archive"), tarfile.open(fileobj=io.BytesIO(data), mode="r:") as archive:
+        for count, member in enumerate(archive):
+            if member.size < 0 or count >= _MOST_MEMBERS:
+                raise BadFile(f"the tar archive is damaged, or has more than {_MOST_MEMBERS} members")
+            if member.isfile() and not member.issparse():
+                members[member.name] = partial(_slice, data, member.offset_data, member.size)
+        # tarfile takes a missing or damaged header for the end, which would hide the members after it.
+        if data[archive.offset : archive.offset + tarfile.BLOCKSIZE] != bytes(tarfile.BLOCKSIZE):
+            raise BadFile("the tar archive is cut off or damaged")
+    return members
+
+
+def _slice(data: bytes, start: int, size: int) -> bytes:
+    return data[start : start + size]
+
+
+def _zip_members(data: bytes, allowance: Allowance) -> Members:
+    with decoding("zip archive"):
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        files = [member for member in archive.infolist() if not member.is_dir()]
+    if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+        raise BadFile("is a spreadsheet or other office document; export it as CSV")
+
+    def unpack(member: zipfile.ZipInfo) -> bytes:
+        # zipfile can bound the output of no other method.
+        if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) or member.flag_bits & 1:
+            raise BadFile(f"{quoted(member.filename)} is encrypted or packed by a method other than deflate")
+        allowance.spend(member.file_size)
+        with decoding("zip archive"), archive.open(member) as stream:
+            return stream.read(member.file_size + 1)
+
+    return {member.filename: partial(unpack, member) for member in files}
+
+
+def choose_member(names: Collection[str], name: str | None) -> str:
+    paths = {member: PurePosixPath(member) for member in names}
+    visible = {member: path for member, path in paths.items() if not path.name.startswith(".")}
+    if name is not None:
+        chosen = [name] if name in names else [m for m, path in visible.items() if name in (path.name, path.stem)]
+    else:
+        visible = {member: path for member, path in visible.items() if path.stem.lower() not in _NOTES}
+        # SuiteSparse keeps the matrix in NAME/NAME.mtx, beside companions such as NAME/NAME_b.mtx.
+        chosen = [member for member, path in visible.items() if path.stem == path.parent.name] or list(visible)
+    if len(chosen) > 1:
+        raise no_single_matrix(None, chosen)
+    if not chosen:
+        raise no_single_matrix(name, [member.removesuffix(".npy") for member in visible])
+    return chosen[0]

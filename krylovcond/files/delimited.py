@@ -1,0 +1,151 @@
+"""Dense matrices as CSV or as columns of text."""
+
+import csv
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+
+from ..conditioning.arrays import Array
+from .numerals import (
+    content_lines,
+    line_at,
+    number,
+    read_rows,
+    require_whole_last_number,
+    spelled_number,
+    uses_decimal_commas,
+    without_comment,
+)
+from .refusals import BadFile, quoted, require_memory
+
+_SAMPLE_LINES = 50
+_MISSING = {"na", "n/a", "null", "none", "true", "false"}
+_TRIPLET_HEADER = re.compile(r"(i|rows?)(.?ind\w*|.?idx)? (j|cols?|columns?)(.?ind\w*|.?idx)? (v|x|val\w*|data|entry)")
+
+
+def read_delimited(text: str) -> Array:
+    if re.search(r"^# type: (?!(complex |bool )?(matrix|scalar)$)|^# ndims: |\n\n+# name: ", text[:4096], re.MULTILINE):
+        raise BadFile("is in Octave's text format and is not one dense matrix; save it with -v7")
+    sample = [line for line in islice(content_lines(text), _SAMPLE_LINES) if re.search(r'[^\s,;|"]', line[0])]
+    if not sample:
+        raise BadFile("holds no numbers")
+    require_memory(100 * sum(len(line[0]) for line in sample), "splitting the first lines")
+    contents = [without_comment(line[0]) for line in sample]
+    delimiter = _delimiter(contents)
+    rows = [_cells(content, delimiter) for content in contents]
+    layout = _layout(rows, contents)
+    if layout is None:
+        raise BadFile(
+            f"found no row of numbers; the text begins {quoted(sample[0][0])}", line_at(text, sample[0].start())
+        )
+    first, labelled = layout
+    if first and _TRIPLET_HEADER.fullmatch(" ".join(rows[first - 1]).lower()):
+        cause = "the header names a row, a column and a value, but a table is read as dense; use Matrix Market"
+        raise BadFile(cause, line_at(text, sample[first - 1].start()))
+
+    start = sample[first].start()
+    commas_in_cells = delimiter != "," or any("," in "".join(row[labelled:]) for row in rows[first:])
+    decimal_comma = commas_in_cells and uses_decimal_commas(text, start, commas_can_group=delimiter != ";")
+    table = _Table(delimiter, len(rows[first]) - labelled, labelled, decimal_comma)
+    plain = not labelled and not (decimal_comma and delimiter == ",")
+    matrix = read_rows(text, start, table.width, table.parse_line, delimiter, decimal_comma, plain)
+    require_whole_last_number(text, start, lambda content: _cells(content, delimiter)[labelled:])
+    if first and delimiter and len(rows[first - 1]) > len(rows[first]) and all(rows[first - 1][labelled:]):
+        cause = f"the header names {len(rows[first - 1])} columns, and the rows have {len(rows[first])}"
+        raise BadFile(cause, line_at(text, start))
+    if not first and not labelled and _has_numbered_header(rows, len(matrix), line_at(text, start)):
+        return matrix[1:]
+    return matrix
+
+
+@dataclass(frozen=True)
+class _Table:
+    delimiter: str | None
+    width: int
+    labelled: bool
+    decimal_comma: bool
+
+    def parse_line(self, content: str, line: int) -> list[float | complex]:
+        cells = _cells(content, self.delimiter)
+        if cells and len(cells) - self.labelled != self.width:
+            found = f"{len(cells) - self.labelled} in {quoted(content)}"
+            raise BadFile(f"expected {self.width} values as in the first row, found {found}", line)
+        return [number(cell, line, self.decimal_comma) for cell in cells[self.labelled :]]
+
+
+def _delimiter(contents: list[str]) -> str | None:
+    """None stands for any run of spaces. Titles and labels may hold any punctuation, so they have no say."""
+    numeric = [content for content in contents if re.search(r"""(^|[\s,;|])["(]?[-+.]{0,2}\d""", content)]
+    unlabelled = [content for content in numeric if not re.match(r'[\s"]*[^\W\d]', content)]
+    body = "\n".join(content.strip().rstrip(";") for content in unlabelled or numeric[-1:])
+    bare = re.sub(r'"[^"\n]*"', "0", body)
+    for delimiter in ";|":
+        if delimiter in bare:
+            return delimiter
+    spaced = re.search(r"[\dij)][^\S\n]+[-+(]?[\d.]", bare)
+    if "," in bare and (not spaced or re.search(r",\s|\s,", bare)):
+        return ","
+    # Between tabs an empty cell is a missing value, unless the tabs only line the columns up.
+    if "\t" in bare and (contents[0].startswith("\t") or not re.search(r"\t\t|\S +\S", bare)):
+        return "\t" if not all(content.startswith("\t") for content in contents) else None
+    return None
+
+
+def _cells(content: str, delimiter: str | None) -> list[str]:
+    content = content.rstrip().rstrip(";")
+    cells = content.split(delimiter)
+    if '"' in content:
+        source = content if delimiter else " ".join(cells)
+        with suppress(csv.Error):  # a stray quotation mark is then reported with its cell
+            cells = next(csv.reader([source], delimiter=delimiter or " ", skipinitialspace=True, strict=True))
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _is_word(cell: str) -> bool:
+    """A label, as opposed to a number, a mistyped number or a mark for a missing one."""
+    looks_numeric = re.match(r"\W*\d", cell) or spelled_number(cell) is not None
+    return not looks_numeric and any(map(str.isalpha, cell)) and cell.lower() not in _MISSING
+
+
+def _is_text(cells: list[str]) -> bool:
+    return all(_is_word(cell) for cell in cells if cell)
+
+
+def _layout(rows: list[list[str]], contents: list[str]) -> tuple[int, bool] | None:
+    """Return which row is the first of the matrix, and whether each row begins with a label."""
+    width = max(len(rows[-1]), len(rows[len(rows) // 2]))
+    for first, cells in enumerate(rows):
+        is_title = len(cells) != width and bool(cells) and _is_word(cells[0])
+        if _is_text(cells) or is_title:
+            continue
+        body = [row for row in rows[first:] if row]
+        # pandas and R leave the corner blank above the labels, and pandas numbers the columns by default.
+        if not cells[0] and body[1:] and all(row[0] for row in body[1:]) and _counts_up(cells[1:]):
+            return first + 1, len(rows[first + 1]) > 1
+        blank_corner = first > 0 and len(rows[first - 1]) == len(cells) and not rows[first - 1][0]
+        named = len(body) > 1 and all(not row[0] or _is_word(row[0]) for row in body) and _is_word(cells[0])
+        indented = all(not row[0] for row in body) and len(body) > 1
+        only_first_quoted = first > 0 and all(re.fullmatch(r'"[^"]*"[^"]+', line) for line in contents[first:])
+        return first, len(cells) > 1 and (blank_corner or named or indented or only_first_quoted)
+    return None
+
+
+def _counts_up(cells: list[str]) -> bool:
+    return any(cells == [str(base + k) for k in range(len(cells))] for base in (0, 1))
+
+
+def _has_numbered_header(rows: list[list[str]], count: int, line: int) -> bool:
+    """pandas heads the columns 0, 1, 2 and so on, which could also be the matrix's first row."""
+    header = rows[0]
+    if len(header) < 2 or header[0] != "0" or not _counts_up(header) or count < 2:
+        return False
+    square_without = count == len(header) + 1
+    differs = not any(cell.lstrip("+-").isdecimal() for row in rows[1:] for cell in row)
+    if square_without != differs:
+        cause = "the row 0, 1, ... may be column numbers or data; delete it, or write 0.0 to keep it"
+        raise BadFile(cause, line)
+    return square_without
