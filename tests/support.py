@@ -23,7 +23,7 @@ def shared_path(name):
 
 
 def shared_matrix(name):
-    return sparse.csr_array(scipy.io.mmread(shared_path(name))) * 1.0
+    return sparse.csr_array(scipy.io.mmread(shared_path(name), spmatrix=False)) * 1.0
 
 
 def command(*arguments, **options):

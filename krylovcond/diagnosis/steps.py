@@ -98,12 +98,11 @@ def _small_angle(record: Record, indices: Sequence[int]) -> tuple[str, str]:
 
 def find_shift(record: Record) -> tuple[float, float] | None:
     """The multiple of the identity that dwarfs the rest of the projected matrix, and the size of the rest."""
-    alpha, beta = record.column("alpha"), record.column("beta")
-    known = np.isfinite(alpha) & np.isfinite(beta)
-    if known.sum() < 2:
+    # Two steps show it, and later ones may already be ruined by it.
+    alpha, beta = record.column("alpha")[:2], record.column("beta")[:2]
+    if len(alpha) < 2:
         return None
-    shift = float(np.median(alpha[known]))
-    spread = float(max(np.ptp(alpha[known]), beta[known].max()))
+    shift, spread = float(alpha.mean()), float(max(np.ptp(alpha), beta.max()))
     return (shift, spread) if 0 < 100 * spread < abs(shift) else None
 
 

@@ -6,10 +6,7 @@ import sysconfig
 from types import FrameType
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
-_LIBRARIES = (
-    *{sysconfig.get_path(name) + os.sep for name in ("stdlib", "purelib", "platlib")},
-    "<frozen ",
-)
+_LIBRARIES = tuple({sysconfig.get_path(name) + os.sep for name in ("stdlib", "purelib", "platlib")})
 
 
 def is_ours(frame: FrameType) -> bool:
@@ -25,7 +22,8 @@ def locate() -> tuple[str | None, str | None]:
         if not is_ours(frame) and not frame.f_globals.get("__name__", "").startswith("scipy._lib."):
             line = f"{frame.f_code.co_filename}:{frame.f_lineno}"
             site = site or line
-            if not line.startswith(_LIBRARIES):
+            generated = line.startswith("<") and frame.f_globals.get("__name__") != "__main__"
+            if not generated and not line.startswith(_LIBRARIES):
                 return site, None if line == site else line
         frame = frame.f_back
     return site, None

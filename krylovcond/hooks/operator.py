@@ -157,8 +157,11 @@ class ProductChain:
         assert self.recorder is not None
         if self.recorder.count != 1 or self._latest is None:
             return False
-        slack = self.recorder.record.precision.lost
-        return bool(abs(self._latest.column_norms[0] - 1) > slack >= np.abs(norms - 1).max())
+        return self._are_units(norms) and not self._are_units(np.array(self._latest.column_norms))
+
+    def _are_units(self, norms: Array) -> bool:
+        assert self.recorder is not None
+        return bool((np.abs(norms - 1) <= self.recorder.record.precision.lost).all())
 
     def _cosine(self, one: Array, other: Array) -> float:
         units = [orthonormalize(self._space, block)[0] for block in (one, other)]
@@ -170,12 +173,15 @@ class ProductChain:
 
     def _continues(self, x: Array, norms: Array) -> bool:
         assert self.recorder is not None
-        residual = None if self._latest is None else self._latest.residual
+        assert self._latest is not None
+        residual = self._latest.residual
         if residual is None or x.shape != residual.shape or self._run.tracker is None:
             return False
         along, precision = self._cosine(x, residual), self.recorder.record.precision
         if self._was_preamble(norms):
             return along > 1 - precision.lost
+        if self._are_units(np.array(self._latest.column_norms)) and not self._are_units(norms):
+            return False
         if along > _PARALLEL:
             return True
         # Reorthogonalizing takes out parts along vectors that a Lanczos window no longer holds.

@@ -84,22 +84,42 @@ class PropackTap(Tap):
     _sides: list[tuple[Array, Kernels, LossGauge]] | None = None
     _position = -1  # in the order u_1, v_1, u_2, v_2, ...
     _operator_norm = 0.0
+    _interruption: BaseException | None = None
 
     def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
         PROPACK.check(module)
         module.intercept(PROPACK.calls[0], self._relay_products)
 
+    def run(self, solver: Callable[[], Any]) -> Any:
+        """An exception cannot cross PROPACK's compiled code. Products of zero end it; then raise."""
+        try:
+            result = solver()
+        except Exception:
+            if self._interruption is None:
+                raise
+        if self._interruption is not None:
+            raise self._interruption
+        return result
+
     def _relay_products(self, make_product: Any) -> Any:
-        def relayed(apply: Callable[[Array], Array], side: int) -> Callable[[Array], Array]:
+        def relayed(apply: Callable[[Array], Array], side: int, length: int) -> Callable[[Array], Array]:
             def product(vector: Array) -> Array:
+                if self._interruption is not None:
+                    return np.zeros(length)
                 image = apply(vector)
-                self.recorder.measure(self._read, side, vector, image)
+                try:
+                    self.recorder.measure(self._read, side, vector, image)
+                except BaseException as error:
+                    self._interruption = error
                 return image
 
             return product
 
         def relay(operator: Any) -> Relay:
-            return Relay(operator, rmatvec=relayed(operator.rmatvec, 0), matvec=relayed(operator.matvec, 1))
+            rows, columns = operator.shape
+            return Relay(
+                operator, rmatvec=relayed(operator.rmatvec, 0, columns), matvec=relayed(operator.matvec, 1, rows)
+            )
 
         def make_relayed_product(matrix: Any) -> Any:
             product = make_product(matrix)
@@ -150,6 +170,8 @@ class PropackTap(Tap):
         return isinstance(error, LinAlgError) and "did not converge" in str(error)
 
     def conclude(self, result: Any) -> tuple[Outcome, str | None]:
-        if not self.recorder.count:
+        if self.frame is None or not self.recorder.count:
             self.recorder.give_up("PROPACK made no product with a column of its basis, which is unexpected.")
+        elif self.recorder.cycle + 1 >= PROPACK.end(self.frame)[0]:
+            return "not converged", "PROPACK used all of its restarts, and SciPy does not say so"
         return "converged", None

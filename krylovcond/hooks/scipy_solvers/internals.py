@@ -76,7 +76,7 @@ LOBPCG = Routine(
 EIGSH = Routine("eigsh", "_SymmetricArpackParams eigs")
 EIGS = Routine("eigs", "_UnsymmetricArpackParams")
 SVDS = Routine("svds", "eigsh lobpcg _svdp")
-PROPACK = Routine("_svdp", "_AProd", step="u v")
+PROPACK = Routine("_svdp", "_AProd", step="u v", end="maxiter")
 
 
 def minres_conjugates(module: PrivateModule) -> bool:

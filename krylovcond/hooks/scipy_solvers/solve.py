@@ -95,7 +95,7 @@ def solve(
     _running.recorders.append(recorder)
     try:
         try:
-            result = copy(*args, **keywords)
+            result = tap.run(lambda: copy(*args, **keywords))
         except BaseException as error:
             _close_after(error, tap)
             raise

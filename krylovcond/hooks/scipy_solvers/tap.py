@@ -49,6 +49,9 @@ class Tap:
     def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
         """Put the hooks in place, in the private module or among the call's keywords."""
 
+    def run(self, solver: Callable[[], Any]) -> Any:
+        return solver()
+
     def failed_with(self, error: BaseException, frame: FrameType) -> None:
         """Record what can be learnt from the solver's exception and its frame."""
 

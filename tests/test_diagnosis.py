@@ -1,0 +1,258 @@
+"""Each kind of fault gets its finding, its cause and its remedy; harmless ones log no warning."""
+
+import contextlib
+import re
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.sparse import linalg
+from support import codes, finding, plain_lanczos, problems, random_array, warnings_logged
+
+import krylovcond as kc
+from krylovcond.methods import arnoldi, gallery, gram_schmidt
+
+
+def through_operator(A, start, steps):
+    monitor = kc.Monitor()
+    plain_lanczos(monitor.operator(A), start, steps)
+    return monitor.trace
+
+
+def solved(name, *arguments, **keywords):
+    monitor = kc.Monitor()
+    return monitor.solver(getattr(linalg, name))(*arguments, **keywords), monitor.trace
+
+
+def failing(error, name, *arguments, **keywords):
+    with kc.watch() as monitor, pytest.raises(error):
+        getattr(linalg, name)(*arguments, **keywords)
+    return monitor.trace
+
+
+def test_a_converged_ritz_value_is_blamed_for_the_loss_and_its_ghosts_are_counted():
+    trace = through_operator(np.diag(np.r_[np.linspace(0, 1, 199), 10]), np.ones(200), 60)
+    lost = finding(trace, "orthogonality_lost")
+    assert problems(trace) == ["orthogonality_lost", "ghost_eigenvalues"]
+    assert (lost.step in (7, 8), trace.csc_theta.max() < 20) == (True, True)
+    assert "converged Ritz value 10, not the angle" in lost.message
+    assert "6 copies of the eigenvalue 10." in finding(trace, "ghost_eigenvalues").message
+
+
+def test_true_multiple_eigenvalues_are_no_ghosts():
+    monitor = kc.Monitor()
+    A = np.diag(np.r_[np.linspace(0, 1, 197), 10, 10, 10])
+    T = kc.methods.lanczos(A, random_array(0, 200), 60, reorthogonalize="full", monitor=monitor).projected
+    assert np.sum(np.linalg.eigvalsh(T[:-1]) > 9.999) > 1
+    assert monitor.findings == []
+
+
+def test_breakdown_follows_the_dtype():
+    trace = through_operator(np.eye(8, dtype=np.float32), np.ones(8, np.float32), 4)
+    assert (trace.findings[0].code, trace.findings[0].step) == ("breakdown", 1)
+    monitor = kc.Monitor()
+    for kind in (np.float32, np.float64):
+        with monitor.run():
+            monitor.observe_lanczos(kind(1), kind(2e-7))
+    assert [codes(trace)[:1] for trace in monitor.traces] == [["breakdown"], []]
+
+
+def test_gram_schmidt_names_each_bad_column():
+    columns, monitor = random_array(0, 30, 7), kc.Monitor()
+    columns[:, 2] = columns[:, 0] + 1e-10 * columns[:, 2]
+    columns[:, 4] = columns[:, 0] - 2 * columns[:, 3]
+    columns[:, 5] = 0
+    gram_schmidt(columns, variant="twice", monitor=monitor)
+    assert [(f.code, f.step, f"column {f.step}," in f.message) for f in monitor.findings] == [
+        ("small_angle", 3, True),
+        ("breakdown", 5, True),
+        ("breakdown", 6, True),
+    ]
+
+
+@pytest.mark.parametrize("mistake", ["skips a column", "forgets to conjugate"])
+def test_a_mistake_in_an_orthogonalizer_is_explained_by_nothing_else(mistake):
+    monitor, columns, Q = kc.Monitor(), random_array(0, 30, 6, dtype=complex), np.empty((30, 0), complex)
+
+    @monitor.orthogonalizer
+    def orthogonalize(Q, w):
+        return w - (Q[:, 1:] @ (Q[:, 1:].conj().T @ w) if mistake == "skips a column" else Q @ (Q.T @ w))
+
+    for column in columns.T:
+        w = orthogonalize(Q, column)
+        Q = np.column_stack([Q, w / np.linalg.norm(w)])
+    (lost,) = monitor.findings
+    assert (lost.code, lost.step) == ("orthogonality_lost", 2)
+    assert re.search("Neither the angle .* nor convergence explains it", lost.message)
+
+
+@pytest.mark.parametrize("way", ["loop", "arnoldi", "eigsh"])
+@pytest.mark.parametrize("shift", [1e9, -3e10])
+def test_a_shift_is_found_with_its_amount(way, shift):
+    A, start = gallery.laplacian(100) + shift * sparse.eye_array(100), random_array(0, 100)
+    if way == "arnoldi":
+        arnoldi(A, start, 10, monitor=(monitor := kc.Monitor()))
+        trace = monitor.trace
+    else:
+        trace = through_operator(A, start, 20) if way == "loop" else solved("eigsh", A, 2, v0=start)[1]
+    small = finding(trace, "small_angle")
+    sign, amount = re.search(r"Take the shift out: run on A ([-+]) (\S+)\*I", small.remedy).groups()
+    assert small.severity == "warning"
+    assert abs(shift + float(sign + amount)) < 4
+
+
+@pytest.mark.parametrize("form", ["array", "operator", "complex", "shift-invert"])
+def test_eigsh_on_a_row_scaled_matrix_is_not_hermitian(form, caplog):
+    S = np.random.default_rng(0).random((100, 100))
+    A = (S + S.T) / (S + S.T).sum(axis=1)[:, None]
+    given = {"operator": linalg.aslinearoperator(A), "complex": A.astype(complex)}.get(form, A)
+    _, trace = solved("eigsh", given, sigma=0.5 if form == "shift-invert" else None, v0=random_array(0, 100))
+    assert problems(trace) == ["not_hermitian"]
+    assert "eigs" in trace.findings[0].remedy
+    assert len(warnings_logged(caplog)) == 1
+
+
+def test_a_nearly_singular_factorization_is_not_called_asymmetric():
+    A = gallery.laplacian(20, 19).tocsc()
+    lowest = np.linalg.eigvalsh(A.toarray())[:3]
+    (values, _), trace = solved("eigsh", A, 3, sigma=lowest[0] - 1e-11, v0=random_array(0, 380))
+    assert values == pytest.approx(lowest, rel=1e-9)
+    assert problems(trace) == []
+
+
+def test_a_start_vector_in_the_null_space():
+    laplacian = gallery.laplacian(50).toarray()
+    laplacian[0, 0] = laplacian[-1, -1] = 1
+    trace = failing(linalg.ArpackError, "eigsh", laplacian, which="SM", v0=np.ones(50))
+    (found,) = trace.findings
+    assert (found.code, found.severity, "null space" in found.message) == ("breakdown", "warning", True)
+    assert ("v0" in found.remedy, "-9" in trace.detail) == (True, True)
+
+
+def test_too_few_distinct_eigenvalues():
+    with kc.watch() as monitor, contextlib.suppress(linalg.ArpackError):
+        linalg.eigsh(np.diag(np.repeat([1.0, 2, 3], 20)), k=15, ncv=18, v0=random_array(0, 60))
+    found = finding(monitor.trace, "breakdown")
+    assert (found.step, found.severity, "ncv" in found.remedy) == (3, "warning", True)
+
+
+def test_cg_on_an_indefinite_matrix():
+    with np.errstate(all="ignore"):
+        _, trace = solved("cg", np.diag(np.repeat([1.0, -1], 8)), np.ones(16))
+    first = trace.findings[0]
+    assert (first.code, first.severity, first.step, "minres" in first.remedy) == (
+        "not_positive_definite",
+        "error",
+        1,
+        True,
+    )
+
+
+def test_indefinite_inner_products():
+    A, b, signs = gallery.laplacian(40), random_array(0, 40), sparse.diags_array(np.tile([1.0, -1], 20)).tocsc()
+    assert problems(failing(ValueError, "minres", A, b, M=signs))[0] == "not_positive_definite"
+    assert problems(solved("cg", A, b, M=signs, maxiter=10)[1])[0] == "not_positive_definite"
+    with kc.watch() as monitor, contextlib.suppress(linalg.ArpackError):
+        linalg.eigsh(A, 2, signs, v0=b, maxiter=5)
+    assert problems(monitor.trace)[0] == "not_positive_definite"
+
+
+def test_a_wrong_adjoint():
+    G = gallery.grcar(60)
+    _, trace = solved("lsqr", linalg.LinearOperator(G.shape, G.dot, G.dot), np.ones(60))
+    assert "rmatvec" in finding(trace, "not_hermitian").remedy
+
+
+def test_restarted_gmres_stagnates_on_the_cyclic_shift():
+    _, trace = solved("gmres", np.roll(np.eye(60), 1, axis=0), np.eye(60)[0], restart=20, maxiter=30)
+    assert (problems(trace), "restart" in trace.findings[0].remedy) == (["stagnation"], True)
+
+
+def test_an_eigensolver_that_gives_up():
+    trace = failing(linalg.ArpackNoConvergence, "eigsh", gallery.laplacian(500), which="SM", maxiter=3)
+    assert (trace.outcome, problems(trace), "sigma" in trace.findings[0].remedy) == (
+        "not converged",
+        ["stagnation"],
+        True,
+    )
+
+
+def test_minres_reports_success_too_early():
+    A, b = np.diag(np.logspace(-8, 0, 100)), np.ones(100)
+    (x, info), trace = solved("minres", A, b, rtol=1e-5)
+    assert (info, problems(trace)) == (0, ["false_convergence"])
+    assert f"{np.linalg.norm(b - A @ x) / 10:.2g}" in trace.findings[0].message
+
+
+def test_cg_reports_a_residual_that_rounding_has_left_behind():
+    A, b = gallery.laplacian(500).astype(np.float32), np.random.default_rng(0).random(500, np.float32)
+    (x, info), trace = solved("cg", A, b, rtol=1e-7)
+    assert info == 0
+    assert np.linalg.norm(b - A @ x.astype(float)) > 1e-3 * np.linalg.norm(b)
+    assert (problems(trace), "float64" in trace.findings[0].remedy) == (["false_convergence"], True)
+
+
+def test_lobpcg_with_a_repeated_start_column():
+    with kc.watch() as monitor, contextlib.suppress(ValueError, UserWarning):
+        linalg.lobpcg(gallery.laplacian(100), random_array(0, 100, 2)[:, [0, 1, 0]])
+    assert problems(monitor.trace)[0] == "ill_conditioned_basis"
+
+
+@pytest.mark.parametrize("name", ["cg", "minres", "gmres", "lsqr"])
+def test_nan_in_the_matrix_is_an_error_finding(name):
+    A = gallery.laplacian(20)
+    A.data[7] = np.nan
+    with np.errstate(all="ignore"):
+        _, trace = solved(name, A, np.ones(20), **{"iter_lim" if name == "lsqr" else "maxiter": 3})
+    assert problems(trace) == ["non_finite"]
+
+
+def test_a_missed_copy_shows_nowhere_and_no_report_vouches_for_the_answer():
+    A = np.diag(np.r_[np.linspace(0, 0.9, 196), 1, 1, 1, 1])
+    (values, _), trace = solved("eigsh", A, k=4, tol=1e-6, v0=random_array(0, 200))
+    assert (values.min() < 0.95, trace.findings) == (True, [])
+    assert not re.search(
+        r"\b(ok|accurate|trustworthy|is (right|correct))\b", trace.report().splitlines()[0], re.IGNORECASE
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "limit"),
+    [
+        ("cg", {"rtol": 1e-10}, "maxiter"),
+        ("minres", {"rtol": 1e-12}, "maxiter"),
+        ("lsqr", {"atol": 1e-10, "btol": 1e-10, "iter_lim": 5000}, "iter_lim"),
+    ],
+)
+def test_the_severity_of_a_loss_follows_the_outcome(name, options, limit, caplog):
+    _, trace = solved(name, gallery.strakos(), np.ones(48), **options)
+    assert (finding(trace, "orthogonality_lost").severity, warnings_logged(caplog)) == ("info", [])
+    _, trace = solved(name, gallery.strakos(), np.ones(48), **{**options, limit: 35})
+    assert problems(trace) == ["orthogonality_lost"]
+    assert len(warnings_logged(caplog)) == 1
+
+
+def test_gmres_loses_orthogonality_as_it_converges(caplog):
+    A = gallery.laplacian(12, 11) + 3 * sparse.eye_array(132)
+    _, trace = solved("gmres", A, random_array(0, 132), rtol=1e-13, restart=60)
+    assert (codes(trace, "info"), problems(trace), warnings_logged(caplog)) == (["orthogonality_lost"], [], [])
+    assert "conver" in trace.findings[0].message
+
+
+@pytest.mark.parametrize("name", ["cg", "minres", "gmres", "lgmres", "gcrotmk"])
+def test_a_breakdown_that_is_the_exact_solution_is_quiet(name, caplog):
+    _, trace = solved(name, np.diag(np.repeat([1.0, 2, 3], 9)), np.ones(27))
+    assert (finding(trace, "breakdown").step, problems(trace), warnings_logged(caplog)) == (3, [], [])
+
+
+def test_filling_the_whole_space_is_quiet():
+    A, monitor = random_array(0, 12, 12), kc.Monitor()
+    arnoldi(A, np.ones(12), 12, reorthogonalize="full", monitor=monitor)
+    monitor.solver(linalg.eigsh)(A + A.T, 3)
+    assert [(f.code, f.severity, f.step) for f in monitor.findings] == [("breakdown", "info", 12)] * 2
+
+
+def test_the_angle_test_advises_a_second_pass():
+    monitor = kc.Monitor()
+    assert [monitor.observe(np.eye(3, 1), [x, 1, 0]).reorthogonalize for x in (0.9, 1.1)] == [False, True]
+    assert [monitor.observe_arnoldi([x, 1]).reorthogonalize for x in (0.9, 1.1)] == [False, True]
