@@ -108,11 +108,13 @@ def _cells(content: str, delimiter: str | None) -> list[str]:
 def _is_word(cell: str) -> bool:
     """A label, as opposed to a number, a mistyped number or a mark for a missing one."""
     looks_numeric = re.match(r"\W*\d", cell) or spelled_number(cell) is not None
-    return not looks_numeric and any(map(str.isalpha, cell)) and cell.lower() not in _MISSING
+    return not looks_numeric and any(map(str.isalpha, cell)) and cell.lower() not in _MISSING and cell[0] != "#"
 
 
 def _is_text(cells: list[str]) -> bool:
-    return all(_is_word(cell) for cell in cells if cell)
+    """A header or a row of units, where a dash may stand for none."""
+    words = [cell for cell in cells if cell.strip("-[]()%")]
+    return bool(words) and all(map(_is_word, words))
 
 
 def _layout(rows: list[list[str]], contents: list[str]) -> tuple[int, bool] | None:
@@ -124,7 +126,8 @@ def _layout(rows: list[list[str]], contents: list[str]) -> tuple[int, bool] | No
             continue
         body = [row for row in rows[first:] if row]
         # pandas and R leave the corner blank above the labels, and pandas numbers the columns by default.
-        if not cells[0] and body[1:] and all(row[0] for row in body[1:]) and _counts_up(cells[1:]):
+        labels = [row[0] for row in body[1:]]
+        if not cells[0] and labels and _counts_up(cells[1:]) and (_counts_up(labels) or all(map(_is_word, labels))):
             return first + 1, len(rows[first + 1]) > 1
         blank_corner = first > 0 and len(rows[first - 1]) == len(cells) and not rows[first - 1][0]
         named = len(body) > 1 and all(not row[0] or _is_word(row[0]) for row in body) and _is_word(cells[0])
@@ -135,13 +138,13 @@ def _layout(rows: list[list[str]], contents: list[str]) -> tuple[int, bool] | No
 
 
 def _counts_up(cells: list[str]) -> bool:
-    return any(cells == [str(base + k) for k in range(len(cells))] for base in (0, 1))
+    return cells == [str(k) for k in range(len(cells))]
 
 
 def _has_numbered_header(rows: list[list[str]], count: int, line: int) -> bool:
     """pandas heads the columns 0, 1, 2 and so on, which could also be the matrix's first row."""
     header = rows[0]
-    if len(header) < 2 or header[0] != "0" or not _counts_up(header) or count < 2:
+    if len(header) < 2 or not _counts_up(header) or count < 2:
         return False
     square_without = count == len(header) + 1
     differs = not any(cell.lstrip("+-").isdecimal() for row in rows[1:] for cell in row)

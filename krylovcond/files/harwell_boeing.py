@@ -11,7 +11,7 @@ import numpy as np
 
 from ..conditioning.arrays import Array
 from .assembly import Locator, complex_values, expand_pointers, require_square, sparse_matrix
-from .numerals import last_line, line_at, real_number
+from .numerals import last_line, line_at, real_number, tail_length
 from .refusals import BadFile, quoted, require_shape
 
 _HEADER = re.compile(
@@ -116,7 +116,8 @@ class _Deck:
 
         if all(cards):
             return _read_columns("".join(cards), form, line_of), line_of
-        if not cards[-1] and (lines[-1][0] == self._unfinished or (cards[1:] and all(cards[:-1]))):
+        only_last_differs = len(cards) > 1 and all(cards[:-1])
+        if only_last_differs or (not cards[-1] and lines[-1][0] == self._unfinished and not _ends_in_style(lines)):
             raise BadFile(f"the {what} do not fill their fields: the file is cut off or damaged", lines[-1][0])
         # Some writers, SciPy's among them, declare one width and use another, so only spaces can be trusted.
         return _read_words(lines, counts, what), line_of
@@ -127,6 +128,12 @@ def _fields_of_card(content: str, length: int) -> str:
     if len(content) == _CARD_WIDTH and length <= _DATA_WIDTH:
         content = content[:_DATA_WIDTH].rstrip()
     return content if len(content) == length else ""
+
+
+def _ends_in_style(lines: Sequence[_Line]) -> bool:
+    """Whether the last number has as many digits as the one before it, which shows that it was not cut short."""
+    tails = [tail_length(word) for _, content in lines[-2:] for word in content.split()]
+    return len(tails) > 1 and tails[-1] >= tails[-2] > 0
 
 
 def _read_columns(joined: str, form: _Format, line_of: Locator) -> Array:

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.io import loadmat
 from scipy.sparse import issparse
 
 from ..conditioning.arrays import Array
@@ -45,8 +46,6 @@ def is_matlab_4(data: bytes) -> bool:
 
 
 def read_matlab_4(data: bytes, name: str | None) -> Any:
-    from scipy.io import loadmat  # slow to import, and needed for nothing else
-
     with decoding("MAT-file"), warnings.catch_warnings(action="error"):
         loaded = loadmat(io.BytesIO(data), spmatrix=False)
     found = {key: value for key, value in loaded.items() if hasattr(value, "dtype") and value.dtype.kind in "iufc"}

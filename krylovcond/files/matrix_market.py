@@ -1,7 +1,7 @@
 """Matrix Market files.
 
-SciPy's compiled ``mmread`` is not used: it reads ``1.0D+01`` and ``1,5`` as 1, pads a short symmetric array with
-zeros, and ends the process on a file that stops inside an exponent.
+SciPy's compiled ``mmread`` never sees the file itself: it reads ``1.0D+01`` and ``1,5`` as 1, pads a short symmetric
+array with zeros, and ends the process on a file that stops inside an exponent.
 """
 
 import re

@@ -2,11 +2,14 @@
 
 import cmath
 import codecs
+import io
 import re
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 
 import numpy as np
+from scipy.io import mmread
 
 from ..conditioning.arrays import Array
 from .refusals import BadFile, quoted, require_memory
@@ -18,7 +21,13 @@ _MARKS = (  # UTF-32 first, because its mark begins with that of UTF-16
 _SPELLINGS = str.maketrans("dDiI\N{MINUS SIGN}", "eejj-")
 _BARE_EXPONENT = re.compile(r"([+-]?\d*\.\d+)([+-]\d{3})")  # Fortran drops the letter to fit a third digit
 _NUMBER_TAIL = re.compile(r"[.,]\d*([eEdD][+-]?\d*)?$")
-_BLOCK_LENGTH = 1 << 18
+_COMMENT = r"(?:%|#(?!N/A|[A-Z/0]{3,7}[!?]|#*[,;]))"  # a spreadsheet's #DIV/0! is a bad cell, and no comment
+_CONTENT_LINE = re.compile(rf"^[^\S\n]*(?!{_COMMENT})\S.*", re.MULTILINE)
+_TRAILING_COMMENT = re.compile(rf"\s{_COMMENT}")
+_PLAIN_NUMBER = rb"-?(?:0+(?:\.0*)?|\.0+)(?:e[+-]?0{1,3})?"  # with every digit written as 0
+_DIGITS_AS_ZERO = bytes.maketrans(b"123456789E\t", b"000000000e ")
+_ONE_NUMBER_A_LINE = bytes.maketrans(b" \t", b"\n\n")
+_BLOCK_LENGTH = 1 << 21
 _BYTES_PER_CHARACTER = 40  # while a line is split into fields
 
 
@@ -51,12 +60,12 @@ def last_line(text: str) -> int:
 
 def content_lines(text: str, start: int = 0) -> Iterator[re.Match[str]]:
     """The lines that are neither blank nor comments."""
-    return re.compile(r"^[^\S\n]*[^\s%#][^\n]*", re.MULTILINE).finditer(text, start)
+    return _CONTENT_LINE.finditer(text, start)
 
 
 def without_comment(line: str) -> str:
     """A comment needs a space before it, so that ``50%`` and ``1.#INF`` are not taken for 50 and 1."""
-    return re.split(r"\s[%#]", line, maxsplit=1)[0]
+    return _TRAILING_COMMENT.split(line, maxsplit=1)[0]
 
 
 def line_of_row(text: str, start: int, row: int) -> int:
@@ -71,16 +80,12 @@ def spelled_number(word: str) -> float | complex | None:
         return None
     if bare := _BARE_EXPONENT.fullmatch(respelled):
         return float("e".join(bare.groups()))
-    try:
+    with suppress(ValueError):
         return float(word if word.lstrip("+-").isalpha() else respelled)
-    except ValueError:
-        pass
-    try:
-        return (
-            complex(respelled.replace(" ", "") if re.search(r"\d [+-] ?\d", word) else respelled) if word[1:] else None
-        )
-    except ValueError:
-        return None
+    if re.search(r"[\d.]j", respelled, re.IGNORECASE):  # Python would also take an accountant's (1.5) for +1.5
+        with suppress(ValueError):
+            return complex(re.sub(r" ?([+-]) ?", r"\1", respelled))
+    return None
 
 
 def number(word: str, line: int, decimal_comma: bool = False) -> float | complex:
@@ -136,7 +141,7 @@ def read_rows(
 ) -> Array:
     """Read ``width`` finite numbers from each line, from offset ``start`` on.
 
-    NumPy reads a block at a time. Only a block that it refuses, or any when the layout is not ``plain``, goes through
+    Compiled code reads a block at a time. Only a block that it refuses, or any if the layout is not ``plain``, goes to
     ``parse_line``, which knows the rarer spellings, names the faults and returns no numbers for a line to skip.
     """
     parts = [np.empty((0, width))]
@@ -146,8 +151,8 @@ def read_rows(
         require_memory(2 * size + _BYTES_PER_CHARACTER * (stop - start), "reading this far", line)
         block = text[start:stop]
         if not block.isspace():
-            rows = _read_block(block, delimiter, decimal_comma) if plain else None
-            if rows is None or rows.shape[1] != width:
+            rows = _read_block(block, width, delimiter, decimal_comma) if plain else None
+            if rows is None:
                 rows = np.array(list(_read_lines(block, line, parse_line))).reshape(-1, width)
             parts.append(rows)
             size += rows.nbytes
@@ -155,25 +160,48 @@ def read_rows(
     return np.concatenate(parts)
 
 
-def _read_block(block: str, delimiter: str | None, decimal_comma: bool) -> Array | None:
+def _read_block(block: str, width: int, delimiter: str | None, decimal_comma: bool) -> Array | None:
     if decimal_comma:
         if "." in block:
             return None
         block = block.replace(",", ".")
-    lines = block.replace("D", "e").replace("d", "e").split("\n")
+    block = block.replace("D", "e").replace("d", "e")
     try:
-        rows = np.loadtxt(lines, complex if "j" in block else float, comments=None, delimiter=delimiter, ndmin=2)
+        rows = _read_vetted(block.encode(), width) if delimiter is None and width <= 4 else None
+        if rows is None:
+            dtype = complex if "j" in block else float
+            rows = np.loadtxt(block.split("\n"), dtype, comments=None, delimiter=delimiter, ndmin=2)
     except ValueError:
         return None
-    return rows if np.isfinite(rows).all() else None
+    return rows if rows.shape[1] == width and np.isfinite(rows).all() else None
+
+
+def _read_vetted(block: bytes, width: int) -> Array | None:
+    """SciPy's parser is the fastest, but safe only on flawless numbers.
+
+    Short lines have few shapes once their digits are masked, so it is cheap to prove every line flawless first.
+    """
+    shapes = block.translate(_DIGITS_AS_ZERO).split(b"\n")
+    row = re.compile(rb" *%b(?: +%b){%d} *" % (_PLAIN_NUMBER, _PLAIN_NUMBER, width - 1))
+    if not all(map(row.fullmatch, set(shapes) - {b""})):
+        return None
+    header = b"%%%%MatrixMarket matrix array real general\n%d 1\n" % (width * (len(shapes) - shapes.count(b"")))
+    column: Array = mmread(io.BytesIO(header + block.translate(_ONE_NUMBER_A_LINE) + b"\n"))
+    return column.reshape(-1, width)
 
 
 def _read_lines(
     block: str, first: int, parse_line: Callable[[str, int], Sequence[float | complex]]
 ) -> Iterator[Sequence[float | complex]]:
     for line, content in enumerate(block.split("\n"), first):
-        if content.lstrip()[:1] not in ("", "%", "#") and (row := parse_line(without_comment(content), line)):
+        if _CONTENT_LINE.match(content) and (row := parse_line(without_comment(content), line)):
             yield row
+
+
+def tail_length(word: str) -> int:
+    """The length from the decimal mark on, which a fixed format keeps constant."""
+    tail = _NUMBER_TAIL.search(word)
+    return len(tail[0]) if tail else 0
 
 
 def require_whole_last_number(text: str, start: int, last_numbers: Callable[[str], Sequence[str]]) -> None:
@@ -188,7 +216,7 @@ def require_whole_last_number(text: str, start: int, last_numbers: Callable[[str
     if not lines or lines[-1].end() < len(text) or without_comment(lines[-1][0]) != lines[-1][0]:
         return
     words = [word.strip() for line in lines for word in last_numbers(without_comment(line[0]))][-64:]
-    tails = [len(tail[0]) if (tail := _NUMBER_TAIL.search(word)) else 0 for word in words]
+    tails = [tail_length(word) for word in words]
     if len(words) < 3 or not text.endswith(words[-1]):
         return
     shortest, longest = min(tails[:-1]), max(tails[:-1])
