@@ -1,0 +1,152 @@
+"""cg: the Lanczos process that it implies, preconditioner included."""
+
+import math
+from collections import deque
+from functools import partial
+
+from ...conditioning.arrays import Array
+from ..feeds import SYMMETRY_STEPS
+from .events import Listeners
+from .gauge import SharedGauge
+from .ksp import KspTap
+from .library import Handle, petsc, rows_of
+
+nan = math.nan
+
+
+class CgTap(KspTap):
+    """The Lanczos vectors are z over sqrt(r^H z). Step j needs iteration j's p^H A p and the next r^H z.
+
+    Events name vectors but carry no values, so both inner products are taken again, in one reduction.
+    PETSc writes A p over z, and that tells its r and z from the vectors of a preconditioner or a monitor.
+    """
+
+    method = "lanczos"
+
+    def listeners(self) -> Listeners:
+        self._gauge = SharedGauge(self.recorder, self.length)
+        self._partners: dict[Handle, tuple[Handle, bool]] = {}  # in the inner products before the first iteration
+        self._z = self._r = self._p = 0
+        self._iteration = 0
+        self._multiplying = self._pending = self._preconditioned = False
+        self._rho = self._carried = self._operator_norm = self._sign = 0.0
+        self._curvature: complex = 0.0  # this rank's share
+        self._recent: deque[Array] = deque(maxlen=2)
+        product = "MatMultTranspose" if self._transposed else "MatMult"
+        return {
+            ("begin", product): self._product_begins,
+            ("end", product): self._product_ends,
+            ("end", "PCApply"): self._preconditioner_ends,
+            ("end", "VecDot"): partial(self._inner_product, True),
+            ("end", "VecTDot"): partial(self._inner_product, self.crew.dtype.kind != "c"),
+        }
+
+    def _inner_product(self, conjugates: bool, left: Handle, right: Handle, _: Handle) -> None:
+        if not self._z:
+            # The count is still the previous solve's until this one's loop is set up.
+            if not self.solver.getIterationNumber():
+                self._partners[left] = right, conjugates
+        elif self._pending and (left, right) == (self._z, self._r):
+            self._step(self._z)
+
+    def _product_begins(self, _: Handle, direction: Handle, image: Handle) -> None:
+        """The solver's own product is the first after it has counted the iteration."""
+        if not self._partners or (iteration := self.solver.getIterationNumber()) <= self._iteration:
+            return
+        self._iteration, self._multiplying, self._p = iteration, True, direction
+        if self._pending:
+            self.decline_unheard()
+        elif not self._z:
+            self._start(image)
+
+    def _start(self, z: Handle) -> None:
+        if z not in self._partners:
+            self.decline("cg is not monitored with -ksp_cg_single_reduction.")
+            return
+        self._z, (self._r, conjugates) = z, self._partners[z]
+        if not conjugates:
+            self.decline("With -ksp_cg_type symmetric, cg has no inner product and so no angles.")
+        elif (totals := self.crew.total(1, lambda: [self._dot(self._r, z)])) is not None:
+            self._rho = float(totals[0].real)
+            self.crew.guard(self._remember, z, True)
+
+    def _product_ends(self, _: Handle, direction: Handle, image: Handle) -> None:
+        if self._multiplying and (direction, image) == (self._p, self._z):
+            self._multiplying, self._pending, self._preconditioned = False, True, False
+            self.crew.guard(self._take_curvature)
+
+    def _take_curvature(self) -> None:
+        self._curvature = self._dot(self._p, self._z)
+
+    def _preconditioner_ends(self, _: Handle, given: Handle, result: Handle) -> None:
+        if (given, result) == (self._r, self._z):
+            self._preconditioned = True
+
+    def _dot(self, left: Handle, right: Handle) -> complex:
+        with rows_of(left, self.length) as first, rows_of(right, self.length) as second:
+            return self.kernels.dot(first, second)
+
+    def _step(self, z: Handle | None) -> None:
+        """``z`` is None where the solver ended before it made the next vector."""
+        self._pending = False
+        self.steps += 1
+
+        def products() -> list[complex]:
+            with rows_of(self._r, self.length) as r:
+                overlap = self.kernels.dot(self._recent[0], r) if len(self._recent) == 2 else 0.0
+                rho = 0.0 if z is None else self._dot(self._r, z)
+                return [self._curvature, rho, overlap, *self._gauge.products(r)]
+
+        if (totals := self.crew.total(3 + self._gauge.length(self.steps), products)) is not None:
+            self.crew.guard(self._record, totals, z)
+
+    def _record(self, totals: Array, z: Handle | None) -> None:
+        recorder, previous = self.recorder, self._rho
+        curvature, rho = complex(totals[0]), float(totals[1].real)
+        if not (previous and math.isfinite(abs(curvature) + previous + rho)):
+            self.record_non_finite()
+            return
+        # PETSc solves a negative definite system just as well. Only a change of sign is a fault.
+        if not curvature.real or curvature.real * self._sign < 0:
+            recorder.note("indefinite_operator", -abs(curvature.real))
+        self._sign = math.copysign(1.0, curvature.real)
+        pivot, ratio = curvature.real / previous, rho / previous
+        alpha, self._carried, self._rho = pivot + self._carried, ratio * pivot, rho
+        residual = math.sqrt(abs(rho)) if self.norm == "natural" and z else self.residual_norm()
+        if z is None or ratio < 0:
+            if z is not None:
+                recorder.note("indefinite_inner", min(rho, previous))
+            recorder.step(nan, nan, alpha=alpha, residual=residual)
+            return
+        beta, loss = math.sqrt(ratio) * abs(pivot), nan
+        if rho:
+            scale = abs(rho) ** -0.5
+            loss = self._gauge.loss(totals[3:], scale)
+            self._operator_norm = max(self._operator_norm, abs(alpha), beta)
+            early = bool(self._recent)
+            if early:
+                # The recurrence leaves r orthogonal to the last z but one only if A and the PC are Hermitian.
+                mismatch = max(abs(curvature.imag / previous), beta * scale * abs(totals[2]))
+                self.suspect_asymmetry(mismatch / self._operator_norm, transformed=self.settings["pc"] != "none")
+            # Past a tiny angle the vectors are not even locally orthogonal, whatever the operator.
+            sound = beta * recorder.record.precision.eps**-0.25 > self._operator_norm
+            self._remember(z, early and sound and self.steps < SYMMETRY_STEPS)
+        recorder.lanczos(alpha, beta, loss, residual)
+
+    def _remember(self, z: Handle, for_symmetry: bool) -> None:
+        scale = abs(self._rho) ** -0.5 if self._rho else 0.0
+        with rows_of(z, self.length) as rows:
+            self._gauge.add(rows, scale)
+            if for_symmetry:
+                self._recent.append(scale * rows)
+            else:
+                self._recent.clear()
+
+    def conclude(self) -> None:
+        if self._pending:
+            reasons = petsc().KSP.ConvergedReason
+            updated = self.solver.getConvergedReason() in (reasons.CONVERGED_RTOL, reasons.CONVERGED_ATOL)
+            # Otherwise the last z would cost one more application of the preconditioner.
+            identity = updated and self.settings["pc"] == "none"
+            self._step(self._z if self._preconditioned else self._r if identity else None)
+        super().conclude()

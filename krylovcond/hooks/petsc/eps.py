@@ -1,0 +1,319 @@
+"""krylovschur, arnoldi and lanczos: read the coefficients that SLEPc's BV keeps of each orthogonalization."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from scipy.linalg import hessenberg
+
+from ...conditioning.arrays import Array, in_double, spectral_norm
+from ...records import NON_FINITE, Outcome
+from ...tracking.basis import Measurement
+from ..feeds import SYMMETRY_STEPS
+from .events import Listeners
+from .gauge import SharedGauge
+from .library import Handle, coefficients_of, name_of, petsc, projected_problem, rows_of, slepc
+from .projection import TrueProjection, record_projection
+from .tap import Tap
+
+nan = math.nan
+_TYPES = ("krylovschur", "arnoldi", "lanczos")
+_METHODS = {"hep": "lanczos", "nhep": "arnoldi"}  # by the type of the projected problem
+_CALM = 1e3  # past this csc(theta), a shift is so near a pole that the solves' rounding looks like asymmetry
+
+
+class EpsTap(Tap):
+    """The BV sees the transformed operator and the B-norm, so a shift or a mass matrix needs nothing more.
+
+    A step begins with the BV's product. It ends at the next one, or when the projected problem is solved:
+    only then is the new vector in its final form.
+    """
+
+    SOLVES = ("EPSSolve",)
+    method, purpose = "arnoldi", "eigen"
+    _work: Sequence[Any] = ()  # vectors for products with B
+
+    def begin(self, event: str) -> Listeners:
+        eps = self.solver
+        self._bv, self._ds = eps.getBV(), eps.getDS()
+        self._restarts = 0  # SLEPc's iteration number
+        self._column = 0  # the one that was last multiplied
+        self._open = self._doubted = False
+        self._coefficients: Array | None = None
+        self._kept: Array | None = None
+        self._projection: TrueProjection | None = None
+        self._beta = self._operator_norm = 0.0
+        self._calm = True
+        return {
+            ("begin", "BVMatMultVec"): self._product_begins,
+            ("end", "BVMatMultVec"): self._product_ends,
+            ("end", "BVOrthogonalizeV"): self._orthogonalized,
+            ("begin", "DSSolve"): self._cycle_ends,
+            ("begin", "BVMultInPlace"): self._basis_shrinks,
+        }
+
+    def _describe(self) -> None:
+        """Only after the set-up, which is part of the solve, are the type and the defaults known."""
+        eps, record = self.solver, self.recorder.record
+        self._type, st = eps.getType(), eps.getST()
+        record.solver, record.method = f"eps.{self._type}", _METHODS.get(self._ds.getType(), "none")
+        self.recorder.describe(eps.getOperators()[0].getSize()[0], record.dtype)
+        wanted, width, _ = eps.getDimensions()
+        tolerance, most = eps.getTolerances()
+        self.settings.update(k=wanted, ncv=width, tol=tolerance, maxiter=most, st=st.getType())
+        if st.getType() in ("sinvert", "cayley"):
+            shift = complex(st.getShift())
+            self.settings["sigma"] = str(shift) if shift.imag else shift.real
+        if self._type == "lanczos":
+            self.settings["reorthog"] = name_of(slepc().EPS.LanczosReorthogType, eps.getLanczosReorthogType()).lower()
+        if (reason := self._unsupported()) is not None:
+            record.method = "none"
+            self.decline(reason)
+
+    def _unsupported(self) -> str | None:
+        eps = self.solver
+        if self._type not in _TYPES:
+            return f"Of the EPS types, krylovschur, arnoldi and lanczos are monitored, and this is {self._type}."
+        variants = {
+            "spectrum slicing": eps.getWhichEigenpairs() == eps.Which.ALL and self.settings["st"] != "filter",
+            "delayed reorthogonalization": self.settings.get("reorthog") == "delayed"
+            or (self._type == "arnoldi" and eps.getArnoldiDelayed()),
+            "a structured problem": hasattr(eps, "isStructured") and eps.isStructured(),
+            "a two-sided or an indefinite problem": self.recorder.record.method == "none",
+        }
+        return next((f"{self._type} is not monitored with {name}." for name, used in variants.items() if used), None)
+
+    def _prepare(self) -> None:
+        self._describe()
+        bv = self._bv
+        self._length, self._constraints = bv.getSizes()[0][0], bv.getNumConstraints()
+        self._three_term = self.settings.get("reorthog", "full") != "full"
+        self._transformed = self.solver.isGeneralized() or self.settings["st"] != "shift"
+        self.settings["refinement"] = name_of(slepc().BV.RefineType, bv.getOrthogonalization()[1]).lower()
+        self._one_pass = self.settings["refinement"] == "never" and not self._three_term
+        # This variant scales the vectors that it locks in the 2-norm, and then uses them as if B-orthonormal.
+        self._misscales = self.settings.get("reorthog") == "local" and self._weight is not None
+        self._gauge = SharedGauge(self.recorder, self._length, needed=self._one_pass)
+        if self._one_pass or self._misscales:
+            weigh = None if self._weight is None else self._weigh
+            self._projection = TrueProjection(self.recorder, self.crew, self._length, weigh)
+
+    def _product_begins(self, bv: Handle, *_: Handle) -> None:
+        if bv != self._bv.handle:
+            return
+        if not self._restarts:
+            self._weight: Any = self._bv.getMatrix()[0] or None
+            if self._weight is not None:
+                self._work = list(self._weight.createVecs())
+            self.crew.guard(self._prepare)
+            if not self.crew.vote() or self.declined:
+                return
+        restarts = self.solver.getIterationNumber()
+        if restarts == self._restarts:
+            self._finish_step()
+            self._column += 1
+        elif self._open:
+            self.decline_unheard()
+        else:
+            _, locked, kept, _ = self._ds.getDimensions()
+            self._restarts, self._locked = restarts, locked
+            self._column = kept if self._type == "krylovschur" else locked
+            self.crew.guard(self._restart)
+        self._open, self._coefficients = True, None
+
+    def _product_ends(self, bv: Handle, *_: Handle) -> None:
+        if bv == self._bv.handle and self._projection is not None:
+            self.crew.guard(self._keep_vector, self._projection)
+
+    def _keep_vector(self, projection: TrueProjection) -> None:
+        with self._rows(self._column + 1) as rows:
+            projection.keep(rows)
+
+    def _orthogonalized(self, bv: Handle, *_: Handle) -> None:
+        # A partial reorthogonalization may follow, and would overwrite the step's own coefficients.
+        if bv == self._bv.handle and self._open and self._coefficients is None:
+            self.crew.guard(self._read_coefficients)
+
+    def _read_coefficients(self) -> None:
+        self._coefficients = in_double(coefficients_of(self._bv, self._column + 1))
+
+    def _cycle_ends(self, ds: Handle, *_: Handle) -> None:
+        if ds == self._ds.handle and self._open:
+            self._finish_step()
+
+    def _basis_shrinks(self, bv: Handle, *_: Handle) -> None:
+        """By the next product, the solver has locked the DS's matrix."""
+        if bv == self._bv.handle and self._restarts and self._type != "lanczos":
+            self.crew.guard(self._read_kept)
+
+    def _read_kept(self) -> None:
+        self._kept = in_double(projected_problem(self._ds, compact=self.recorder.record.method == "lanczos"))
+
+    def _restart(self) -> None:
+        self.recorder.restart(self._head())
+        if self._projection is not None:
+            self._projection.restart()
+        if self._gauge.active:
+            self._gauge.clear()
+            for column in self._basis():
+                with self._rows(column) as rows:
+                    self._gauge.add(rows)
+
+    def _head(self) -> Array | None:
+        """What the restart kept of the projected matrix."""
+        kept, locked, count = self._kept, self._locked, self._column
+        if kept is None or not count:
+            return None
+        if self.recorder.record.method == "arnoldi":
+            head = kept[: count + 1, :count].copy()
+            head[locked:, :locked] = 0
+            return head
+        return _tridiagonal(*kept[locked:count].T) if locked < count else None
+
+    def _basis(self) -> range:
+        return range(-self._constraints, self._column + 1)
+
+    @contextmanager
+    def _vector(self, column: int) -> Iterator[Any]:
+        vector = self._bv.getColumn(column)
+        try:
+            yield vector
+        finally:
+            self._bv.restoreColumn(column, vector)
+
+    @contextmanager
+    def _rows(self, column: int) -> Iterator[Array]:
+        with self._vector(column) as vector, rows_of(vector.handle, self._length) as rows:
+            yield rows
+
+    def _weigh(self, rows: Array) -> Array:
+        given, result = self._work
+        given.setArray(rows)
+        self._weight.mult(given, result)
+        return np.array(result.getArray(readonly=True))
+
+    def _finish_step(self) -> None:
+        self._open = False
+        self.steps += 1
+        products, seen = np.zeros(0), None
+        if self._gauge.active:
+            if (totals := self._overlaps()) is None:
+                return
+            products = totals
+        if self._projection is not None:
+            seen = self._project(self._projection, products)
+        self.crew.guard(self._record, products, seen)
+
+    def _project(self, projection: TrueProjection, products: Array) -> Measurement | None:
+        if self._one_pass:
+            # The solver's coefficients miss the vector's norm by about the loss of the basis.
+            self._doubted = self._doubted or spectral_norm(products) > self.recorder.record.precision.lost
+            return projection.measure(self._basis(), self._rows) if self._doubted else None
+        if not self._locked:
+            return None
+        projection.restart()
+        columns = [column for column in self._basis() if not self._locked <= column < self._column - 1]
+        return projection.measure(columns, self._rows)
+
+    def _overlaps(self) -> Array | None:
+        with self._vector(self._column + 1) as vector:
+            dual = vector
+            if self._weight is not None:
+                dual = self._work[1]
+                self._weight.mult(vector, dual)
+
+            def products() -> list[complex]:
+                with rows_of(dual.handle, self._length) as rows:
+                    shares = self._gauge.products(rows)
+                with rows_of(vector.handle, self._length) as rows:
+                    self._gauge.add(rows)
+                return shares
+
+            return self.crew.total(self._gauge.length(len(self._basis())), products)
+
+    def _record(self, products: Array, seen: Measurement | None) -> None:
+        recorder, width, coefficients = self.recorder, self._column + 1, self._coefficients
+        if coefficients is None:
+            raise RuntimeError("SLEPc announced no orthogonalization after a product")
+        column = coefficients[self._constraints :]
+        if self._three_term:
+            column[self._locked : max(self._locked, width - 2)] = 0  # left over from earlier steps
+        elif width == recorder.record.size:
+            column[-1] = 0  # SLEPc takes no norm once the basis fills the space
+        beta, length = float(column[-1].real), spectral_norm(coefficients)
+        loss = self._gauge.loss(products) if beta and self._gauge.wanted else nan
+        if self._restarts == 1 and width <= SYMMETRY_STEPS and self.solver.isHermitian():
+            self._check_symmetry(column, length)
+        if seen is not None:
+            record_projection(recorder, seen, column, width, loss=loss)
+        elif recorder.record.method == "arnoldi":
+            recorder.arnoldi(column, loss, length=length)
+        elif length < math.inf:
+            csc = max(1.0, length / beta) if beta else math.inf
+            recorder.step(csc, csc, loss=loss, alpha=float(column[-2].real), beta=beta, width=width)
+        else:
+            recorder.step(nan, nan, flags=NON_FINITE, width=width)
+
+    def _check_symmetry(self, column: Array, length: float) -> None:
+        """A Hermitian operator's column is real, and holds above the diagonal only the previous beta."""
+        expected = np.concatenate([np.zeros(len(column)), [self._beta], column[-2:].real])[-len(column) :]
+        self._operator_norm, self._beta = max(self._operator_norm, length), float(column[-1].real)
+        self._calm = self._calm and length < _CALM * self._beta
+        if self._calm:
+            mismatch = float(np.abs(column - expected).max())
+            self.suspect_asymmetry(mismatch / self._operator_norm, transformed=self._transformed)
+
+    def conclude(self) -> None:
+        if not self._restarts:
+            self._describe()
+        if not self.declined and (self._open or (self.solver.getIterationNumber() and not self.steps)):
+            self.decline_unheard()
+
+    def salvage(self, error: BaseException | None) -> None:
+        """SLEPc raises when a squared norm is negative or NaN, and says which only in words."""
+        if not self._restarts and self.solver.handle and self.solver.getType():
+            self.recorder.record.solver = f"eps.{self.solver.getType()}"
+        text = str(error).lower() if isinstance(error, petsc().Error) else ""
+        complaint = next((line for line in text.splitlines() if "inner product" in line), "")
+        if complaint.rstrip(". ").endswith(("nan", "inf")):
+            self.record_non_finite()
+        elif "indefinite matrix" in complaint:
+            self.recorder.note("indefinite_inner", -1.0)
+
+    def outcome(self) -> tuple[Outcome, str]:
+        reasons, reason = slepc().EPS.ConvergedReason, self.solver.getConvergedReason()
+        untested = reason == reasons.CONVERGED_USER
+        return "finished" if untested else "converged" if reason > 0 else "not converged", name_of(reasons, reason)
+
+    def halt(self) -> Callable[[], None]:
+        """SLEPc asks whether to stop only at the end of a cycle."""
+        eps = self.solver
+        tolerance, most = eps.getTolerances()
+        theirs = eps.getAttr("__stopping__")  # slepc4py keeps the user's test here; it may ignore max_it
+        eps.setTolerances(tolerance, 1)
+        if theirs is not None:
+            eps.setAttr("__stopping__", (lambda *_: eps.ConvergedReason.DIVERGED_ITS, (), {}))
+
+        def undo() -> None:
+            eps.setTolerances(tolerance, most)
+            eps.setAttr("__stopping__", theirs)
+            # An EPS that counts as solved does nothing at the next solve, until one of its settings changes.
+            purify = eps.getPurify()
+            eps.setPurify(not purify)
+            eps.setPurify(purify)
+
+        return undo
+
+    def release(self) -> None:
+        for vector in self._work:
+            vector.destroy()
+
+
+def _tridiagonal(values: Array, couplings: Array) -> Array:
+    """Rows alpha and beta of the Lanczos run that is equivalent to a thick restart's arrow matrix."""
+    arrow = np.diag(np.append(0.0, values))
+    arrow[0, 1:] = arrow[1:, 0] = couplings
+    reduced = hessenberg(arrow, check_finite=False)
+    return np.array([reduced.diagonal()[:0:-1], np.abs(reduced.diagonal(-1))[::-1]])

@@ -1,0 +1,69 @@
+"""What the taps of all PETSc and SLEPc solvers have in common."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from ...recorder import Recorder
+from ...records import NON_FINITE, Outcome, Purpose
+from .crew import Crew
+from .events import Listeners
+from .library import petsc
+
+
+class Tap:
+    """Listens to one solve. What can fail on one rank alone runs under the crew's guard; see `Crew`."""
+
+    method = "none"
+    purpose: Purpose = "linear"
+
+    def __init__(self, solver: Any, recorder: Recorder, crew: Crew) -> None:
+        self.solver, self.recorder, self.crew = solver, recorder, crew
+        self.dtype = petsc().ScalarType
+        self.steps = 0  # finished steps; unlike the recorder's count, the same on a rank that has failed
+        self.declined = False
+        self.settings = recorder.record.settings
+        if prefix := solver.getOptionsPrefix():
+            self.settings["prefix"] = prefix
+
+    def begin(self, event: str) -> Listeners:
+        """Describe the solve that ``event`` has begun, and say what to listen to."""
+        raise NotImplementedError
+
+    def conclude(self) -> None:
+        """Record what the solver did after its last event. Collective."""
+
+    def salvage(self, error: BaseException | None) -> None:
+        """Record what is known of a solve that ended in an exception. Not collective."""
+
+    def outcome(self) -> tuple[Outcome, str]:
+        raise NotImplementedError
+
+    def halt(self) -> Callable[[], None]:
+        """Make the solver end in its ordinary way as soon as it can. Returns what puts its settings back."""
+        raise NotImplementedError
+
+    def release(self) -> None:
+        """Destroy the tap's own PETSc objects. Collective."""
+
+    def decline(self, reason: str) -> None:
+        """Leave the rest of the solve alone. Every rank must come to this decision."""
+        self.declined = True
+        self.recorder.record.unmonitored = reason
+
+    def decline_unheard(self) -> None:
+        self.decline(
+            "PETSc did not announce every step. It does not with a custom orthogonalization, or when "
+            "-log_exclude or deactivate() has turned off the events of Vec, Mat, KSP, BV or DS."
+        )
+
+    def record_non_finite(self) -> None:
+        count = self.recorder.count
+        if not count or not int(self.recorder.record.value(count - 1, "flags")) & NON_FINITE:
+            self.recorder.step(math.nan, math.nan, flags=NON_FINITE)
+
+    def suspect_asymmetry(self, relative: float, *, transformed: bool) -> None:
+        """The rounding of an inner solve or a preconditioner looks like a slight lack of symmetry."""
+        precision = self.recorder.record.precision
+        if (precision.eps**0.25 if transformed else precision.lost) < relative < math.inf:
+            self.recorder.note("asymmetry", relative)

@@ -1,0 +1,36 @@
+"""Run every ``case_*`` function of the given modules on each rank. Usage: run_cases.py RESULTS MODULE...
+
+Rank 0 appends one JSON line a case, so that a job that hangs still shows how far it came.
+"""
+
+import importlib
+import json
+import sys
+import time
+import traceback
+import warnings
+
+from problems import WORLD
+
+
+def main(results, *modules):
+    for module in map(importlib.import_module, modules):
+        for name, case in vars(module).items():
+            if name.startswith("case_"):
+                started, failure = time.monotonic(), None
+                try:
+                    with warnings.catch_warnings():
+                        warnings.simplefilter("error")
+                        case()
+                except BaseException:  # pytest.raises fails with one
+                    failure = f"rank {WORLD.rank}: {traceback.format_exc()}"
+                    print(failure, file=sys.stderr, flush=True)
+                failures = [text for text in WORLD.allgather(failure) if text]
+                if WORLD.rank == 0:
+                    with open(results, "a") as file:
+                        line = {"case": name, "failures": failures, "seconds": time.monotonic() - started}
+                        print(json.dumps(line), file=file)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
