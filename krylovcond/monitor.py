@@ -17,9 +17,9 @@ from .hooks.operator import MonitoredOperator, ProductChain
 from .hooks.runs import Declaration, Runs
 from .hooks.scalars import ArnoldiColumns, LanczosScalars
 from .hooks.vectors import VectorHook, orthogonalizer
-from .logbook import Logbook
 from .recorder import Observer
 from .records import Finding, Record, Step
+from .report.progress import Progress
 from .report.text import report_runs
 from .trace import Trace
 
@@ -37,6 +37,7 @@ class Monitor:
         inner: the inner product of your own loop, as for `condition`. Solvers' are found for you.
         comm: an mpi4py communicator; each rank then passes its own rows of every vector.
         stream: a file to which each step is written as it happens, for `load`.
+        progress: show the latest step on standard error.
     """
 
     def __init__(
@@ -48,6 +49,7 @@ class Monitor:
         *,
         comm: Any = None,
         stream: str | os.PathLike[str] | None = None,
+        progress: bool = False,
     ) -> None:
         if on_step is not None and not callable(on_step):
             raise TypeError(f"on_step must be a function of one Step, got {type(on_step).__name__}")
@@ -61,9 +63,11 @@ class Monitor:
         space = Space(inner, comm)
         self._speaks = comm is None or comm.Get_rank() == 0
         threshold = None if warn_above is None else float(warn_above)
-        self._observer = Observer(on_step, threshold, orthogonality, Logbook(silent=not self._speaks))
+        self._observer = Observer(on_step, threshold, orthogonality, speaks=self._speaks)
         if stream is not None and self._speaks:
-            self._observer.listeners.append(TraceStream(stream))
+            self._observer.listeners.append(TraceStream(stream, self._observer.history))
+        if progress and self._speaks:
+            self._observer.listeners.append(Progress())
         self._runs = Runs(self._observer, space)
         self._vectors = VectorHook(self._runs)
         self._lanczos = LanczosScalars(self._runs)
@@ -125,6 +129,12 @@ class Monitor:
         require_choice("method", method, ("cg", "minres", "gmres"))
         return make_callback(self._runs, A, b, method, M, x0, shift)
 
+    def attach(self, solver: Any) -> AbstractContextManager["Monitor"]:
+        """Monitor a petsc4py KSP or a slepc4py EPS during the block. Collective on its communicator."""
+        from .hooks.petsc import attached
+
+        return attached(solver, self._observer, self)
+
     def run(
         self, method: str | None = None, *, label: str | None = None, dtype: Any = None, guided: bool = False
     ) -> AbstractContextManager[None]:
@@ -164,14 +174,21 @@ class Monitor:
         return self._traces.setdefault(id(record), Trace(record))
 
     def report(self) -> str:
-        """A summary of all runs, grouped by call site."""
+        """A summary of all runs, grouped by call site, the worst first. Of a single run, its full report."""
         history = self._observer.history
-        return report_runs(history.records(), history.dropped)
+        return report_runs(history.records(), history.dropped.copy())
+
+    def _repr_html_(self) -> str:
+        from .report.page import html_runs
+
+        history = self._observer.history
+        return html_runs(history.records(), history.dropped.copy())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all traces to one file, for `load`. Under MPI only rank 0 writes."""
-        if self._speaks:
-            write_traces(path, self._observer.history.records())
+        if self._observer.speaks:
+            history = self._observer.history
+            write_traces(path, history.records(), history.dropped.copy())
 
 
 @contextmanager

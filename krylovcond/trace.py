@@ -1,16 +1,20 @@
 """The public face of a run's record."""
 
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from .conditioning.arrays import Array
 from .diagnosis import diagnose
 from .diagnosis.projected import projected_matrix
-from .files.traces import read_traces, write_traces
+from .files.traces import write_traces
 from .records import FULL_FORMULA, Finding, Record, Step
 from .report.text import report_run
+from .report.words import counted, inert
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def _fact(name: str, doc: str) -> Any:
@@ -78,7 +82,7 @@ class Trace:
             raise IndexError(f"cycle must be below {len(starts)}, the number of cycles, got {cycle}")
         matrix = projected_matrix(self._record, self._record.cycle_of(int(starts[cycle])))
         if matrix is None:
-            raise ValueError(f"this {self.solver or self.method} run did not show its projected matrix")
+            raise ValueError(f"this {inert(self.solver or self.method)} run did not show its projected matrix")
         return matrix
 
     def to_dict(self) -> dict[str, Array]:
@@ -88,8 +92,29 @@ class Trace:
         return {"step": np.arange(1, len(self) + 1), **columns}
 
     def report(self) -> str:
-        """The verdict, the findings and their remedies, as text."""
+        """The verdict, the findings and their remedies, the worst steps and a chart, as plain ASCII text."""
         return report_run(self._record)
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        kind: Literal["steps", "orthogonality", "ritz"] = "steps",
+        label: str | None = None,
+    ) -> "Axes":
+        """Draw on ``ax``, or on a new figure, and return the axes. Pass them again to overlay another run.
+
+        Args:
+            kind: ``"steps"`` for the condition and the loss, ``"orthogonality"`` for a heat map of
+                ``|V^H V - I|``, or ``"ritz"`` for the Ritz values with their ghosts.
+            label: the run's name in the picture; by default its label, solver or method.
+        """
+        from .report import plots
+
+        drawers = {"steps": plots.plot_steps, "orthogonality": plots.plot_orthogonality, "ritz": plots.plot_ritz}
+        if not isinstance(kind, str) or kind not in drawers:
+            raise ValueError(f"kind must be one of {', '.join(map(repr, drawers))}, got {kind!r}")
+        return drawers[kind](self._record, ax, None if label is None else str(label))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the trace as JSON Lines, for `load`."""
@@ -97,9 +122,16 @@ class Trace:
 
     def __repr__(self) -> str:
         codes = ", ".join(dict.fromkeys(finding.code for finding in self.findings)) or "no findings"
-        return f"<Trace of {self.solver or self.method}: {len(self)} steps, {codes}>"
+        return inert(f"<Trace of {self.solver or self.method}: {counted(len(self), 'step')}, {codes}>")
+
+    def _repr_html_(self) -> str:
+        from .report.page import html_run
+
+        return html_run(self._record)
 
 
 def load(path: str | os.PathLike[str]) -> list[Trace]:
     """Read the traces in a saved or streamed file."""
-    return [Trace(record) for record in read_traces(path)]
+    from .files.trace_reader import read_traces
+
+    return [Trace(record) for record in read_traces(path)[0]]

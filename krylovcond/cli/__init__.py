@@ -5,7 +5,8 @@ import sys
 from collections.abc import Sequence
 
 from .. import __version__
-from . import check, demo, run
+from ..report.words import inert
+from . import check, demo, report, run
 
 BAD_INPUT = 2
 
@@ -18,7 +19,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"krylovcond {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (demo, check, run):
+    for command in (demo, check, run, report):
         name = command.__name__.rpartition(".")[2]
         subparser = commands.add_parser(name, help=command.__doc__, description=command.__doc__, allow_abbrev=False)
         command.add_arguments(subparser)
@@ -32,6 +33,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (OSError, ValueError, MemoryError, ImportError) as error:
         named = isinstance(error, OSError) and error.filename is not None
         message = f"{error.filename!a}: {error.strerror}" if named else str(error) or "out of memory"  # type: ignore[union-attr]
-        print(f"krylovcond: error: {' '.join(message.splitlines())}", file=sys.stderr)
+        print(f"krylovcond: error: {inert(' '.join(message.splitlines()))}", file=sys.stderr)
         return BAD_INPUT
     return status

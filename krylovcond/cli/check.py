@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import json
+import sys
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..conditioning.arrays import Array
 from ..conditioning.precision import precision_of
 from ..files.encoding import encode
 from ..files.matrices import read_matrix
+from ..report.terminal import print_report
 from ..trace import Trace
 from .cure import Cure, problems, try_remedy
 from .experiment import EIGENSOLVERS, LINEAR_SOLVERS, Experiment
@@ -63,7 +65,7 @@ def execute(options: argparse.Namespace) -> int:
     if options.output:
         trace.save(options.output)
     if not options.json:
-        print(trace.report(), flush=True)
+        print_report(trace.report(), sys.stdout)
     cure = try_remedy(experiment, trace, _random_vector(experiment.start, options.seed))
     if options.json:
         print(json.dumps(encode({"traces": [_as_json(trace)], "rerun": _cure_as_json(cure)}), allow_nan=False))

@@ -13,6 +13,7 @@ from ..conditioning.arrays import Array
 from ..methods import arnoldi, gram_schmidt, lanczos
 from ..monitor import Monitor
 from ..records import Step, Stop
+from ..report.progress import Progress
 from ..trace import Trace
 from .quiet import quiet
 
@@ -37,6 +38,7 @@ class Experiment:
 
     def run(self) -> Trace:
         monitor = quiet(Monitor(self._stop_at_limit, inner=None if self.solver else self.mass))
+        monitor._observer.listeners.append(Progress(long_runs_only=True))
         # What SciPy and NumPy would warn of is in the trace's findings and outcome.
         with warnings.catch_warnings(), np.errstate(all="ignore"), contextlib.suppress(Stop):
             warnings.simplefilter("ignore")

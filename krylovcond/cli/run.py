@@ -9,6 +9,7 @@ import threading
 from types import TracebackType
 
 from ..monitor import Monitor
+from ..report.terminal import print_report
 
 _INTERRUPTED = 130
 
@@ -47,7 +48,7 @@ def execute(options: argparse.Namespace) -> int:
                 thread.join()
     if sys.stdout is not None and not sys.stdout.closed:
         sys.stdout.flush()
-    print(f"\nkrylovcond summary\n{monitor.report()}", file=sys.__stderr__ if sys.stderr.closed else sys.stderr)
+    print_report(f"\nkrylovcond summary\n{monitor.report()}", sys.__stderr__ if sys.stderr.closed else sys.stderr)
     return status
 
 

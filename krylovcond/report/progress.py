@@ -1,0 +1,64 @@
+"""A line on standard error that shows a run's latest step."""
+
+import contextlib
+import math
+import shutil
+import sys
+from time import monotonic
+
+from ..records import Record
+from .summary import name_of
+from .terminal import is_terminal
+from .words import clip, counted, figure, inert
+
+# Seconds. A terminal rewrites one line, where a log gains a line each time.
+_REDRAW, _NEW_LINE = 0.2, 5.0
+_SHORT_RUN = 1.0
+
+
+class Progress:
+    """A `Listener`. It speaks at the first step, unless ``long_runs_only``."""
+
+    def __init__(self, *, long_runs_only: bool = False) -> None:
+        delay = _SHORT_RUN if is_terminal(sys.stderr) else _NEW_LINE
+        self._step_due = monotonic() + delay * long_runs_only
+        self._end_due = self._step_due
+        self._drawn = 0  # the length of the line that stands on the terminal
+
+    def stepped(self, record: Record, number: int) -> None:
+        if (now := monotonic()) < self._step_due:
+            return
+        terminal = is_terminal(sys.stderr)
+        self._step_due = now + (_REDRAW if terminal else _NEW_LINE)
+        self._write(record, _describe(record, number - 1), lasting=not terminal)
+
+    def finished(self, record: Record) -> None:
+        if (now := monotonic()) >= self._end_due:
+            self._end_due = now + _NEW_LINE
+            self._write(record, f"{record.outcome} after {counted(record.steps, 'step')}", lasting=True)
+        elif self._drawn:
+            _emit(" " * self._drawn + "\r")
+            self._drawn = 0
+
+    def _write(self, record: Record, news: str, *, lasting: bool) -> None:
+        line = f"krylovcond: {clip(inert(name_of(record), ascii_only=True), 24)} {news}"
+        if not lasting:
+            line = line[: shutil.get_terminal_size().columns - 1]
+        # The cursor returns to the start, so that a logged warning replaces the line and is not glued to it.
+        _emit(line.ljust(self._drawn) + ("\n" if lasting else "\r"))
+        self._drawn = 0 if lasting else len(line)
+
+
+def _describe(record: Record, index: int) -> str:
+    loss = record.value(index, "orthogonality_loss")
+    if math.isnan(loss) and index:
+        loss = record.value(index - 1, "orthogonality_loss")  # some hooks learn it a step late
+    values = {"condition": record.value(index, "condition"), "loss": loss, "residual": record.value(index, "residual")}
+    known = [f"{name} {figure(value)}" for name, value in values.items() if not math.isnan(value)]
+    return ", ".join([f"step {index + 1}", *known])
+
+
+def _emit(text: str) -> None:
+    with contextlib.suppress(AttributeError, OSError, ValueError):  # no stderr, or a closed one
+        sys.stderr.write(text)
+        sys.stderr.flush()

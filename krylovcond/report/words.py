@@ -1,0 +1,22 @@
+"""Put text and numbers into a form that any display shows as it is."""
+
+import math
+
+
+def inert(text: str, *, ascii_only: bool = False) -> str:
+    """Spell out control characters, and with ``ascii_only`` all that an ASCII console could not print."""
+    return "".join(c if c.isprintable() and (c.isascii() or not ascii_only) else ascii(c)[1:-1] for c in text)
+
+
+def clip(text: str, width: int, *, keep_end: bool = False) -> str:
+    if len(text) <= width:
+        return text
+    return f"...{text[len(text) - width + 3 :]}" if keep_end else f"{text[: width - 3]}..."
+
+
+def figure(value: float) -> str:
+    return "-" if math.isnan(value) else f"{value:.3g}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
