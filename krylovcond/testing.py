@@ -1,0 +1,55 @@
+"""An assertion for test suites. It needs no test framework."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+from .diagnosis import diagnose
+from .monitor import Monitor, require_choice
+from .records import SEVERITIES, Severity
+from .report.summary import judgements, rank
+from .report.text import report_run, report_runs
+from .report.words import counted, inert
+from .trace import Trace
+
+__all__ = ["assert_no_faults"]
+
+
+def assert_no_faults(
+    subject: Monitor | Trace | Iterable[Trace], *, severity: Severity = "warning", ignore: str | Iterable[str] = ()
+) -> None:
+    """Raise AssertionError, with the report, if a run has a finding of this severity or worse.
+
+    ``ignore`` holds finding codes to let pass. It also fails if no step was measured, since a
+    monitor that saw nothing has checked nothing.
+    """
+    __tracebackhide__ = True
+    require_choice("severity", severity, SEVERITIES)
+    ignored = {ignore} if isinstance(ignore, str) else set(ignore)
+    records = [trace._record for trace in _traces(subject)]
+
+    def counts(code: str, level: Severity) -> bool:
+        return code not in ignored and rank(level) >= rank(severity)
+
+    found = {record: [f for f in judgements(record) if counts(f.code, f.severity)] for record in records}
+    if faulty := [record for record in records if found[record]]:
+        codes = ", ".join(dict.fromkeys(inert(f.code) for record in faulty for f in found[record]))
+        worst = max(faulty, key=lambda record: rank(found[record][0].severity))
+        # Without the ignored findings, which could crowd the cause out of the report.
+        shown = dataclasses.replace(worst, findings=[f for f in diagnose(worst) if f.code not in ignored])
+        which = ". The worst:" if len(faulty) > 1 else ":"
+        raise AssertionError(
+            f"{codes} in {len(faulty)} of {counted(len(records), 'run')}{which}\n\n{report_run(shown)}"
+        )
+    if not any(record.steps for record in records):
+        raise AssertionError(f"no step was measured, so nothing was checked:\n\n{report_runs(records, {})}")
+
+
+def _traces(subject: object) -> list[Trace]:
+    if isinstance(subject, Monitor):
+        return subject.traces
+    traces: list[Any] = list(subject) if isinstance(subject, Iterable) else [subject]
+    for trace in traces:
+        if not isinstance(trace, Trace):
+            raise TypeError(f"subject must be a Monitor, a Trace or a list of traces, got {type(trace).__name__}")
+    return traces
