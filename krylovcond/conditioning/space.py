@@ -62,10 +62,25 @@ class Space:
             return self.total(_pairwise(self._pair, left, right))
         return self.total((self._weighted(right).conj().T @ left).conj().T)
 
+    def fused(self, lefts: list[Array], right: Array) -> tuple[list[Array], Array]:
+        """`gram` of each of ``lefts`` with ``right``, and its columns' squared norms, in one reduction.
+
+        Nothing is scaled, so check the result with `is_safe`.
+        """
+        if self._pair is not None:
+            return [self.gram(left, right) for left in lefts], self._squares(right)
+        adjoint = self._weighted(right).conj().T
+        parts = [(adjoint @ left).conj().T for left in lefts]
+        squares = np.array([(row @ column).real for row, column in zip(adjoint, right.T, strict=True)])
+        if self.comm is None:
+            return parts, squares
+        *parts, last = np.split(self.total(np.vstack([*parts, squares])), np.cumsum([len(part) for part in parts]))
+        return parts, last[0].real
+
     def norms(self, block: Array) -> Array:
         """The norm of each column, free of overflow and underflow."""
         squares = self._squares(block)
-        if all(_SAFE_SQUARES[0] < square < _SAFE_SQUARES[1] for square in squares.tolist()):
+        if is_safe(squares.tolist()):
             return np.sqrt(squares)
         exponents = np.frexp(self.total(np.abs(block).max(axis=0, initial=0.0)))[1]
         squares = self._squares(times_power_of_two(block, -exponents))
@@ -85,6 +100,11 @@ class Space:
             return block
         # Copies, because the user's function may write to its argument or reuse its output.
         return np.array([np.array(self._weigh(column.copy())).ravel() for column in block.T]).T
+
+
+def is_safe(squares: list[float]) -> bool:
+    """Whether vectors with these squared norms can be multiplied with no overflow or underflow."""
+    return all(_SAFE_SQUARES[0] < square < _SAFE_SQUARES[1] for square in squares)
 
 
 def _takes_two_vectors(function: Callable[..., Any]) -> bool:

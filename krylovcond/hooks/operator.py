@@ -8,11 +8,12 @@ import numpy as np
 from ..conditioning.arrays import Array, in_double, spectral_norm
 from ..conditioning.orthogonalize import orthonormalize, project_out
 from ..conditioning.precision import working_dtype
+from ..conditioning.space import is_safe
 from ..recorder import Recorder
 from ..tracking.basis import Measurement
 from ..tracking.columns import Columns
 from .runs import Runs
-from .vectors import VectorRun
+from .vector_run import VectorRun
 
 _PARALLEL = 0.9
 
@@ -111,7 +112,7 @@ class ProductChain:
             or y.dtype.kind not in "iufc"
         ):
             return
-        x, y = (np.reshape(v, x.shape if x.ndim == 2 else (-1, 1)) for v in (x, y))
+        x, y = (np.reshape(v, x.shape if x.ndim == 2 else (len(x), 1)) for v in (x, y))
         if self.is_serial and not x.any():
             return  # SciPy applies an operator to zeros to learn its dtype
         if self.recorder is None or self.recorder.closed or len(x) != self._length:
@@ -119,7 +120,7 @@ class ProductChain:
             self._open(len(x), working_dtype(x.dtype, y.dtype))
         assert self.recorder is not None
         self.recorder.guard(self._link, in_double(x), y)
-        self.recorder.notify()  # linking may have replaced the recorder
+        self._runs.ranks.notify(self.recorder)  # linking may have replaced the recorder
 
     def _open(self, length: int, dtype: str) -> None:
         self.recorder = self._runs.open(self, self.method, length, dtype, self._precondition and "gmres")
@@ -134,13 +135,13 @@ class ProductChain:
         assert self.recorder is not None
         y = in_double(y if self._precondition is None else self._precondition(y.copy()))
         held, self._held = self._held, None
-        norms = self._space.norms(x)
+        norms, along = self._compare(x)
         if self._restarts != self._runs.restarts or not np.isfinite(norms).all():
             self._begin(x, y)
         elif held is not None and self._follows(x, *held):
             self._begin(*held)
             self._extend(x, y)
-        elif held is None and self._latest is not None and self._continues(x, norms):
+        elif held is None and self._latest is not None and self._continues(x, norms, along):
             self._extend(x, y)
         elif self._established:
             self._held = x, y.copy()
@@ -151,6 +152,17 @@ class ProductChain:
                 self._runs.close(self.recorder)
                 self._open(self._length, record.dtype)
             self._begin(x, y)
+
+    def _compare(self, x: Array) -> tuple[Array, float]:
+        """The input's norms, and its cosine with the latest step's residual; in one reduction where it can."""
+        residual = None if self._latest is None else self._latest.residual
+        if self._latest is None or residual is None or x.shape != residual.shape:
+            return self._space.norms(x), 0.0
+        if x.shape[1] == 1:
+            (product,), squares = self._space.fused([residual], x)
+            if is_safe(squares.tolist()) and self._latest.csc_theta < np.inf:
+                return np.sqrt(squares), float(abs(product[0, 0]) / np.sqrt(squares[0]) * self._latest.csc_theta)
+        return self._space.norms(x), self._cosine(x, residual)
 
     def _was_preamble(self, norms: Array) -> bool:
         """Whether the only product so far was of x0 or a raw start vector, before the unit vectors began."""
@@ -171,13 +183,13 @@ class ProductChain:
         residual = project_out(self._space, orthonormalize(self._space, earlier_x)[0], earlier_y)[1]
         return x.shape == earlier_x.shape and self._cosine(x, residual) > 0.999
 
-    def _continues(self, x: Array, norms: Array) -> bool:
+    def _continues(self, x: Array, norms: Array, along: float) -> bool:
         assert self.recorder is not None
         assert self._latest is not None
         residual = self._latest.residual
         if residual is None or x.shape != residual.shape or self._run.tracker is None:
             return False
-        along, precision = self._cosine(x, residual), self.recorder.record.precision
+        precision = self.recorder.record.precision
         if self._was_preamble(norms):
             return along > 1 - precision.lost
         if self._are_units(np.array(self._latest.column_norms)) and not self._are_units(norms):

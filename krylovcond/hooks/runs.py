@@ -9,6 +9,7 @@ from ..conditioning.space import Space
 from ..recorder import Observer, Recorder
 from ..records import Outcome, Record, Stop
 from .callsite import locate
+from .ranks import Ranks
 
 
 class Declaration(NamedTuple):
@@ -25,6 +26,7 @@ class Runs:
 
     def __init__(self, observer: Observer, space: Space) -> None:
         self.observer, self.space = observer, space
+        self.ranks = Ranks(space, observer)
         self.declared: Declaration | None = None
         self.restarts = 0
         self._open: dict[Recorder, None] = {}

@@ -35,7 +35,7 @@ class LanczosScalars:
             with np.errstate(all="ignore"):
                 loss, advised = self._recurrence.advance(diagonal, length)
             recorder.lanczos(diagonal, length, loss, flags=REORTHOGONALIZE * advised)
-        recorder.notify()
+        self._runs.ranks.notify(recorder)
         return Step(recorder.record, recorder.count)
 
     def _begin_cycle(self, recorder: Recorder) -> None:
@@ -66,7 +66,7 @@ class ArnoldiColumns:
             recorder.restart()
         with np.errstate(all="ignore"):
             recorder.arnoldi(entries.astype(complex if entries.dtype.kind == "c" else float))
-        recorder.notify()
+        self._runs.ranks.notify(recorder)
         return Step(recorder.record, recorder.count)
 
 

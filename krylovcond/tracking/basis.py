@@ -8,8 +8,10 @@ import numpy as np
 
 from ..conditioning.arrays import Array, spectral_norm
 from ..conditioning.orthogonalize import dependence_floor, orthonormalize
-from ..conditioning.space import Space
+from ..conditioning.space import Space, is_safe
 from .factor import Factor
+
+_NARROW = 2  # a basis this narrow usually slides, and costs less to measure afresh than to check first
 
 
 class Change(Enum):
@@ -22,8 +24,11 @@ class Change(Enum):
 class Measurement:
     change: Change
     fresh: list[int]  # the columns not seen before
-    fresh_cosines: Array  # of the trailing fresh columns with the columns before them
-    result_cosines: Array | None
+    # The cosines of every column with: the columns from first_measured on, the block, and any result.
+    first_measured: int
+    cosines: Array
+    earlier_products: Array | None  # of the caller's other vectors with those same unit vectors
+    has_result: bool
     column_norms: list[float]
     csc_theta: float
     condition: float
@@ -57,7 +62,13 @@ class BasisTracker:
         return len(self._fingerprints)
 
     def measure(
-        self, basis: Array, block: Array, result: Array | None = None, *, keep_residual: bool = False
+        self,
+        basis: Array,
+        block: Array,
+        result: Array | None = None,
+        *,
+        earlier: Array | None = None,
+        keep_residual: bool = False,
     ) -> Measurement | None:
         """Measure the projection of ``block`` on ``basis``. None means that the data hold NaN or Inf."""
         count, width = basis.shape[1], block.shape[1]
@@ -66,15 +77,16 @@ class BasisTracker:
             block = self._orthonormal(block)
             result = None if result is None else self._orthonormal(result)
         others = [block] if result is None else [block, result]
-        kept = min(self.count, count)
-        norms, units, products = self._products(basis, kept, others)
+        lefts = [basis] if earlier is None else [basis, earlier]
+        kept = min(self.count, count) if count > _NARROW else 0
+        norms, (products, *extra) = self._products(lefts, kept, others)
         if not np.isfinite(products).all() or not np.isfinite(norms).all():
             return None
 
         change, fresh, intact = self._compare(products[:, 0])
         if intact < kept:
             kept = intact
-            norms, units, products = self._products(basis, kept, others)
+            norms, (products, *extra) = self._products(lefts, kept, others)
         self._fingerprints = products[:, 0].copy()
         added = count - kept
         self._factor.truncate(kept)
@@ -89,7 +101,10 @@ class BasisTracker:
 
         chosen = slice(added, added + width)
         solution, residual, sine = self._factor.project(
-            basis, units[:, chosen], cosines[:, chosen], keep_residual=keep_residual or width > 1
+            basis,
+            block / np.where(norms[chosen] > 0, norms[chosen], 1.0),
+            cosines[:, chosen],
+            keep_residual=keep_residual or width > 1,
         )
         orthonormal = not count or bool(self._defects[-1] <= self._tolerance)
         largest, kappa = (1.0, 1.0) if orthonormal else self._factor.extremes()
@@ -102,13 +117,13 @@ class BasisTracker:
             csc_theta, leverage = max(1.0, 1 / float(sine)), spectral_norm(scaled) / float(sine)
 
         length = float(norms[added])
-        first_fresh = max(kept, count - len(fresh))
-        has_result = result is not None and norms[added + width :].any()
         return Measurement(
             change=change,
             fresh=fresh,
-            fresh_cosines=cosines[:first_fresh, first_fresh - kept : added],
-            result_cosines=cosines[:, added + width :] if has_result else None,
+            first_measured=kept,
+            cosines=cosines,
+            earlier_products=extra[0][:, 1:] if extra else None,
+            has_result=bool(norms[added + width :].any()),
             column_norms=column_norms,
             csc_theta=csc_theta,
             condition=csc_theta if orthonormal else max(csc_theta, math.hypot(kappa, leverage)),
@@ -126,15 +141,24 @@ class BasisTracker:
         q, triangle = orthonormalize(self._space, block)
         return q if np.isfinite(triangle).all() else block
 
-    def _products(self, basis: Array, kept: int, others: list[Array]) -> tuple[Array, Array, Array]:
-        """Normalize the new columns and the other vectors, and pass over the basis once for all of them."""
-        parts = (self._probe, basis[:, kept:], *others)
-        shape = (len(basis), sum(part.shape[1] for part in parts))
+    def _products(self, lefts: list[Array], kept: int, others: list[Array]) -> tuple[Array, list[Array]]:
+        """The norms of the new columns and other vectors; and the products with the probe and with their units.
+
+        One pass over the basis, and one reduction, serve for all of them.
+        """
+        parts = (self._probe, lefts[0][:, kept:], *others)
+        shape = (len(self._probe), sum(part.shape[1] for part in parts))
         stacked = np.concatenate(parts, axis=1, out=np.empty(shape, np.result_type(*parts), order="F"))
-        units = stacked[:, 1:]
-        norms = self._space.norms(units)
-        units /= np.where(norms > 0, norms, 1.0)
-        return norms, units, self._space.gram(basis, stacked)
+        products, squares = self._space.fused(lefts, stacked)
+        known = self._factor.norms or [1.0]
+        extremes = [extreme * extreme for extreme in (min(known), max(known))]
+        if is_safe([*squares.tolist(), *extremes]) and np.isfinite(products[0]).all():
+            norms = np.sqrt(squares)
+            norms[0] = 1.0
+            return norms[1:], [part / norms for part in products]
+        norms = self._space.norms(stacked[:, 1:])
+        stacked[:, 1:] /= np.where(norms > 0, norms, 1.0)
+        return norms, self._space.fused(lefts, stacked)[0]
 
     def _compare(self, fingerprints: Array) -> tuple[Change, list[int], int]:
         """How the basis changed, which columns are new, and how many leading ones are as they were."""
