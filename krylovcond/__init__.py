@@ -2,6 +2,8 @@
 
 The names in ``__all__`` are public, with ``krylovcond.methods`` and ``krylovcond.testing``.
 Every other module is private.
+
+PYTEST_DONT_REWRITE: `krylovcond run -m pytest` imports this package before pytest can.
 """
 
 from importlib import import_module

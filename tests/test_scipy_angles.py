@@ -357,7 +357,7 @@ def test_callback_form_agrees_with_the_solver_form(method, name, preconditioned)
 def test_callback_form_says_what_it_cannot_see():
     A, b, monitor = gallery.laplacian(10, 9), random_array(0, 90), kc.Monitor()
     linalg.gmres(A, b, callback=monitor.callback(A, b, "gmres"), callback_type="pr_norm")
-    assert "monitor.operator" in finding(monitor.trace, "not_monitored").message
+    assert "monitor.operator" in finding(monitor.trace, "not_monitored").remedy
     assert np.isfinite(monitor.trace.residual).all()
     linalg.cg(A, b, x0=b[::-1], callback=monitor.callback(A, b))
     assert "x0" in finding(monitor.trace, "not_monitored").message

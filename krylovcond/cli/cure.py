@@ -22,6 +22,7 @@ _CYCLE_LENGTH = {
 }
 _LONG_CYCLE = 200
 _MOST_RERUNS = 3
+_DEFAULT_RTOL = 1e-5  # SciPy's, which is what the first run asked for
 
 
 class Cure(NamedTuple):
@@ -64,7 +65,7 @@ def _plan(finding: Finding, old: Experiment, trace: Trace, random_start: np.ndar
         if solver in _NON_HERMITIAN_TWIN:
             return _NON_HERMITIAN_TWIN[solver], replace(old, solver=_NON_HERMITIAN_TWIN[solver])
     if code == "not_positive_definite" and solver == "cg":
-        return "minres", replace(old, solver="minres", solver_options={"rtol": 1e-10})
+        return "minres", replace(old, solver="minres", solver_options={"rtol": 1e-10}, goal=_DEFAULT_RTOL)
     if code in ("small_angle", "breakdown"):
         return _widen_angle(old, trace, random_start)
     if code in ("orthogonality_lost", "ghost_eigenvalues", "ill_conditioned_basis") and solver is None:
@@ -72,7 +73,7 @@ def _plan(finding: Finding, old: Experiment, trace: Trace, random_start: np.ndar
         stronger = "guided" if old.reorthogonalize == "none" else "full"
         return f"{stronger} reorthogonalization", replace(old, reorthogonalize=stronger)
     if code == "false_convergence" and solver == "minres":
-        return "rtol=1e-14", replace(old, solver_options={"rtol": 1e-14, "maxiter": 100 * size})
+        return "rtol=1e-14", replace(old, solver_options={"rtol": 1e-14, "maxiter": 100 * size}, goal=_DEFAULT_RTOL)
     if code == "stagnation" and solver in _CYCLE_LENGTH:
         option, length = _CYCLE_LENGTH[solver], min(_LONG_CYCLE, size - (solver == "svds"))
         # Fewer cycles too, or a system that still stagnates would take a hundred times as long.

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from ..conditioning.arrays import Array
+from ..files.refusals import memory_size
 from ..methods import arnoldi, gram_schmidt, lanczos
 from ..monitor import Monitor
 from ..records import Step, Stop
@@ -35,6 +36,7 @@ class Experiment:
     sigma: complex | None = None
     reorthogonalize: str = "none"
     solver_options: dict[str, Any] = field(default_factory=dict)
+    goal: float | None = None  # the residual to judge the run by, where the solver is asked for more
 
     def run(self) -> Trace:
         monitor = quiet(Monitor(self._stop_at_limit, inner=None if self.solver else self.mass))
@@ -46,8 +48,11 @@ class Experiment:
                 self._run_reference(monitor)
             else:
                 self._run_solver(monitor, self.solver)
-        assert monitor.trace is not None
-        return monitor.trace
+        trace = monitor.trace
+        assert trace is not None
+        if self.goal is not None:
+            trace._record.settings["rtol"] = self.goal
+        return trace
 
     def _stop_at_limit(self, step: Step) -> None:
         if self.solver is not None and step.number == self.steps:
@@ -56,12 +61,17 @@ class Experiment:
     def _run_reference(self, monitor: Monitor) -> None:
         options = {"reorthogonalize": self.reorthogonalize, "inner": self.mass, "monitor": monitor}
         steps = self.steps or min(_DEFAULT_STEPS, *self.matrix.shape)
+        if self.method != "lanczos":  # only the three-term recurrence can run past the dimension
+            steps = min(steps, self.matrix.shape[1])
+        needed = 3 * steps * (len(self.start) + steps) * self.start.itemsize
+        if needed > memory_size():
+            raise ValueError(f"{steps} steps need {needed / 2**30:.3g} GiB, more than this machine has; lower --steps")
         if self.method == "gram-schmidt":
             gram_schmidt(self.matrix[:, :steps], **options)
         elif self.method == "lanczos":
             lanczos(self._operator(), self.start, steps, **options)
         else:
-            arnoldi(self._operator(), self.start, min(steps, len(self.start)), **options)
+            arnoldi(self._operator(), self.start, steps, **options)
 
     def _operator(self) -> Any:
         """A, or what an eigensolver would iterate with: inv(M) A, or inv(A - sigma M) M."""

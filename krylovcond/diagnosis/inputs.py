@@ -38,6 +38,8 @@ def not_hermitian(record: Record) -> Iterator[Verdict]:
 
 
 def not_positive_definite(record: Record) -> Iterator[Verdict]:
+    if "asymmetry" in record.evidence:
+        return  # definiteness means nothing then, and its remedy would contradict the other
     if curvature := record.evidence.get("indefinite_operator"):
         message = (
             f"Step {curvature.step}: the search direction has p^H A p = {curvature.value:.2g}, so the matrix is "
@@ -78,4 +80,5 @@ def not_monitored(record: Record) -> Iterator[Verdict]:
         advice = "The solve is unaffected. Please report this, with your versions of krylovcond and the solver."
         yield Verdict("not_monitored", "warning", fault.step, lambda: (reason, advice))
     else:
-        yield Verdict("not_monitored", "info", 0, lambda: (reason, "The solve itself is unaffected."))
+        cause, stop, hint = reason.partition(". ")  # a second sentence says how to see more
+        yield Verdict("not_monitored", "info", 0, lambda: (cause + stop.strip(), hint or "Nothing to change."))

@@ -9,7 +9,7 @@ from ..conditioning.arrays import Array
 from ..records import Record
 
 THREE_TERM = ("lanczos", "golub-kahan")
-_ALL_VECTORS_UP_TO = 2000
+_ALL_VECTORS_UP_TO = 1000
 
 
 class RitzValue(NamedTuple):
@@ -51,10 +51,11 @@ def most_converged(record: Record, steps: range) -> RitzValue | None:
         scale = np.abs(np.concatenate([alpha, beta])).max()
         if not 0 < scale < np.inf:
             return None
-        size = len(alpha)
-        # The ends of the spectrum converge first.
-        spans = [(0, size - 1)] if size <= _ALL_VECTORS_UP_TO else [(0, 19), (size - 20, size - 1)]
-        pairs = [eigh_tridiagonal(alpha / scale, beta[:-1] / scale, select="i", select_range=s) for s in spans]
+        size, scaled = len(alpha), (alpha / scale, beta[:-1] / scale)
+        if size <= _ALL_VECTORS_UP_TO:
+            pairs = [eigh_tridiagonal(*scaled)]
+        else:  # the ends of the spectrum converge first
+            pairs = [eigh_tridiagonal(*scaled, select="i", select_range=(i, i + 19)) for i in (0, size - 20)]
         values = scale * np.concatenate([pair[0] for pair in pairs])
         residuals = beta[-1] * np.abs(np.concatenate([pair[1][-1] for pair in pairs]))
     else:
