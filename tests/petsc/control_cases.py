@@ -217,6 +217,17 @@ def case_an_error_in_the_users_monitor_ends_that_trace_only():
     assert [trace.outcome for trace in monitor.traces] == ["raised", "converged"]
 
 
+def case_the_solver_may_be_destroyed_in_the_block():
+    ksp = SOLVERS[0]()
+    ksp.setMonitor(lambda _, iteration, __: 1 / (3 - iteration))
+    with kc.Monitor().attach(ksp) as monitor:
+        with pytest.raises((ZeroDivisionError, PETSc.Error)):
+            solve(ksp)
+        ksp.destroy()
+        assert solve(SOLVERS[0]())[1] > 0
+    assert [trace.outcome for trace in monitor.traces] == ["raised"]
+
+
 def case_each_solve_is_a_trace_of_the_solver_as_it_then_is():
     ksp, other = SOLVERS[0](), SOLVERS[1]()
     b, x = vector(ksp.getOperators()[0], noise(3)), ksp.getOperators()[0].createVecRight()

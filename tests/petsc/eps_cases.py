@@ -100,6 +100,14 @@ def case_unsymmetric_problems_match_a_serial_projection():
     assert np.isnan(check("arnoldi", unsymmetric(), orthogonality="off").orthogonality_loss).all()
 
 
+def case_the_angles_are_the_same_without_the_loss():
+    options = f"-eps_hermitian -eps_nev 3 -eps_ncv {WIDTH}"
+    with_loss, without = (watch(partial(make_eps, separated(), options), orthogonality=o)[1] for o in ("auto", "off"))
+    assert with_loss.cycle[-1] > 0
+    assert with_loss.csc_theta.tolist() == without.csc_theta.tolist()
+    assert with_loss.projected_matrix().tolist() == without.projected_matrix().tolist()
+
+
 def case_other_orthogonalizations_match_a_serial_projection():
     check("krylovschur", hermitian(), extra="-bv_orthog_type mgs -bv_type vecs")
     check("krylovschur", hermitian(), mass(), extra="-bv_orthog_refine never", orthogonality="off")
@@ -228,8 +236,17 @@ def case_a_shift_on_an_eigenvalue_is_no_fault():
     assert "eps_target" in trace.findings[0].remedy
 
 
+def case_a_shift_on_a_multiple_eigenvalue_is_not_taken_for_asymmetry():
+    q = np.linalg.qr(noise(9, 20, 20))[0]
+    A = q @ np.diag(np.append([2e-13] * 3, np.linspace(1, 2, 17))) @ q.conj().T
+    options = f"-eps_hermitian -st_type sinvert -eps_target 0 -eps_ncv {WIDTH} -eps_max_it 1 {DIRECT}"
+    _, trace = watch(partial(make_eps, (A + A.conj().T) / 2, options))
+    assert trace.csc_theta.max() > 1e3
+    assert problems(trace) == []
+
+
 def case_a_matrix_that_is_not_hermitian_is_reported():
-    for kind, options in TYPES.items():
+    for kind, options in (*TYPES.items(), ("krylovschur", f"-st_type sinvert -eps_target {TARGET} {DIRECT}")):
         options = f"-eps_type {kind} {options} -eps_hermitian -eps_ncv {WIDTH} -eps_max_it 1"
         first = watch(partial(make_eps, unsymmetric(), options))[1].findings[0]
         assert (first.code, first.severity, first.step) in (("not_hermitian", "error", step) for step in (1, 2))
@@ -255,6 +272,7 @@ def case_other_solvers_run_untouched_with_a_note():
     for words, options in {
         "subspace": "-eps_type subspace",
         "lapack": "-eps_type lapack",
+        "power": "-eps_type power -eps_max_it 1",
         "delayed": "-eps_type arnoldi -eps_arnoldi_delayed",
         "two-sided": "-eps_two_sided",
     }.items():

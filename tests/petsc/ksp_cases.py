@@ -1,5 +1,6 @@
 """cg, gmres and fgmres: the numbers and the findings."""
 
+from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
@@ -63,7 +64,7 @@ def case_fgmres_matches_a_serial_projection():
 
 def check_cg(options, **monitor_options):
     A, b = hermitian(), noise(3)
-    ksp, trace = watch(partial(make_ksp, A, f"-ksp_type cg -ksp_rtol 1e-8 {options}"), **monitor_options)
+    ksp, trace = watch(partial(make_ksp, A, f"-ksp_type cg -ksp_rtol 1e-8 -ksp_max_it 30 {options}"), **monitor_options)
     M = dense_preconditioner(ksp)
     known = ksp.its - ("unpreconditioned" in options and "none" not in options)
     assert (trace.solver, trace.method, trace.findings, len(trace.csc_theta)) == ("ksp.cg", "lanczos", [], ksp.its)
@@ -75,7 +76,7 @@ def check_cg(options, **monitor_options):
 
 def case_cg_matches_a_serial_projection_in_every_norm():
     check_cg("-pc_type jacobi")
-    check_cg("-pc_type bjacobi -sub_pc_type icc -ksp_norm_type natural", orthogonality="exact")
+    check_cg("-pc_type bjacobi -sub_pc_type ilu -ksp_norm_type natural", orthogonality="exact")
     check_cg("-pc_type sor -ksp_norm_type unpreconditioned")
     trace = check_cg("-pc_type none -ksp_norm_type unpreconditioned", orthogonality="off")
     assert np.isnan(trace.orthogonality_loss).all()
@@ -94,6 +95,25 @@ def case_the_products_and_solves_inside_multigrid_are_not_steps():
         assert_close(trace.csc_theta, expected)
 
 
+def case_nested_matrices_and_vectors_work_with_fieldsplit():
+    def solve_nested(attach):
+        ksp = make_ksp(nest, "-ksp_type gmres -pc_type fieldsplit -pc_fieldsplit_type additive -ksp_max_it 3")
+        b = PETSc.Vec().createNest([vector(blocks[0][0], noise(seed, half)) for seed in (3, 4)], comm=WORLD)
+        x = b.duplicate()
+        with attach(ksp):
+            ksp.solve(b, x)
+        return [whole(part).tobytes() for part in x.getNestSubVecs()]
+
+    half, monitor = SIZE // 2, kc.Monitor()
+    diagonal, coupling = np.diag(np.linspace(2, 3, half)), 0.4 * laplacian(half)
+    blocks = [[matrix(diagonal), matrix(coupling)], [matrix(-coupling), matrix(diagonal)]]
+    nest = PETSc.Mat().createNest(blocks, comm=WORLD)
+    assert solve_nested(monitor.attach) == solve_nested(nullcontext)
+    M = np.diag(np.tile(1 / diagonal.diagonal(), 2))
+    A, b = np.block([[diagonal, coupling], [-coupling, diagonal]]), np.append(noise(3, half), noise(4, half))
+    assert_close(monitor.trace.csc_theta, arnoldi_cscs(M @ A, M @ b, 3))
+
+
 def case_a_preconditioner_that_iterates_leaves_fgmres_silent():
     options = "-ksp_type fgmres -pc_type ksp -ksp_ksp_type gmres -ksp_ksp_max_it 2 -ksp_pc_type jacobi"
     ksp, trace = watch(partial(make_ksp, unsymmetric(), options))
@@ -104,6 +124,7 @@ def case_a_transposed_solve_is_measured_on_the_transpose():
     A = unsymmetric()
     _, trace = watch(partial(make_ksp, A, "-ksp_type gmres -pc_type none -ksp_max_it 5"), transposed=True)
     assert_close(trace.csc_theta, arnoldi_cscs(A.T, noise(3), 5))
+    assert watch(partial(make_ksp, A, "-ksp_type gmres -pc_type none"), transposed=True)[1].findings == []
     A = hermitian()
     _, trace = watch(partial(make_ksp, A, "-ksp_type cg -pc_type none -ksp_max_it 5"), transposed=True)
     assert_close(trace.csc_theta, arnoldi_cscs(A.T, noise(3), 5))

@@ -10,7 +10,7 @@ import time
 import traceback
 import warnings
 
-from problems import WORLD
+from problems import WORLD, PETSc
 
 
 def main(results, *modules):
@@ -25,6 +25,8 @@ def main(results, *modules):
                 except BaseException:  # pytest.raises fails with one
                     failure = f"rank {WORLD.rank}: {traceback.format_exc()}"
                     print(failure, file=sys.stderr, flush=True)
+                for option in PETSc.Options().getAll():  # older versions hold only 512
+                    PETSc.Options().delValue(option)
                 failures = [text for text in WORLD.allgather(failure) if text]
                 if WORLD.rank == 0:
                     with open(results, "a") as file:

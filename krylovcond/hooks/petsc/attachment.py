@@ -75,7 +75,7 @@ class _Watch:
         crew, observer = Crew(self._comm, float), self._observer
         listeners: dict[Event, Listener] = {}
         for event in solves:
-            listeners["begin", event], listeners["end", event] = partial(self._begins, event), self._ends
+            listeners["begin", event], listeners["end", event] = self._begins, self._ends
         try:
             self._subscription = Subscription(listeners, self._failed)
         except Exception as error:
@@ -130,16 +130,16 @@ class _Watch:
             solve.abandon(error)
             self._pass_on(solve, None)
 
-    def _begins(self, event: str, solver: Handle, *_: Handle) -> None:
+    def _begins(self, solver: Handle, *_: Handle) -> None:
         # After a halt, the solves that precede the exception are cut short too, and are no runs.
         if solver == self._solver.handle and not self._raising:
             self._abandon(None)
             self._heard = True
             kind = self._choose()
             recorder = _open(self._observer, self._solver, kind)
-            tap = kind(self._solver, recorder, Crew(self._comm, petsc().ScalarType))
-            self._solve = Solve(tap, calls_back=self._calls_back)
-            self._solve.begin(event)
+            tap = kind(self._solver, recorder, Crew(self._comm, petsc().ScalarType), calls_back=self._calls_back)
+            self._solve = Solve(tap)
+            self._solve.begin()
 
     def _ends(self, solver: Handle, *_: Handle) -> None:
         solve = self._solve

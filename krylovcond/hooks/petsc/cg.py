@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from contextlib import nullcontext
 from functools import partial
 
 from ...conditioning.arrays import Array
@@ -9,7 +10,7 @@ from ..feeds import SYMMETRY_STEPS
 from .events import Listeners
 from .gauge import SharedGauge
 from .ksp import KspTap
-from .library import Handle, petsc, rows_of
+from .library import Handle, petsc
 
 nan = math.nan
 
@@ -32,10 +33,10 @@ class CgTap(KspTap):
         self._rho = self._carried = self._operator_norm = self._sign = 0.0
         self._curvature: complex = 0.0  # this rank's share
         self._recent: deque[Array] = deque(maxlen=2)
-        product = "MatMultTranspose" if self._transposed else "MatMult"
         return {
-            ("begin", product): self._product_begins,
-            ("end", product): self._product_ends,
+            ("begin", "MatMult"): self._product_begins,
+            ("begin", "MatMultTranspose"): self._product_begins,
+            ("end", "MatMult"): self._product_ends,
             ("end", "PCApply"): self._preconditioner_ends,
             ("end", "VecDot"): partial(self._inner_product, True),
             ("end", "VecTDot"): partial(self._inner_product, self.crew.dtype.kind != "c"),
@@ -75,6 +76,10 @@ class CgTap(KspTap):
             self._multiplying, self._pending, self._preconditioned = False, True, False
             self.crew.guard(self._take_curvature)
 
+    def transposed_product_ends(self, matrix: Handle, given: Handle, result: Handle) -> None:
+        super().transposed_product_ends(matrix, given, result)
+        self._product_ends(matrix, given, result)
+
     def _take_curvature(self) -> None:
         self._curvature = self._dot(self._p, self._z)
 
@@ -83,7 +88,7 @@ class CgTap(KspTap):
             self._preconditioned = True
 
     def _dot(self, left: Handle, right: Handle) -> complex:
-        with rows_of(left, self.length) as first, rows_of(right, self.length) as second:
+        with self.rows(left) as first, nullcontext(first) if left == right else self.rows(right) as second:
             return self.kernels.dot(first, second)
 
     def _step(self, z: Handle | None) -> None:
@@ -92,15 +97,17 @@ class CgTap(KspTap):
         self.steps += 1
 
         def products() -> list[complex]:
-            with rows_of(self._r, self.length) as r:
+            rho = 0.0 if z is None else self._dot(self._r, z)
+            if not self._recent and not self._gauge.active:
+                return [self._curvature, rho, 0.0]
+            with self.rows(self._r) as r:
                 overlap = self.kernels.dot(self._recent[0], r) if len(self._recent) == 2 else 0.0
-                rho = 0.0 if z is None else self._dot(self._r, z)
                 return [self._curvature, rho, overlap, *self._gauge.products(r)]
 
         if (totals := self.crew.total(3 + self._gauge.length(self.steps), products)) is not None:
-            self.crew.guard(self._record, totals, z)
+            self.crew.guard(self._record, totals.tolist(), z)
 
-    def _record(self, totals: Array, z: Handle | None) -> None:
+    def _record(self, totals: list[complex], z: Handle | None) -> None:
         recorder, previous = self.recorder, self._rho
         curvature, rho = complex(totals[0]), float(totals[1].real)
         if not (previous and math.isfinite(abs(curvature) + previous + rho)):
@@ -122,25 +129,27 @@ class CgTap(KspTap):
         if rho:
             scale = abs(rho) ** -0.5
             loss = self._gauge.loss(totals[3:], scale)
-            self._operator_norm = max(self._operator_norm, abs(alpha), beta)
-            early = bool(self._recent)
-            if early:
+            if self._recent:
                 # The recurrence leaves r orthogonal to the last z but one only if A and the PC are Hermitian.
                 mismatch = max(abs(curvature.imag / previous), beta * scale * abs(totals[2]))
-                self.suspect_asymmetry(mismatch / self._operator_norm, transformed=self.settings["pc"] != "none")
-            # Past a tiny angle the vectors are not even locally orthogonal, whatever the operator.
-            sound = beta * recorder.record.precision.eps**-0.25 > self._operator_norm
-            self._remember(z, early and sound and self.steps < SYMMETRY_STEPS)
+                self._check_symmetry(mismatch, alpha, beta)
+            if self._recent or self._gauge.active:
+                self._remember(z, bool(self._recent))
         recorder.lanczos(alpha, beta, loss, residual)
+
+    def _check_symmetry(self, mismatch: float, alpha: float, beta: float) -> None:
+        self._operator_norm = max(self._operator_norm, abs(alpha), beta)
+        self.suspect_asymmetry(mismatch / self._operator_norm, self.steps, transformed=self.settings["pc"] != "none")
+        # After a small angle the vectors are not even locally orthogonal, whatever the operator.
+        if self.steps >= SYMMETRY_STEPS or beta < self._operator_norm * self.recorder.record.precision.eps**0.25:
+            self._recent.clear()
 
     def _remember(self, z: Handle, for_symmetry: bool) -> None:
         scale = abs(self._rho) ** -0.5 if self._rho else 0.0
-        with rows_of(z, self.length) as rows:
+        with self.rows(z) as rows:
             self._gauge.add(rows, scale)
             if for_symmetry:
                 self._recent.append(scale * rows)
-            else:
-                self._recent.clear()
 
     def conclude(self) -> None:
         if self._pending:

@@ -14,7 +14,7 @@ from ...tracking.basis import Measurement
 from ..feeds import SYMMETRY_STEPS
 from .events import Listeners
 from .gauge import SharedGauge
-from .library import Handle, coefficients_of, name_of, petsc, projected_problem, rows_of, slepc
+from .library import Coefficients, Handle, Rows, name_of, petsc, projected_problem, slepc
 from .projection import TrueProjection, record_projection
 from .tap import Tap
 
@@ -35,17 +35,16 @@ class EpsTap(Tap):
     method, purpose = "arnoldi", "eigen"
     _work: Sequence[Any] = ()  # vectors for products with B
 
-    def begin(self, event: str) -> Listeners:
+    def begin(self) -> Listeners:
         eps = self.solver
         self._bv, self._ds = eps.getBV(), eps.getDS()
         self._restarts = 0  # SLEPc's iteration number
         self._column = 0  # the one that was last multiplied
-        self._open = self._doubted = False
+        self._open = self._doubted = self._by_cycle = False
         self._coefficients: Array | None = None
         self._kept: Array | None = None
         self._projection: TrueProjection | None = None
-        self._beta = self._operator_norm = 0.0
-        self._calm = True
+        self._first_columns: list[Array] = []
         return {
             ("begin", "BVMatMultVec"): self._product_begins,
             ("end", "BVMatMultVec"): self._product_ends,
@@ -69,7 +68,8 @@ class EpsTap(Tap):
         if self._type == "lanczos":
             self.settings["reorthog"] = name_of(slepc().EPS.LanczosReorthogType, eps.getLanczosReorthogType()).lower()
         if (reason := self._unsupported()) is not None:
-            record.method = "none"
+            # As an eigensolver's, a failure would be reported as coming after no steps.
+            record.method, record.purpose = "none", "basis"
             self.decline(reason)
 
     def _unsupported(self) -> str | None:
@@ -99,6 +99,8 @@ class EpsTap(Tap):
         if self._one_pass or self._misscales:
             weigh = None if self._weight is None else self._weigh
             self._projection = TrueProjection(self.recorder, self.crew, self._length, weigh)
+        # The BV keeps a whole cycle's coefficients. If nothing else is wanted, reading them together is cheaper.
+        self._by_cycle = not (self._gauge.active or self._three_term or self.calls_back)
 
     def _product_begins(self, bv: Handle, *_: Handle) -> None:
         if bv != self._bv.handle:
@@ -112,14 +114,15 @@ class EpsTap(Tap):
                 return
         restarts = self.solver.getIterationNumber()
         if restarts == self._restarts:
-            self._finish_step()
+            if not self._by_cycle:
+                self._finish_step()
             self._column += 1
         elif self._open:
             self.decline_unheard()
         else:
             _, locked, kept, _ = self._ds.getDimensions()
             self._restarts, self._locked = restarts, locked
-            self._column = kept if self._type == "krylovschur" else locked
+            self._first = self._column = kept if self._type == "krylovschur" else locked
             self.crew.guard(self._restart)
         self._open, self._coefficients = True, None
 
@@ -133,15 +136,20 @@ class EpsTap(Tap):
 
     def _orthogonalized(self, bv: Handle, *_: Handle) -> None:
         # A partial reorthogonalization may follow, and would overwrite the step's own coefficients.
-        if bv == self._bv.handle and self._open and self._coefficients is None:
+        if not self._by_cycle and bv == self._bv.handle and self._open and self._coefficients is None:
             self.crew.guard(self._read_coefficients)
 
     def _read_coefficients(self) -> None:
-        self._coefficients = in_double(coefficients_of(self._bv, self._column + 1))
+        self._coefficients = self._buffer.of(self._column + 1)
 
     def _cycle_ends(self, ds: Handle, *_: Handle) -> None:
         if ds == self._ds.handle and self._open:
-            self._finish_step()
+            if self._by_cycle:
+                self._finish_cycle()
+            else:
+                self._finish_step()
+            if self._restarts == 1 and self.solver.isHermitian():
+                self.crew.guard(self._check_symmetry)
 
     def _basis_shrinks(self, bv: Handle, *_: Handle) -> None:
         """By the next product, the solver has locked the DS's matrix."""
@@ -153,6 +161,7 @@ class EpsTap(Tap):
 
     def _restart(self) -> None:
         self.recorder.restart(self._head())
+        self._buffer = Coefficients(self._bv)
         if self._projection is not None:
             self._projection.restart()
         if self._gauge.active:
@@ -185,7 +194,7 @@ class EpsTap(Tap):
 
     @contextmanager
     def _rows(self, column: int) -> Iterator[Array]:
-        with self._vector(column) as vector, rows_of(vector.handle, self._length) as rows:
+        with self._vector(column) as vector, Rows(vector.handle, self._length) as rows:
             yield rows
 
     def _weigh(self, rows: Array) -> Array:
@@ -197,19 +206,26 @@ class EpsTap(Tap):
     def _finish_step(self) -> None:
         self._open = False
         self.steps += 1
-        products, seen = np.zeros(0), None
+        products: list[complex] = []
+        seen = None
         if self._gauge.active:
             if (totals := self._overlaps()) is None:
                 return
-            products = totals
+            products = totals.tolist()
         if self._projection is not None:
             seen = self._project(self._projection, products)
         self.crew.guard(self._record, products, seen)
 
-    def _project(self, projection: TrueProjection, products: Array) -> Measurement | None:
+    def _finish_cycle(self) -> None:
+        for column in range(self._first, self._column + 1):
+            self._column = column
+            self.crew.guard(self._read_coefficients)
+            self._finish_step()
+
+    def _project(self, projection: TrueProjection, products: list[complex]) -> Measurement | None:
         if self._one_pass:
             # The solver's coefficients miss the vector's norm by about the loss of the basis.
-            self._doubted = self._doubted or spectral_norm(products) > self.recorder.record.precision.lost
+            self._doubted = self._doubted or math.hypot(*map(abs, products)) > self.recorder.record.precision.lost
             return projection.measure(self._basis(), self._rows) if self._doubted else None
         if not self._locked:
             return None
@@ -225,15 +241,15 @@ class EpsTap(Tap):
                 self._weight.mult(vector, dual)
 
             def products() -> list[complex]:
-                with rows_of(dual.handle, self._length) as rows:
+                with Rows(dual.handle, self._length) as rows:
                     shares = self._gauge.products(rows)
-                with rows_of(vector.handle, self._length) as rows:
+                with Rows(vector.handle, self._length) as rows:
                     self._gauge.add(rows)
                 return shares
 
             return self.crew.total(self._gauge.length(len(self._basis())), products)
 
-    def _record(self, products: Array, seen: Measurement | None) -> None:
+    def _record(self, products: list[complex], seen: Measurement | None) -> None:
         recorder, width, coefficients = self.recorder, self._column + 1, self._coefficients
         if coefficients is None:
             raise RuntimeError("SLEPc announced no orthogonalization after a product")
@@ -242,10 +258,10 @@ class EpsTap(Tap):
             column[self._locked : max(self._locked, width - 2)] = 0  # left over from earlier steps
         elif width == recorder.record.size:
             column[-1] = 0  # SLEPc takes no norm once the basis fills the space
-        beta, length = float(column[-1].real), spectral_norm(coefficients)
+        beta, length = float(column[-1].real), math.hypot(*map(abs, coefficients.tolist()))
         loss = self._gauge.loss(products) if beta and self._gauge.wanted else nan
-        if self._restarts == 1 and width <= SYMMETRY_STEPS and self.solver.isHermitian():
-            self._check_symmetry(column, length)
+        if self._restarts == 1:
+            self._first_columns.append(column)
         if seen is not None:
             record_projection(recorder, seen, column, width, loss=loss)
         elif recorder.record.method == "arnoldi":
@@ -256,14 +272,19 @@ class EpsTap(Tap):
         else:
             recorder.step(nan, nan, flags=NON_FINITE, width=width)
 
-    def _check_symmetry(self, column: Array, length: float) -> None:
-        """A Hermitian operator's column is real, and holds above the diagonal only the previous beta."""
-        expected = np.concatenate([np.zeros(len(column)), [self._beta], column[-2:].real])[-len(column) :]
-        self._operator_norm, self._beta = max(self._operator_norm, length), float(column[-1].real)
-        self._calm = self._calm and length < _CALM * self._beta
-        if self._calm:
-            mismatch = float(np.abs(column - expected).max())
-            self.suspect_asymmetry(mismatch / self._operator_norm, transformed=self._transformed)
+    def _check_symmetry(self) -> None:
+        """In the first cycle, a Hermitian operator's columns are real and hold only a beta above the diagonal."""
+        lengths = [spectral_norm(column) for column in self._first_columns]
+        betas = [0.0, *(column[-1].real for column in self._first_columns)]
+        calm = [length < _CALM * beta for length, beta in zip(lengths, betas[1:], strict=True)]
+        if self._transformed and not all(calm):
+            return
+        for index, column in enumerate(self._first_columns[:SYMMETRY_STEPS]):
+            if not calm[index]:
+                return
+            expected = np.concatenate([np.zeros(index), [betas[index]], column[-2:].real])[1:]
+            mismatch = float(np.abs(column - expected).max()) / max(lengths[: index + 1])
+            self.suspect_asymmetry(mismatch, index + 1, transformed=self._transformed)
 
     def conclude(self) -> None:
         if not self._restarts:

@@ -1,10 +1,11 @@
 """The loss of orthogonality of vectors whose rows are spread over the ranks."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from ...conditioning.arrays import Array, spectral_norm
+from ...conditioning.arrays import Array
 from ...recorder import Recorder
 from ...tracking.kernels import Kernels
 from ...tracking.memory import Copies, Memory, Sketch
@@ -36,13 +37,13 @@ class SharedGauge:
         """This rank's share of the inner products with a new vector. ``dual`` is M times that vector."""
         return [self._kernels.dot(column, dual) for column in self._memory.matrix.T]
 
-    def loss(self, products: Array, scale: float = 1.0) -> float:
+    def loss(self, products: Sequence[complex], scale: float = 1.0) -> float:
         """From the summed products of a vector that ``scale`` makes a unit vector."""
         if not self.active:
             return math.nan
         if self._exact:
             self._recorder.keep_cosines(scale * np.abs(products))
-        return scale * spectral_norm(products)
+        return scale * math.hypot(*map(abs, products))
 
     def add(self, vector: Array, scale: float = 1.0) -> None:
         if self.active:

@@ -11,7 +11,7 @@ from ...conditioning.arrays import Array, spectral_norm
 from ...tracking.basis import Measurement
 from .events import Listeners
 from .ksp import KspTap
-from .library import Handle, ask, petsc, rows_of
+from .library import Handle, ask, petsc
 from .projection import TrueProjection, record_projection
 
 _REFINEMENTS = ("refine_never", "refine_ifneeded", "refine_always")
@@ -65,7 +65,7 @@ class GmresTap(KspTap):
         self.crew.guard(self._keep, new)
 
     def _keep(self, new: Handle) -> None:
-        with rows_of(new, self.length) as rows:
+        with self.rows(new) as rows:
             self._vector = self._projection.keep(rows)
 
     def _orthogonalization_ends(self, ksp: Handle, *_: Handle) -> None:
@@ -83,16 +83,16 @@ class GmresTap(KspTap):
         self._trusted = self._trusted and not loss > self._doubtful
         seen = None
         if not self._trusted and beta:
-            seen = self._projection.measure(self._basis, lambda vector: rows_of(vector, self.length))
+            seen = self._projection.measure(self._basis, self.rows)
         self._basis.append(self._new)
         self._unrecorded = partial(self._record, totals[:-2], length, beta, loss, seen)
 
     def _products(self, new: Handle) -> list[complex]:
         """One pass over the basis gives the Hessenberg column, which PETSc does not show, and the loss."""
         dot, vector, products = self.kernels.dot, self.kernels.prepared(self._vector), []
-        with rows_of(new, self.length) as residual:
+        with self.rows(new) as residual:
             for handle in self._basis:
-                with rows_of(handle, self.length) as rows:
+                with self.rows(handle) as rows:
                     products += [dot(rows, vector), dot(rows, residual)]
             return [*products, dot(vector, vector), dot(residual, residual)]
 

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
+from functools import cache, partial
 
 from ...records import Outcome
 from ...tracking.kernels import Kernels
 from .events import Listeners
-from .library import ask, name_of, petsc, rows_of
+from .library import Handle, Rows, ask, name_of, petsc
 from .tap import Tap
 
 # One more product with these can disturb nothing. A shell may count its calls, or adapt to them.
@@ -18,16 +19,21 @@ class KspTap(Tap):
 
     SOLVES = ("KSPSolve", "KSPSolveTranspos")
 
-    def begin(self, event: str) -> Listeners:
+    def begin(self) -> Listeners:
         ksp = self.solver
         self.length, size = ksp.getSolution().getSizes()
         self.recorder.describe(size, self.recorder.record.dtype)
         self.kernels = Kernels(self.length, self.dtype)
         self.norm = name_of(petsc().KSP.NormType, ksp.getNormType()).lower().removeprefix("norm_")
-        self._transposed = event != "KSPSolve"
+        self.rows: Callable[[Handle], Rows] = cache(partial(Rows, length=self.length))
+        self._matrix, self._transposed = ksp.getOperators()[0].handle, False
         rtol, _, _, most = ksp.getTolerances()
         self.settings.update(rtol=rtol, maxiter=most, pc=ksp.getPC().getType() or "none", norm=self.norm)
-        return self.listeners()
+        return {("end", "MatMultTranspose"): self.transposed_product_ends, **self.listeners()}
+
+    def transposed_product_ends(self, matrix: Handle, given: Handle, result: Handle) -> None:
+        """Not every version announces a transposed solve as such."""
+        self._transposed = self._transposed or matrix == self._matrix
 
     def listeners(self) -> Listeners:
         self.decline(f"Of the KSP types, cg, gmres and fgmres are monitored, and this is {self.solver.getType()}.")
@@ -59,7 +65,7 @@ class KspTap(Tap):
         image.axpy(-1.0, rhs)
 
         def squares() -> list[complex]:
-            with rows_of(image.handle, self.length) as residual, rows_of(rhs.handle, self.length) as b:
+            with Rows(image.handle, self.length) as residual, Rows(rhs.handle, self.length) as b:
                 return [self.kernels.dot(residual, residual), self.kernels.dot(b, b)]
 
         totals = self.crew.total(2, squares)

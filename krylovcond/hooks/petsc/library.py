@@ -2,14 +2,12 @@
 
 import ctypes
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from ...conditioning.arrays import Array
+from ...conditioning.arrays import Array, in_double
 
 Handle = int  # the address of a PETSc object, as in petsc4py's ``handle``
 
@@ -49,24 +47,45 @@ def _view(address: ctypes.c_void_p, length: int, dtype: Any) -> Array:
     return np.frombuffer(memoryview(memory).toreadonly(), dtype)
 
 
-@contextmanager
-def rows_of(vector: Handle, length: int) -> Iterator[Array]:
-    """Borrow this rank's entries of a Vec. Reading leaves its state, and so its cached norms, alone."""
-    binding, handle, address = petsc(), ctypes.c_void_p(vector), ctypes.c_void_p()
-    call(binding, "VecGetArrayRead", handle, ctypes.byref(address))
-    try:
-        yield _view(address, length, binding.ScalarType)
-    finally:
-        call(binding, "VecRestoreArrayRead", handle, ctypes.byref(address))
+class Rows:
+    """Lends this rank's entries of a Vec to a ``with`` block. Reading leaves its cached norms alone.
+
+    Between two steps the solver sweeps the caches, so all that can be prepared is prepared once.
+    """
+
+    __slots__ = ("_address", "_arguments", "_get", "_length", "_restore", "_view", "_viewed")
+
+    def __init__(self, vector: Handle, length: int) -> None:
+        functions = library(petsc())
+        self._get, self._restore = functions.VecGetArrayRead, functions.VecRestoreArrayRead
+        self._address, self._length = ctypes.c_void_p(), length
+        self._arguments = ctypes.c_void_p(vector), ctypes.byref(self._address)
+        self._viewed: int | None = -1
+
+    def __enter__(self) -> Array:
+        if status := self._get(*self._arguments):
+            raise RuntimeError(f"VecGetArrayRead failed with PETSc's error code {status}")
+        if self._address.value != self._viewed:
+            self._view, self._viewed = _view(self._address, self._length, petsc().ScalarType), self._address.value
+        return self._view
+
+    def __exit__(self, *_: object) -> None:
+        self._restore(*self._arguments)
 
 
-def coefficients_of(bv: Any, column: int) -> Array:
-    """What orthogonalizing a column of a BV found: the coefficients, those of constraints first, then the norm."""
-    constraints = bv.getNumConstraints()
-    start = column * (bv.getSizes()[1] + constraints)
-    buffer = ask(slepc(), "BVGetBufferVec", bv.handle, ctypes.c_void_p)
-    with rows_of(buffer, start + constraints + column + 1) as entries:
-        return entries[start:].copy()
+class Coefficients:
+    """What a BV keeps of its orthogonalizations, until it is resized."""
+
+    def __init__(self, bv: Any) -> None:
+        columns, self._constraints = bv.getSizes()[1], bv.getNumConstraints()
+        self._stride = columns + self._constraints
+        self._buffer = Rows(ask(slepc(), "BVGetBufferVec", bv.handle, ctypes.c_void_p), self._stride * columns)
+
+    def of(self, column: int) -> Array:
+        """The coefficients, those of the constraints first, and then the norm."""
+        start = column * self._stride
+        with self._buffer as entries:
+            return in_double(entries[start : start + self._constraints + column + 1].copy())
 
 
 def projected_problem(ds: Any, *, compact: bool) -> Array:

@@ -52,8 +52,8 @@ class TrueProjection:
                 )
             seen.append(self._tracker.measure(self._basis.matrix, self._vector[:, None]))
 
-        # Room for the products of the basis with a probe, its newest column and the vector.
-        self._lockstep.run(3 * len(columns) * self._crew.dtype.itemsize // 8, project)
+        # Room for the products of the basis with a probe, its newest column and the vector, and their norms.
+        self._lockstep.run(3 * (len(columns) + 1) * self._crew.dtype.itemsize // 8, project)
         return seen[-1]
 
     def _space(self) -> Space:

@@ -13,37 +13,36 @@ _halted: set[Handle] = set()  # a second monitor must not take the first one's h
 
 
 class Solve:
-    """``calls_back`` says whether any rank has an ``on_step``."""
-
-    def __init__(self, tap: Tap, *, calls_back: bool) -> None:
+    def __init__(self, tap: Tap) -> None:
         self._tap, self._recorder, self.crew = tap, tap.recorder, tap.crew
-        self._calls_back = calls_back
         self._subscription: Subscription | None = None
         self._reported = 0
         self._settled = False
         self._undo: Callable[[], None] | None = None
         self._handle = tap.solver.handle
 
-    def begin(self, event: str) -> None:
-        self.crew.guard(self._listen, event)
-        self.crew.vote()
-        self._react()
+    def begin(self) -> None:
+        self.crew.guard(self._listen)
+        if not self.crew.vote() or self._tap.declined:
+            self._react()
 
-    def _listen(self, event: str) -> None:
-        listeners = {heard: partial(self._hear, listener) for heard, listener in self._tap.begin(event).items()}
+    def _listen(self) -> None:
+        listeners = {heard: partial(self._hear, listener) for heard, listener in self._tap.begin().items()}
         self._subscription = Subscription(listeners, self.crew.failed)
 
     def _hear(self, listener: Listener, first: Handle, second: Handle, third: Handle) -> None:
+        if not self._tap.solver.handle:
+            return  # an exception ended the solve, and the user has since destroyed the solver
         listener(first, second, third)
         if self._reported < self._tap.steps:
             self._report()
-            if self._calls_back:
+            if self._tap.calls_back:
                 self.crew.vote()
-        self._react()
+        if self.crew.over or self._tap.declined:
+            self._react()
 
     def _react(self) -> None:
-        if self.crew.over or self._tap.declined:
-            self._stop_listening()
+        self._stop_listening()
         if self.crew.over:
             self._settle()
             if self.crew.error is not None and self._handle not in _halted:

@@ -17,7 +17,9 @@ class Tap:
     method = "none"
     purpose: Purpose = "linear"
 
-    def __init__(self, solver: Any, recorder: Recorder, crew: Crew) -> None:
+    def __init__(self, solver: Any, recorder: Recorder, crew: Crew, *, calls_back: bool) -> None:
+        """``calls_back`` says whether any rank has an ``on_step``."""
+        self.calls_back = calls_back
         self.solver, self.recorder, self.crew = solver, recorder, crew
         self.dtype = petsc().ScalarType
         self.steps = 0  # finished steps; unlike the recorder's count, the same on a rank that has failed
@@ -26,8 +28,8 @@ class Tap:
         if prefix := solver.getOptionsPrefix():
             self.settings["prefix"] = prefix
 
-    def begin(self, event: str) -> Listeners:
-        """Describe the solve that ``event`` has begun, and say what to listen to."""
+    def begin(self) -> Listeners:
+        """Describe the solve that has just begun, and say what to listen to."""
         raise NotImplementedError
 
     def conclude(self) -> None:
@@ -62,8 +64,8 @@ class Tap:
         if not count or not int(self.recorder.record.value(count - 1, "flags")) & NON_FINITE:
             self.recorder.step(math.nan, math.nan, flags=NON_FINITE)
 
-    def suspect_asymmetry(self, relative: float, *, transformed: bool) -> None:
+    def suspect_asymmetry(self, relative: float, step: int, *, transformed: bool) -> None:
         """The rounding of an inner solve or a preconditioner looks like a slight lack of symmetry."""
         precision = self.recorder.record.precision
         if (precision.eps**0.25 if transformed else precision.lost) < relative < math.inf:
-            self.recorder.note("asymmetry", relative)
+            self.recorder.note("asymmetry", relative, step)
