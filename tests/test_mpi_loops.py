@@ -18,18 +18,27 @@ BASIS = random_array(0, 48, 5) * np.logspace(0, -4, 5)
 VECTOR = BASIS @ random_array(1, 5) + 1e-12 * random_array(2, 48)
 
 
-@pytest.fixture(scope="module", params=[1, 2, 4])
-def launch(request, tmp_path_factory):
+def on_ranks(count, *arguments):
     mpiexec = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
     if mpiexec is None or importlib.util.find_spec("mpi4py") is None:
         (pytest.fail if os.environ.get("KRYLOVCOND_REQUIRE_PETSC") else pytest.skip)("needs mpi4py and mpiexec")
-    folder = tmp_path_factory.mktemp("ranks")
-    np.savez(folder / "extreme.npz", basis=BASIS, vector=VECTOR)
-    words = [mpiexec, "-n", str(request.param), sys.executable, "-m", "mpi4py", ROOT / "tests/mpi/loops.py", folder]
+    words = [mpiexec, "-n", str(count), sys.executable, "-m", "mpi4py", *arguments]
     environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "MPIEXEC_TIMEOUT": "55"}
     done = subprocess.run(words, capture_output=True, text=True, timeout=60, env=environment)
     assert done.returncode == 0, done.stderr
-    ranks = json.loads(done.stdout)
+    return done.stdout
+
+
+def test_the_manuals_example(tmp_path):
+    (tmp_path / "page.py").write_text((ROOT / "docs/mpi.md").read_text("utf-8").split("```")[1].removeprefix("python"))
+    assert on_ranks(2, tmp_path / "page.py").count("converged Ritz value 10") == 1
+
+
+@pytest.fixture(scope="module", params=[1, 2, 4])
+def launch(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    np.savez(folder / "extreme.npz", basis=BASIS, vector=VECTOR)
+    ranks = json.loads(on_ranks(request.param, ROOT / "tests/mpi/loops.py", folder))
     assert len(ranks) == request.param
     return ranks, folder
 

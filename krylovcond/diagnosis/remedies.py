@@ -1,6 +1,7 @@
 """What to change, in the words of each solver."""
 
 from ..records import Record
+from .petsc_remedies import petsc_remedy
 
 # Solvers that share their options share their remedies.
 _FAMILY = {"eigs": "arpack", "eigsh": "arpack", "lsmr": "lsqr", "minres": "cg"}
@@ -80,7 +81,7 @@ _REMEDIES: dict[str, dict[str, str]] = {
         "gcrotmk": f"Raise m. {_PRECONDITION}.",
         "funm_multiply_krylov": "Raise restart_every_m.",
         "arpack": "Raise ncv or maxiter, or loosen tol. For the smallest or interior eigenvalues, pass sigma.",
-        "svds": "Raise ncv or maxiter, or loosen tol.",
+        "svds": "Raise ncv or maxiter, loosen tol, or try another solver=.",
         "lobpcg": f"{_PRECONDITION}, raise maxiter, or loosen tol.",
         "": f"{_PRECONDITION}, and check that the system has a solution.",
     },
@@ -102,6 +103,8 @@ def remedy(cause: str, record: Record) -> str:
     choices = _REMEDIES[cause]
     keys = (record.solver, _FAMILY.get(record.solver or ""), record.purpose, record.method, "")
     text = next(choices[key] for key in keys if key is not None and key in choices)
+    if (specific := petsc_remedy(cause, record)) is not None:
+        return specific
     if cause in _HELPED_BY_PRECISION and record.dtype in ("float32", "complex64"):
         text += f" Or use dtype {'float64' if record.dtype == 'float32' else 'complex128'}."
     return text

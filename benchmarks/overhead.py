@@ -1,0 +1,176 @@
+"""Print the monitor's cost as medians of paired ratios from one run.
+
+    python benchmarks/overhead.py [SECTION ...]
+
+For one BLAS thread, set OPENBLAS_NUM_THREADS=1.
+"""
+
+import argparse
+import gc
+import logging
+import os
+import statistics
+import subprocess
+import sys
+import time
+import tracemalloc
+from functools import partial
+
+import cases
+import numpy as np
+import scipy
+from scipy.sparse import linalg
+
+import krylovcond as kc
+from krylovcond.methods import gallery, lanczos
+
+
+def seconds(work):
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def paired_ratios(base, others, rounds):
+    """Each is timed beside the base in every round, in rotating order, so that drift cancels."""
+    works, times = [base, *others], []
+    for turn in range(rounds):
+        order = np.roll(range(len(works)), turn)
+        times.append(dict(zip(order, (seconds(works[i]) for i in order), strict=True)))
+    return [statistics.median(row[i] / row[0] for row in times) for i in range(1, len(works))]
+
+
+def table(title, *columns):
+    print(f"\n{title}\n\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|", flush=True)
+
+
+def row(*cells):
+    print(f"| {' | '.join(cell if isinstance(cell, str) else f'{cell:.2f}' for cell in cells)} |", flush=True)
+
+
+def solver_table(title, solve, rounds, names):
+    table(f"Monitored time over bare time: {title}", "solver", '"off"', "default")
+    for name in names:
+        bare, *monitored = (partial(solve, name, orthogonality=mode) for mode in (None, "off", "auto"))
+        monitored[-1]()
+        row(name, *paired_ratios(bare, monitored, rounds))
+
+
+def large(names):
+    solver_table("n = 250,000, 100 steps", partial(cases.solve, size=250_000, steps=100), 15, names)
+
+
+def small(names):
+    solver_table("n = 1,000, to convergence", partial(cases.solve_to_convergence, size=1000), 45, names)
+
+
+def growth(names):
+    solver_table("n = 2,500,000, 40 steps", partial(cases.solve, size=2_500_000, steps=40), 3, names)
+    solver_table("n = 250,000, 1,000 steps", partial(cases.solve, size=250_000, steps=1000), 3, names)
+
+
+def basis(names):
+    table("The full formula over a growing basis", "basis", "kappa", "lstsq / observe", "observe / Gram-Schmidt twice")
+    for columns in (150, 1000):
+        for kappa in (1e2, 1e10):
+            observe, lstsq, twice = (
+                partial(way, *cases.growing_basis(20_000, columns, kappa))
+                for way in (cases.observe_each, cases.lstsq_each, cases.gram_schmidt_twice)
+            )
+            versus_lstsq = paired_ratios(observe, [lstsq], 3)[0] if columns == 150 else "not run"
+            row(
+                f"20,000 x {columns}",
+                f"{kappa:.0e}",
+                versus_lstsq,
+                *paired_ratios(twice, [observe], 9 if columns == 150 else 3),
+            )
+
+
+def scalars(names):
+    table("observe_lanczos over 1,000 steps", "orthogonality", "microseconds a step")
+    for mode in ("off", "auto"):
+        row(mode, statistics.median(seconds(partial(cases.observe_scalars, 1000, mode)) for _ in range(15)) * 1e3)
+
+
+def guided(names):
+    columns = ("inner products", "time", "Ritz error, guided", "Ritz error, full")
+    table("Guided Lanczos over full reorthogonalization", "matrix, steps", *columns)
+    problems = [("Strakos", gallery.strakos(), 47), ("Laplacian 30 x 29", gallery.laplacian(30, 29), 300)]
+    problems.append(("Laplacian 150 x 149", gallery.laplacian(150, 149), 800))
+    if os.path.exists(path := os.path.join(os.path.dirname(__file__), "../../shared/matrices/494_bus.mtx")):
+        problems.insert(1, ("494_bus", kc.read_matrix(path), 200))
+    for name, A, steps in problems:
+        start = np.random.default_rng(0).standard_normal(A.shape[0])
+        runs = [partial(lanczos, A, start, steps, reorthogonalize=mode) for mode in ("guided", "full")]
+        results = [run() for run in runs]
+        truth = np.sort(linalg.eigsh(A, 3, v0=start, ncv=40, return_eigenvectors=False))
+        errors = [np.abs(np.linalg.eigvalsh(result.projected[:-1])[-3:] / truth - 1).max() for result in results]
+        share = results[0].reorthogonalizations / results[1].reorthogonalizations
+        row(f"{name}, {steps}", share, *paired_ratios(runs[1], runs[:1], 3), *(f"{error:.0e}" for error in errors))
+
+
+def traced(work):
+    """The bytes still held after the work, and the peak during it."""
+    gc.collect()
+    tracemalloc.start()
+    try:
+        result = work()  # noqa: F841  (alive while it is measured)
+        gc.collect()
+        return tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+
+
+def memory(names):
+    table("Peak memory beyond the bare solve, in vectors of n = 250,000", "solver", "40 steps", "400 steps")
+    for name in names:
+        cases.solve(name, 250_000, 20, "auto")
+        peaks = [
+            [traced(partial(cases.solve, name, 250_000, n, mode))[1] for mode in ("auto", None)] for n in (40, 400)
+        ]
+        row(name, *((watched - bare) / 2e6 for watched, bare in peaks))
+
+    def long_trace():
+        monitor = kc.Monitor(orthogonality="off")
+        for _ in range(100_000):
+            monitor.observe_lanczos(2.0, 1.0)
+        return monitor
+
+    monitors, (A, b) = [], cases.laplacian_problem(16)
+
+    def long_job():
+        with kc.watch() as monitor:
+            for number in range(100_000):
+                linalg.cg(A if number % 1000 else gallery.grcar(16), b, maxiter=4)
+        monitors.append(monitor)
+
+    print(f"\nA trace: {traced(long_trace)[0] / 1e5:.0f} bytes a step, alpha and beta included")
+    held = traced(long_job)[0] / 2**20
+    kept = sum(bool(trace.findings) for trace in monitors[0].traces)
+    print(f"100,000 solves under watch: {held:.0f} MiB held, and {kept} of the 100 faulty solves kept")
+
+
+def imports(names):
+    table("Import time after scipy.sparse.linalg", "statement", "milliseconds")
+    for statement in ("import krylovcond", "import krylovcond; krylovcond.Monitor().solver(s.cg)"):
+        code = f"import time, scipy.sparse.linalg as s; t = time.perf_counter(); {statement}; print(time.perf_counter() - t)"
+        row(
+            f"`{statement}`",
+            statistics.median(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(9)) * 1e3,
+        )
+
+
+SECTIONS = {section.__name__: section for section in (large, small, growth, basis, scalars, guided, memory, imports)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)}, or all; default: large")
+    parser.add_argument("--solver", action="append", choices=cases.SOLVERS, help="default: all")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - {*SECTIONS, "all"}:
+        parser.error(f"no such section: {', '.join(unknown)}")
+    logging.getLogger("krylovcond").setLevel(logging.CRITICAL)
+    threads = os.environ.get("OPENBLAS_NUM_THREADS", "default")
+    print(f"SciPy {scipy.__version__}, NumPy {np.__version__}, {os.cpu_count()} cores, BLAS threads: {threads}")
+    for name in SECTIONS if "all" in options.sections else options.sections or ["large"]:
+        SECTIONS[name](options.solver or cases.SOLVERS)

@@ -1,0 +1,106 @@
+"""The docs' code, the examples, the published studies and the installed package all run."""
+
+import os
+import re
+import runpy
+import shutil
+import site
+import subprocess
+import sys
+
+import pytest
+from support import ROOT
+
+import krylovcond as kc
+from krylovcond import diagnosis
+
+# The pages for MPI and PETSc need mpiexec, and their own tests run their code.
+PAGES = [ROOT / "README.md", *(page for page in sorted(ROOT.glob("docs/*.md")) if page.stem not in ("mpi", "petsc"))]
+
+
+def python(*arguments, cwd, **environment):
+    environment = {**os.environ, "MPLBACKEND": "Agg", **environment}
+    done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, cwd=cwd, env=environment)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def code_blocks(text):
+    return re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code_blocks(page.read_text("utf-8"))], ids=lambda p: p.name)
+def test_the_code_in_a_page_runs(page, tmp_path):
+    (tmp_path / "page.py").write_text("\n".join(code_blocks(page.read_text("utf-8"))), "utf-8")
+    python("page.py", cwd=tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_each_finding_has_a_section_whose_example_raises_it():
+    sections = re.split(r"^## `(\w+)`$", (ROOT / "docs/findings.md").read_text("utf-8"), flags=re.MULTILINE)
+    names, codes = {}, sections[1::2]
+    exec(code_blocks(sections[0])[0], names)
+    for code, text in zip(codes, sections[2::2], strict=True):
+        exec(code_blocks(text)[0], names)
+        assert code in [finding.code for finding in names["monitor"].findings]
+    rules = {rule.__name__ for rule in diagnosis._RULES} - {"ill_conditioned_steps"}
+    assert set(codes) == rules | {"small_angle", "breakdown", "ill_conditioned_basis"}
+
+
+def test_links_between_pages_resolve():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_api_page_names_everything_public():
+    page = (ROOT / "docs/api.md").read_text("utf-8")
+    classes = (kc.Monitor, kc.Trace, kc.Step, kc.Condition, kc.Finding)
+    members = [name for kind in classes for name in (*vars(kind), *getattr(kind, "__annotations__", ()))]
+    public = [name for name in (*kc.__all__, *kc.methods.__all__, *members) if not name.startswith("_")]
+    assert [name for name in public if not re.search(rf"\b{name}\b", page)] == []
+
+
+@pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_an_example_runs(example, tmp_path):
+    assert python(example, cwd=tmp_path) or list(tmp_path.iterdir())
+
+
+def test_the_corpus_has_no_false_alarm_and_misses_no_seeded_fault():
+    rows = runpy.run_path(str(ROOT / "benchmarks/corpus.py"))["run"]()
+    judged = [row for row in rows if row[0] in ("healthy", "seeded fault")]
+    assert len(judged) >= 400
+    assert [row for row in judged if not row[1]] == []
+
+
+def test_eps_times_the_condition_is_the_size_of_the_true_error():
+    table, _ = runpy.run_path(str(ROOT / "benchmarks/error_bounds.py"))["ratios"]()
+    ours = sorted(table["krylovcond (Grcar)"])
+    assert ours[0] > 0.2
+    assert ours[len(ours) // 2] < 5
+
+
+def test_importing_loads_nothing_heavy(tmp_path):
+    code = (
+        "import sys, krylovcond as kc; print('numpy' in sys.modules); kc.Monitor(); print('matplotlib' in sys.modules)"
+    )
+    assert python("-c", code, cwd=tmp_path).split() == ["False", "False"]
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_copy_runs_the_demo_outside_the_checkout(source, tmp_path):
+    pytest.importorskip("hatchling")
+    if source == "wheel":
+        python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT, cwd=tmp_path)
+        (requirement,) = tmp_path.glob("*.whl")
+    elif (ROOT / ".git").exists() and shutil.which("git"):
+        requirement = f"git+{ROOT.as_uri()}"
+    else:
+        pytest.skip("needs git and a clone")
+    target = tmp_path / "site"
+    options = ["--no-deps", "--no-index", "--no-build-isolation", "--target", target]
+    python("-m", "pip", "install", *options, requirement, cwd=tmp_path)
+    # -S keeps the editable install, which is a .pth file, out of the way.
+    path = os.pathsep.join([str(target), *site.getsitepackages()])
+    assert "orthogonality_lost" in python("-S", target / "bin/krylovcond", "demo", cwd=tmp_path, PYTHONPATH=path)
+    assert (target / "krylovcond/py.typed").exists()
