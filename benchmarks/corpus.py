@@ -250,9 +250,8 @@ def main():
     logging.getLogger("krylovcond").setLevel(logging.CRITICAL)
     rows = run(options.seed, options.matrices)
     totals, agreed = Counter(row[0] for row in rows), Counter(row[0] for row in rows if row[1])
-    print(
-        f"{len(rows)} runs, SciPy {scipy.__version__}\n\n| kind of run | runs | with a warning or error |\n|---|---|---|"
-    )
+    print(f"{len(rows)} runs, SciPy {scipy.__version__}\n")
+    print("| kind of run | runs | with a warning or error |\n|---|---|---|")
     for kind, count in totals.items():
         print(f"| {kind} | {count} | {count - agreed[kind] if kind == 'healthy' else agreed[kind]} |")
     for kind, agrees, name, codes in rows if options.verbose else ():

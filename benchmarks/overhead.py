@@ -152,11 +152,16 @@ def memory(names):
 
 def imports(names):
     table("Import time after scipy.sparse.linalg", "statement", "milliseconds")
+    # With compiled files cached, as they are after an install.
+    environment = {**os.environ, "PYTHONDONTWRITEBYTECODE": ""}
     for statement in ("import krylovcond", "import krylovcond; krylovcond.Monitor().solver(s.cg)"):
-        code = f"import time, scipy.sparse.linalg as s; t = time.perf_counter(); {statement}; print(time.perf_counter() - t)"
+        code = f"import time, scipy.sparse.linalg as s; t = time.time(); {statement}; print(time.time() - t)"
         row(
             f"`{statement}`",
-            statistics.median(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(9)) * 1e3,
+            statistics.median(
+                float(subprocess.check_output([sys.executable, "-c", code], env=environment)) for _ in range(9)
+            )
+            * 1e3,
         )
 
 

@@ -108,7 +108,8 @@ class Monitor:
         require_choice("method", method, ("lanczos", "arnoldi"))
         if hasattr(A, "shape") and len(A.shape) == 2 and self._runs.space.comm is None:
             self._runs.space.require_length(A.shape[0])
-        return MonitoredOperator(A, ProductChain(self._runs, method))
+        stand_in = self._runs.operators[id(A)] = MonitoredOperator(A, ProductChain(self._runs, method))
+        return stand_in
 
     def solver(self, f: Callable[P, R]) -> Callable[P, R]:
         """The same SciPy solver, with the same signature and results, monitored. Nothing global is patched."""

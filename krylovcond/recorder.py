@@ -1,13 +1,15 @@
 """Take a run's measurements: keep the record, log, and tell whoever is listening."""
 
 import math
+import operator
+import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 
-from .conditioning.arrays import Array, spectral_norm
+from .conditioning.arrays import Array
 from .diagnosis import verdicts
 from .diagnosis.inputs import non_finite, not_monitored
 from .diagnosis.orthogonality import orthogonality_lost
@@ -20,6 +22,16 @@ from .records import NON_FINITE, OFFSET, REORTHOGONALIZE, STRIDE, Evidence, Outc
 nan, inf = math.nan, math.inf
 DGKS_LIMIT = math.sqrt(2)  # past this csc(theta), one pass of Gram-Schmidt is not enough
 _MOST_COSINES = 2000
+_pack = struct.Struct(f"{STRIDE}d").pack
+
+
+def _quietly(action: Callable[..., object], *arguments: Any) -> None:
+    with np.errstate(all="ignore"):
+        action(*arguments)
+
+
+if not np.__version__.startswith("1."):  # from NumPy 2 the decorator is thread-safe, and twice as fast
+    _quietly = np.errstate(all="ignore")(operator.call)  # type: ignore[assignment]
 
 
 class Listener(Protocol):
@@ -56,7 +68,7 @@ class Recorder:
         self._listeners = [listener for o in observers if o.speaks for listener in o.listeners]
         self._delivered = 0
         self._logged: set[str] = set()
-        self._extend = record.table.extend
+        self._append = record.table.frombytes
         self._previous_beta = 0.0
         record.warn_above = observers[-1].warn_above
         self.describe(record.size, record.dtype)
@@ -84,7 +96,7 @@ class Recorder:
         width: int | None = None,
     ) -> None:
         self.width = self.width + 1 if width is None else width
-        self._extend((csc_theta, condition, kappa, loss, residual, alpha, beta, self.cycle, self.width, flags))
+        self._append(_pack(csc_theta, condition, kappa, loss, residual, alpha, beta, self.cycle, self.width, flags))
         self.count += 1
         if condition >= self._alarm:
             for code, severity in faults_at(self.record, self.count - 1):
@@ -102,20 +114,26 @@ class Recorder:
             csc = length / beta if beta else inf
         else:
             csc, flags = nan, NON_FINITE
-        self.step(csc, csc, loss=loss, residual=residual, alpha=alpha, beta=beta, flags=flags)
+        if csc < self._alarm and not loss > self._lost:  # nothing to log, so spare the call
+            self.width += 1
+            self._append(_pack(csc, csc, nan, loss, residual, alpha, beta, self.cycle, self.width, flags))
+            self.count += 1
+        else:
+            self.step(csc, csc, loss=loss, residual=residual, alpha=alpha, beta=beta, flags=flags)
 
     def arnoldi(self, column: Array, loss: float = nan, residual: float = nan, length: float | None = None) -> None:
         """A step from its Hessenberg column, which the record keeps. ``length`` is the vector's norm."""
-        beta = float(abs(column[-1]))
+        entries = column.tolist()
+        beta = abs(entries[-1])
         if length is None:
-            length = spectral_norm(column)
+            length = math.hypot(*(map(abs, entries) if type(entries[0]) is complex else entries))
         if length < inf and beta < inf:
             csc = max(1.0, length / beta) if beta else inf
             flags = REORTHOGONALIZE if csc > DGKS_LIMIT else 0
         else:
             csc, flags = nan, NON_FINITE
         self.record.hessenberg[self.count] = column
-        alpha = float(column[-2].real)
+        alpha = entries[-2].real
         self.step(csc, csc, loss=loss, residual=residual, alpha=alpha, beta=beta, flags=flags, width=len(column) - 1)
 
     def restart(self, head: Array | None = None) -> None:
@@ -157,11 +175,27 @@ class Recorder:
         """Run a hook's arithmetic so that no fault or warning of ours can reach the solver."""
         if not self.broken:
             try:
-                with np.errstate(all="ignore"):
-                    action(*arguments)
+                _quietly(action, *arguments)
             except Exception as error:
-                logger.debug("krylovcond: the monitor failed", exc_info=True)
-                self.give_up(f"The monitor failed and stopped watching: {type(error).__name__}: {error}")
+                self._failed(error)
+
+    def each_step(self, action: Callable[[], object]) -> Callable[[], None]:
+        """`measure` for one action, prepared once: on a small problem every microsecond a step counts."""
+
+        def measure() -> None:
+            if not self.broken:
+                try:
+                    _quietly(action)
+                except Exception as error:
+                    self._failed(error)
+            if self._callbacks or self._listeners:
+                self.notify()
+
+        return measure
+
+    def _failed(self, error: Exception) -> None:
+        logger.debug("krylovcond: the monitor failed", exc_info=True)
+        self.give_up(f"The monitor failed and stopped watching: {type(error).__name__}: {error}")
 
     def give_up(self, reason: str) -> None:
         self.broken = True
@@ -229,8 +263,11 @@ class Recorder:
     def _log(self, verdict: Verdict) -> None:
         if verdict.severity != "info":
             self._logged.add(verdict.code)
-        if self._observers[-1].speaks:
-            self._observers[-1].logbook.write(self.record, verdict)
+        try:
+            if self._observers[-1].speaks:
+                self._observers[-1].logbook.write(self.record, verdict)
+        except Exception:  # working out a cause must not end the solve, nor split MPI ranks
+            logger.warning("krylovcond: %s at step %d; no cause found", verdict.code, verdict.step, exc_info=True)
 
     def _log_loss(self) -> None:
         for verdict in orthogonality_lost(self.record):

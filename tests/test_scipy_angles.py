@@ -94,6 +94,28 @@ def test_arpack_in_every_type(solver, dtype):
     assert trace.findings == []
 
 
+@pytest.mark.parametrize("solver", [linalg.eigsh, linalg.eigs])
+def test_arpacks_loss_in_each_mode(solver):
+    A = sparse.diags_array(np.arange(1.0, 20001) ** -0.05)
+    keywords = {"k": 4, "ncv": 12, "v0": random_array(0, 20000)}
+    auto, exact, sketch = (monitored(solver, A, orthogonality=mode, **keywords) for mode in ("auto", "exact", "sketch"))
+    measured = [np.isfinite(trace.orthogonality_loss).sum() for trace in (auto, exact, sketch)]
+    cycles = auto.cycle[-1] + 1
+    assert measured == [cycles, len(auto) - cycles, len(auto) - cycles]
+    assert max(np.nanmax(trace.orthogonality_loss) for trace in (auto, exact, sketch)) < 1e-14
+    assert [len(column) for column in exact._record.cosines] == list(range(1, 12))
+
+
+@pytest.mark.parametrize("size", [1500, 40000])  # each length has its own way to the BLAS
+def test_the_sketch_follows_the_exact_loss_in_cg(size):
+    A, b = sparse.diags_array(np.r_[np.linspace(1, 100, size - 1), 400]), random_array(0, size)
+    exact, sketch = (
+        monitored(linalg.cg, A, b, orthogonality=mode).orthogonality_loss[8:] for mode in ("exact", "auto")
+    )
+    assert exact.max() > 0.1
+    assert np.mean(np.abs(np.log10(sketch / exact)) < 1) >= 0.9
+
+
 @pytest.fixture(params=["lund", "gallery"])
 def pencil(request):
     if request.param == "lund":
@@ -352,6 +374,17 @@ def test_callback_form_agrees_with_the_solver_form(method, name, preconditioned)
     np.testing.assert_array_equal(x, solver(A, b, rtol=1e-14, **shared, **options)[0])
     assert (len(trace), list(trace.cycle), trace.solver) == (12, list(reference.cycle), method)
     assert trace.csc_theta[:11] == pytest.approx(reference.csc_theta[:11], rel=1e-6)
+
+
+def test_a_gmres_callback_finds_the_operator_for_its_matrix_and_lets_it_go_afterwards():
+    A, b, weights, _ = system(np.float64)
+    monitor, options = kc.Monitor(), {"M": np.diag(weights), "callback_type": "pr_norm"}
+    stand_in = monitor.operator(A, "arnoldi")
+    linalg.gmres(stand_in, b, callback=monitor.callback(A, b, "gmres", options["M"]), **options)
+    linalg.gmres(stand_in, b)
+    references = monitored(linalg.gmres, A, b, **options), monitored(linalg.gmres, A, b)
+    for trace, reference in zip(monitor.traces, references, strict=True):
+        assert trace.csc_theta == pytest.approx(reference.csc_theta, rel=1e-6)
 
 
 def test_callback_form_says_what_it_cannot_see():

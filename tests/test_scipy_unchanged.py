@@ -224,7 +224,7 @@ def test_a_solve_inside_on_step_is_not_watched():
 
 @pytest.mark.parametrize("case", [name for name in LINEAR + EIGEN + FUNM if "lobpcg" not in name])
 def test_a_fault_in_the_monitor_does_not_reach_the_solve(case, monkeypatch):
-    bare, monitor = call(case, lambda f: f, A), kc.Monitor()
+    bare, monitor = call(case, lambda f: f, A), kc.Monitor(orthogonality="sketch")
     monkeypatch.setattr(Sketch, "push", lambda *arguments: 1 / 0)
     np.testing.assert_equal(call(case, monitor.solver, A), bare)
     assert codes(monitor.trace, "warning") == ["not_monitored"]

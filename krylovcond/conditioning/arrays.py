@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.blas import dnrm2, dznrm2
 from scipy.sparse import issparse
 
 Array = NDArray[Any]
@@ -71,8 +72,12 @@ def times_power_of_two(array: Array, exponents: Any) -> Array:
 def spectral_norm(matrix: Array) -> float:
     """The 2-norm: 0 if empty, and infinite where an entry overflowed."""
     matrix = in_double(matrix)
-    largest = float(np.abs(matrix).max(initial=0.0))
+    if not matrix.size:
+        return 0.0
+    if matrix.size == max(matrix.shape):
+        length = float((dznrm2 if matrix.dtype.kind == "c" else dnrm2)(matrix.ravel()))
+        return length if length < np.inf else np.inf
+    largest = float(np.abs(matrix).max())
     if not 0 < largest < np.inf:
         return 0.0 if largest == 0 else np.inf
-    is_vector = matrix.ndim == 1 or 1 in matrix.shape
-    return largest * float(np.linalg.norm(matrix / largest, None if is_vector else 2))
+    return largest * float(np.linalg.norm(matrix / largest, 2))

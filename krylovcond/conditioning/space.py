@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from .arrays import Array, as_numbers, times_power_of_two
 
 _SAFE_SQUARES = (1e-250, 1e250)
+_PACKING_SHOWS_FROM = 100_000
 
 
 class IndefiniteInnerProduct(ValueError):
@@ -60,18 +62,20 @@ class Space:
         """``left^H M right``. Pass the wide block as ``left``: it is neither copied nor weighted."""
         if self._pair is not None:
             return self.total(_pairwise(self._pair, left, right))
-        return self.total((self._weighted(right).conj().T @ left).conj().T)
+        return self.total(_product(self._weighted(right).conj().T, left).conj().T)
 
-    def fused(self, lefts: list[Array], right: Array) -> tuple[list[Array], Array]:
-        """`gram` of each of ``lefts`` with ``right``, and its columns' squared norms, in one reduction.
+    def fused(self, lefts: list[Array], rights: list[Array]) -> tuple[list[Array], Array]:
+        """`gram` of each of ``lefts`` with the blocks ``rights`` side by side, and their squared column norms.
 
-        Nothing is scaled, so check the result with `is_safe`.
+        One reduction serves for all. Nothing is scaled, so check the result with `is_safe`.
         """
         if self._pair is not None:
+            right = np.hstack(rights)
             return [self.gram(left, right) for left in lefts], self._squares(right)
-        adjoint = self._weighted(right).conj().T
-        parts = [(adjoint @ left).conj().T for left in lefts]
-        squares = np.array([(row @ column).real for row, column in zip(adjoint, right.T, strict=True)])
+        adjoints = [self._weighted(right).conj().T for right in rights]
+        parts = [np.concatenate([_product(adjoint, left) for adjoint in adjoints]).conj().T for left in lefts]
+        pairs = (zip(adjoint, right.T, strict=True) for adjoint, right in zip(adjoints, rights, strict=True))
+        squares = np.array([row.dot(column).real for row, column in chain(*pairs)])
         if self.comm is None:
             return parts, squares
         *parts, last = np.split(self.total(np.vstack([*parts, squares])), np.cumsum([len(part) for part in parts]))
@@ -100,6 +104,13 @@ class Space:
             return block
         # Copies, because the user's function may write to its argument or reuse its output.
         return np.array([np.array(self._weigh(column.copy())).ravel() for column in block.T]).T
+
+
+def _product(rows: Array, matrix: Array) -> Array:
+    # BLAS packs the matrix for a matrix product, which pays only from about five rows on.
+    if 1 < len(rows) < 5 and matrix.size > _PACKING_SHOWS_FROM:
+        return np.array([row @ matrix for row in rows])
+    return rows @ matrix
 
 
 def is_safe(squares: list[float]) -> bool:

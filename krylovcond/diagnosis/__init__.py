@@ -1,5 +1,7 @@
 """Private. Records in, findings out; one rule a function."""
 
+import numpy as np
+
 from ..records import SEVERITIES, Finding, Record
 from .convergence import false_convergence, stagnation
 from .inputs import non_finite, not_hermitian, not_monitored, not_positive_definite
@@ -22,7 +24,8 @@ _RULES = (
 
 
 def verdicts(record: Record) -> list[Verdict]:
-    found = [verdict for rule in _RULES for verdict in rule(record)]
+    with np.errstate(all="ignore"):
+        found = [verdict for rule in _RULES for verdict in rule(record)]
     return sorted(found, key=lambda verdict: -SEVERITIES.index(verdict.severity))
 
 

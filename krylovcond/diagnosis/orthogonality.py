@@ -28,6 +28,8 @@ def _losses(record: Record) -> Array:
 
 
 def orthogonality_lost(record: Record) -> Iterator[Verdict]:
+    if not (record.column("orthogonality_loss") > record.precision.lost).any():
+        return
     losses = _losses(record)
     lost = np.flatnonzero(losses > record.precision.lost)
     if not len(lost):

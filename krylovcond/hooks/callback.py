@@ -37,20 +37,24 @@ def make_callback(runs: Runs, A: Any, b: Any, method: str, M: Any, x0: Any, shif
     def precondition(vector: Array) -> Array:
         return vector if preconditioner is None else np.array(preconditioner.dot(vector.ravel())).reshape(vector.shape)
 
-    if method == "gmres" and chain is not None:
-        chain.pair_with_gmres(precondition)
-        return _PairedGmres(chain)
-    if chain is not None:
-        chain.muted = True  # these solvers multiply search directions, which are no Lanczos vectors
     dtype = working_dtype(np.result_type(operator.dtype, right_side))
 
     def begin(owner: object) -> Recorder:
         return runs.open(owner, "arnoldi" if method == "gmres" else "lanczos", size, dtype, solver=method)
 
+    callback: Callable[[Any], None]
     if method == "gmres":
-        return _LoneGmres(begin)
-    start = np.zeros(size) if x0 is None else _vector(x0, "x0", size)
-    return _FromIterates(begin, operator, precondition, right_side, start, shift, minimal=method == "minres")
+        if chain is None and id(A) in runs.operators and runs.operators[id(A)]._chain.method == "arnoldi":
+            chain = runs.operators[id(A)]._chain
+        if chain is not None and chain.method != "arnoldi":
+            raise ValueError("A must be monitor.operator(A, 'arnoldi') for method='gmres', got one for 'lanczos'")
+        callback = _Gmres(begin, chain)
+    else:
+        start = np.zeros(size) if x0 is None else _vector(x0, "x0", size)
+        callback = _FromIterates(begin, operator, precondition, right_side, start, shift, minimal=method == "minres")
+    if chain is not None:  # cg and minres multiply search directions, which are no Lanczos vectors
+        chain.pair(callback, precondition if method == "gmres" else None)
+    return callback
 
 
 def _operator(matrix: Any, name: str) -> Any:
@@ -70,25 +74,26 @@ def _vector(value: Any, name: str, size: int) -> Array:
     return vector.flatten()
 
 
-class _PairedGmres:
-    def __init__(self, chain: ProductChain) -> None:
-        self._chain = chain
+class _Gmres:
+    """Adds the residual to the steps that a monitored operator finds. Without one, the residual is all there is."""
+
+    def __init__(self, begin: Callable[[object], Recorder], chain: ProductChain | None) -> None:
+        self._begin, self._chain = begin, chain
+        self._recorder: Recorder | None = None
 
     def __call__(self, value: Any) -> None:
-        if np.ndim(value) == 0:  # with callback_type="x" there is no residual to add
-            self._chain.confirm_step(float(value))
-
-
-class _LoneGmres:
-    def __init__(self, begin: Callable[[object], Recorder]) -> None:
-        self._recorder = begin(self)
-        self._recorder.record.unmonitored = (
-            "A gmres callback sees only the residual norm. For the angles, pass monitor.operator(A, 'arnoldi') "
-            "as A to both gmres and monitor.callback, or use monitor.solver(gmres)."
-        )
-
-    def __call__(self, value: Any) -> None:
-        if np.ndim(value) == 0:
+        is_residual = np.ndim(value) == 0  # and not the iterate, as with callback_type="x"
+        if self._chain is not None and self._chain.recorder is not None and not self._chain.recorder.closed:
+            if is_residual:
+                self._chain.confirm_step(float(value))
+            return
+        if self._recorder is None:
+            self._recorder = self._begin(self)
+            self._recorder.record.unmonitored = (
+                "A gmres callback sees only the residual norm. For the angles, pass monitor.operator(A, 'arnoldi') "
+                "as A to both gmres and monitor.callback, or use monitor.solver(gmres)."
+            )
+        if is_residual:
             self._recorder.step(nan, nan, residual=float(value))
             self._recorder.notify()
 

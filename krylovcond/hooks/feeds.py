@@ -21,11 +21,15 @@ SYMMETRY_STEPS = 6  # a lack of symmetry shows at once, while the basis is still
 class LossGauge:
     """The loss of orthogonality of one sequence of unit vectors, by the estimator that the user chose."""
 
-    def __init__(self, recorder: Recorder, length: int) -> None:
+    def __init__(self, recorder: Recorder, length: int, *, numpy_threads: bool = False) -> None:
         self._recorder = recorder
         self._memory: Memory | None = None
         if recorder.orthogonality != "off":
-            self._memory = Copies() if recorder.orthogonality == "exact" else Sketch(length, recorder.record.dtype)
+            self._memory = (
+                Copies()
+                if recorder.orthogonality == "exact"
+                else Sketch(length, recorder.record.dtype, numpy_threads=numpy_threads)
+            )
             recorder.record.estimator = self._memory.name
 
     def push(self, vector: Array, dual: Array, scale: float) -> float:
@@ -37,6 +41,10 @@ class LossGauge:
         if type(memory) is Copies and self._recorder.record.method != "golub-kahan":
             self._recorder.keep_cosines(memory.cosines)
         return loss
+
+    def shortcut(self) -> Callable[[Array, Array, float], float]:
+        """`push`, with one call less where that can be."""
+        return self._memory.push if isinstance(self._memory, Sketch) else self.push
 
     def add(self, vector: Array, scale: float = 1.0) -> None:
         if self._memory is not None:
@@ -54,7 +62,8 @@ class ThreeTermFeed:
 
     def __init__(self, recorder: Recorder, suspect: Callable[[float, int], None], *lengths: int) -> None:
         self._recorder, self._suspect = recorder, suspect
-        self._gauges = [LossGauge(recorder, length) for length in lengths]
+        self._gauges = [LossGauge(recorder, length, numpy_threads=True) for length in lengths]
+        self._pushes = [gauge.shortcut() for gauge in self._gauges]
         self._kernels = [Kernels(length, recorder.record.dtype) for length in lengths]
         self._sides = len(lengths)
         self._recent: deque[Array] = deque(maxlen=2)
@@ -72,7 +81,7 @@ class ThreeTermFeed:
         recorder, loss = self._recorder, nan
         side = (recorder.count + 1) % self._sides
         if 0 < scale < math.inf:
-            loss = self._gauges[side].push(vector, dual, scale)
+            loss = self._pushes[side](vector, dual, scale)
             if self._recent:
                 self._check_symmetry(alpha, beta, vector * scale, dual, scale, self._kernels[side])
         else:

@@ -1,5 +1,6 @@
 """A stand-in for the matrix, which finds the steps of a loop from its products alone."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -84,15 +85,21 @@ class ProductChain:
         self._runs, self._space, self.method = runs, runs.space, method
         self.is_serial = runs.space.comm is None
         self.recorder: Recorder | None = None
-        self.muted = False
+        self._callback: weakref.ref[object] | None = None
         self._precondition: Callable[[Array], Array] | None = None
         self._run: VectorRun
         self._held: tuple[Array, Array] | None = None
 
-    def pair_with_gmres(self, precondition: Callable[[Array], Array]) -> None:
-        """Begin a new run, in which the operator is M A and a callback confirms each step."""
+    def pair(self, callback: object, precondition: Callable[[Array], Array] | None) -> None:
+        """For as long as a solver's ``callback`` lives: follow gmres on M A, or with None, record nothing."""
         self._runs.close(self.recorder)
-        self.method, self.muted, self._precondition = "arnoldi", False, precondition
+        self._callback, self._precondition = weakref.ref(callback), precondition
+
+    def _is_muted(self) -> bool:
+        if self._callback is not None and self._callback() is None:
+            self._runs.close(self.recorder)
+            self._callback = self._precondition = None
+        return self._callback is not None and self._precondition is None
 
     def confirm_step(self, residual: float) -> None:
         """The latest product was a step, after which the solver had this residual."""
@@ -105,7 +112,7 @@ class ProductChain:
 
     def product(self, x: Array, y: Array) -> None:
         if (
-            self.muted
+            self._is_muted()
             or x.ndim not in (1, 2)
             or x.size != y.size
             or x.dtype.kind not in "iufc"
@@ -143,7 +150,7 @@ class ProductChain:
             self._extend(x, y)
         elif held is None and self._latest is not None and self._continues(x, norms, along):
             self._extend(x, y)
-        elif self._established:
+        elif self._established or self._leaves_the_units(norms):
             self._held = x, y.copy()
         else:
             if self._was_preamble(norms):
@@ -159,7 +166,7 @@ class ProductChain:
         if self._latest is None or residual is None or x.shape != residual.shape:
             return self._space.norms(x), 0.0
         if x.shape[1] == 1:
-            (product,), squares = self._space.fused([residual], x)
+            (product,), squares = self._space.fused([residual], [x])
             if is_safe(squares.tolist()) and self._latest.csc_theta < np.inf:
                 return np.sqrt(squares), float(abs(product[0, 0]) / np.sqrt(squares[0]) * self._latest.csc_theta)
         return self._space.norms(x), self._cosine(x, residual)
@@ -170,6 +177,11 @@ class ProductChain:
         if self.recorder.count != 1 or self._latest is None:
             return False
         return self._are_units(norms) and not self._are_units(np.array(self._latest.column_norms))
+
+    def _leaves_the_units(self, norms: Array) -> bool:
+        """A loop that has been multiplying unit vectors is up to something else with this one."""
+        latest = self._latest
+        return latest is not None and self._are_units(np.array(latest.column_norms)) and not self._are_units(norms)
 
     def _are_units(self, norms: Array) -> bool:
         assert self.recorder is not None
@@ -192,7 +204,7 @@ class ProductChain:
         precision = self.recorder.record.precision
         if self._was_preamble(norms):
             return along > 1 - precision.lost
-        if self._are_units(np.array(self._latest.column_norms)) and not self._are_units(norms):
+        if self._leaves_the_units(norms):
             return False
         if along > _PARALLEL:
             return True

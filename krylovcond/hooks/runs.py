@@ -3,7 +3,7 @@
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..conditioning.space import Space
 from ..recorder import Observer, Recorder
@@ -29,7 +29,8 @@ class Runs:
         self.ranks = Ranks(space, observer)
         self.declared: Declaration | None = None
         self.restarts = 0
-        self._open: dict[Recorder, None] = {}
+        self._open: dict[Recorder, weakref.finalize[..., object]] = {}
+        self.operators: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()  # by id of their A
 
     def open(self, owner: object, method: str, size: int | None, dtype: str, solver: str | None = None) -> Recorder:
         """``solver`` names the linear solver, if the loop is known to be one."""
@@ -46,15 +47,14 @@ class Runs:
             dtype=declared.dtype or dtype,
         )
         recorder = Recorder(record, [self.observer])
-        self._open[recorder] = None
-        if owner is not self:
-            # A loop that drops its operator has ended, and its run must count against the memory bound.
-            weakref.finalize(owner, _close_if_alive, weakref.ref(self), weakref.ref(recorder)).atexit = False
+        # A loop that drops its operator has ended, and its run must count against the memory bound.
+        self._open[recorder] = weakref.finalize(owner, _close_if_alive, weakref.ref(self), weakref.ref(recorder))
+        self._open[recorder].atexit = False
         return recorder
 
     def close(self, recorder: Recorder | None, outcome: Outcome = "finished", detail: str | None = None) -> None:
-        if recorder is not None:
-            self._open.pop(recorder, None)
+        if recorder is not None and recorder in self._open:
+            self._open.pop(recorder).detach()
             recorder.close(outcome, detail, call_back=False)
 
     def close_all(self, outcome: Outcome = "finished", detail: str | None = None) -> None:

@@ -95,10 +95,7 @@ def orthogonalizer(hook: VectorHook, function: Callable[..., Any], rows: bool) -
         before = block.copy()  # many orthogonalizers work in place
         returned = function(*arguments, **keywords)
         residual = returned[0] if isinstance(returned, tuple) else returned
-        if residual is None:
-            result = block
-        else:
-            result = _like(block, residual, "the residual that f returns", rows)
+        result = block if residual is None else _like(block, residual, "the residual that f returns", rows)
         hook.record(basis, before, result)
         return returned
 

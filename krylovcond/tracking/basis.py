@@ -144,21 +144,19 @@ class BasisTracker:
     def _products(self, lefts: list[Array], kept: int, others: list[Array]) -> tuple[Array, list[Array]]:
         """The norms of the new columns and other vectors; and the products with the probe and with their units.
 
-        One pass over the basis, and one reduction, serve for all of them.
+        Under MPI one reduction serves for all of them.
         """
-        parts = (self._probe, lefts[0][:, kept:], *others)
-        shape = (len(self._probe), sum(part.shape[1] for part in parts))
-        stacked = np.concatenate(parts, axis=1, out=np.empty(shape, np.result_type(*parts), order="F"))
-        products, squares = self._space.fused(lefts, stacked)
+        vectors = [lefts[0][:, kept:], *others]
+        products, squares = self._space.fused(lefts, [self._probe, *vectors])
         known = self._factor.norms or [1.0]
         extremes = [extreme * extreme for extreme in (min(known), max(known))]
         if is_safe([*squares.tolist(), *extremes]) and np.isfinite(products[0]).all():
             norms = np.sqrt(squares)
             norms[0] = 1.0
             return norms[1:], [part / norms for part in products]
-        norms = self._space.norms(stacked[:, 1:])
-        stacked[:, 1:] /= np.where(norms > 0, norms, 1.0)
-        return norms, self._space.fused(lefts, stacked)[0]
+        stacked = np.hstack(vectors)
+        norms = self._space.norms(stacked)
+        return norms, self._space.fused(lefts, [self._probe, stacked / np.where(norms > 0, norms, 1.0)])[0]
 
     def _compare(self, fingerprints: Array) -> tuple[Change, list[int], int]:
         """How the basis changed, which columns are new, and how many leading ones are as they were."""

@@ -87,6 +87,10 @@ class Factor:
         """
         inverse = self._unit_inverse.matrix
         if self._q is not None:
+            if not keep_residual:
+                coordinates = self._space.gram(self._q.matrix, units)
+                if (sine_squared := 1 - np.vdot(coordinates, coordinates).real) > _PYTHAGORAS_LIMIT:
+                    return inverse @ coordinates, None, math.sqrt(sine_squared)
             coordinates, residual, sines = project_out(self._space, self._q.matrix, units)
             return inverse @ coordinates, residual, sines[0]
         coordinates = (cosines.conj().T @ inverse).conj().T

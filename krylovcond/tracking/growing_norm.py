@@ -3,9 +3,11 @@
 import math
 
 import numpy as np
+from scipy.linalg.lapack import dstev
 
 from ..conditioning.arrays import Array, spectral_norm
 from .columns import Triangle
+from .kernels import routines
 
 _DIRECT_UP_TO = 24  # an SVD this small is faster than the iteration
 _SLACK = 1e-3  # relative error allowed in the norm
@@ -58,30 +60,36 @@ class NormedTriangle(Triangle):
         if not 0 < largest < math.inf or scale == math.inf:
             self._norm = self._upper_bound = scale if largest == 0 else math.inf
             return
-        weights = np.cos(np.arange(fresh.shape[1]) ** 2.0)  # irregular, so that no structure cancels them
-        start = fresh @ (weights / largest)
-        start /= np.linalg.norm(start)
+        if fresh.shape[1] == 1:
+            start = fresh[:, 0] / largest
+        else:  # irregular weights, so that no structure cancels them
+            start = fresh @ (np.cos(np.arange(fresh.shape[1]) ** 2.0) / largest)
+        start /= math.sqrt(np.vdot(start, start).real)
         known = start[: len(self._leading)]
-        known += self._leading * (1 if np.vdot(self._leading, known).real >= 0 else -1)
+        known += self._leading if np.vdot(self._leading, known).real >= 0 else -self._leading
 
-        steps = min(size, _MOST_ITERATIONS)
-        vectors = np.empty((steps + 1, size), matrix.dtype)
-        projected = np.zeros((steps + 1, steps + 1))
-        vectors[0] = start / np.linalg.norm(start)
+        # No reorthogonalization: a ghost does not move the largest Ritz value.
+        scaled = matrix / scale
+        adjoint = scaled.conj().T
+        dot, axpy, norm, _ = routines(scaled.dtype)  # a fifth of NumPy's overhead, on vectors this short
+        vectors = [start / math.sqrt(np.vdot(start, start).real)]
+        alphas: list[float] = []
+        betas: list[float] = []
         previous = 0.0
-        for j in range(steps):
-            image = matrix @ ((vectors[j].conj() @ matrix).conj() / scale) / scale
-            coordinates = vectors[: j + 1].conj() @ image
-            image -= coordinates @ vectors[: j + 1]
-            image -= (vectors[: j + 1].conj() @ image) @ vectors[: j + 1]  # clusters mean small angles
-            projected[j, j] = coordinates[j].real
-            projected[j + 1, j] = length = math.sqrt(np.vdot(image, image).real)
-            exhausted = length <= 1e-6 * projected.max() or j == steps - 1
-            if exhausted or j % 3 == 2:
-                values, rotations = np.linalg.eigh(projected[: j + 1, : j + 1])
+        while True:
+            image = scaled.dot(adjoint.dot(vectors[-1]))
+            if betas:
+                axpy(vectors[-2], image, size, -betas[-1])
+            alphas.append(dot(vectors[-1], image).real)
+            axpy(vectors[-1], image, size, -alphas[-1])
+            beta = norm(image)
+            exhausted = not beta > 1e-6 * max(alphas) or len(alphas) == min(size, _MOST_ITERATIONS)
+            if exhausted or len(alphas) % 3 == 0:
+                values, rotations, _ = dstev(alphas, betas or [0.0])
                 if exhausted or values[-1] <= previous * (1 + _SLACK):
                     break
                 previous = values[-1]
-            vectors[j + 1] = image / length
-        self._leading = rotations[:, -1] @ vectors[: j + 1]
+            betas.append(beta)
+            vectors.append(image / beta)
+        self._leading = rotations[:, -1] @ np.array(vectors)
         self._norm = self._upper_bound = max(self._norm, scale * math.sqrt(values[-1]))

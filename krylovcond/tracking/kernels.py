@@ -5,6 +5,7 @@ can triple the time of a solve. OpenBLAS keeps short vectors on the calling thre
 """
 
 import math
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,17 @@ from ..conditioning.arrays import Array
 _PIECE = 8192
 
 
+@cache
+def routines(dtype: np.dtype[Any]) -> tuple[Any, ...]:
+    return tuple(get_blas_funcs(("dotc", "axpy", "nrm2", "gemv"), dtype=dtype))
+
+
 class Kernels:
+    """``axpy``, ``nrm2`` and ``gemv`` are SciPy's own, and may wake its threads on a long vector."""
+
     def __init__(self, length: int, dtype: Any) -> None:
         self.dtype = np.dtype(dtype)
-        self._dot, self._axpy, self._nrm2 = get_blas_funcs(("dotc", "axpy", "nrm2"), dtype=self.dtype)
+        self._dot, self.axpy, self.nrm2, self.gemv = routines(self.dtype)
         self._pieces = [(min(_PIECE, length - start), start) for start in range(0, length, _PIECE)]
 
     def prepared(self, vector: Array) -> Array:
@@ -32,23 +40,10 @@ class Kernels:
 
     def norm(self, vector: Array) -> float:
         vector = self.prepared(vector)
-        return math.hypot(*(self._nrm2(vector, size, at) for size, at in self._pieces))
+        return math.hypot(*(self.nrm2(vector, size, at) for size, at in self._pieces))
 
     def add(self, target: Array, factor: complex, vector: Array) -> None:
         """``target += factor * vector``, for a prepared target."""
         vector = self.prepared(vector)
         for size, at in self._pieces:
-            self._axpy(vector, target, size, factor, at, 1, at)
-
-    def dots_then_add(
-        self, lefts: list[Array], right: Array, target: Array, factor: float, vector: Array
-    ) -> list[complex]:
-        """Several `dot` and one `add`, in a single pass over memory."""
-        same, right = vector is right, self.prepared(right)
-        vector = right if same else self.prepared(vector)
-        dot, totals = self._dot, [0.0j] * len(lefts)
-        for size, at in self._pieces:
-            for index, left in enumerate(lefts):
-                totals[index] += dot(left, right, size, at, 1, at)
-            self._axpy(vector, target, size, factor, at, 1, at)
-        return totals
+            self.axpy(vector, target, size, factor, at, 1, at)

@@ -1,6 +1,7 @@
 """What is remembered of a cycle's vectors, to measure a new one against them."""
 
 import math
+from collections.abc import Callable
 from itertools import cycle
 from typing import Any, Protocol
 
@@ -13,6 +14,7 @@ from .kernels import Kernels
 # Drawn once from a private generator: the global one is the user's, and MPI ranks must agree.
 _SIGNS = np.random.default_rng(161803).choice([-1.0, 1.0], 4099).tolist()
 _SHORT = 32768  # up to this length, more probes cost next to nothing
+_TINY = 2048
 
 
 class Memory(Protocol):
@@ -37,10 +39,14 @@ class Sketch:
 
     name = "sketch"
 
-    def __init__(self, length: int, dtype: Any, sums: int | None = None) -> None:
+    def __init__(self, length: int, dtype: Any, sums: int | None = None, *, numpy_threads: bool = False) -> None:
+        """``numpy_threads`` says that the solver keeps the threads of NumPy's BLAS awake, so they may be used."""
         self._kernels = Kernels(length, dtype)
         self._sums = np.zeros((sums or (4 if length <= _SHORT else 2), length), dtype)
         self._rows = list(self._sums)
+        self._dot: Callable[[Array, Array], Any] = np.vdot if numpy_threads else self._kernels.dot
+        # The length, if it is real and so short that the calls cost more than the arithmetic.
+        self._tiny = length if length <= _TINY and self._sums.dtype.kind == "f" else 0
         self._targets, self._signs = cycle(self._rows), cycle(_SIGNS)
 
     @property
@@ -51,9 +57,13 @@ class Sketch:
         self._kernels.add(next(self._targets), next(self._signs) * scale, vector)
 
     def push(self, vector: Array, dual: Array, scale: float = 1.0) -> float:
-        factor = next(self._signs) * scale
-        products = self._kernels.dots_then_add(self._rows, dual, next(self._targets), factor, vector)
-        return scale * math.hypot(*map(abs, products))
+        if self._tiny and vector.dtype is dual.dtype is self._sums.dtype:
+            products = self._sums.dot(dual).tolist()
+            self._kernels.axpy(vector, next(self._targets), self._tiny, next(self._signs) * scale)
+            return scale * math.hypot(*products)
+        products = [abs(self._dot(row, dual)) for row in self._rows]
+        self.add(vector, scale)
+        return scale * math.hypot(*products)
 
     def clear(self) -> None:
         self._sums.fill(0)

@@ -1,11 +1,11 @@
 """eigsh and eigs: read ARPACK's workspace each time it returns to Python."""
 
 import math
+from functools import partial
 from types import FrameType
 from typing import Any
 
 import numpy as np
-from scipy.linalg.blas import get_blas_funcs
 from scipy.sparse.linalg import ArpackError, ArpackNoConvergence
 
 from ...conditioning.arrays import Array
@@ -18,6 +18,8 @@ from .tap import Tap
 
 nan = math.nan
 _SAMPLED_ROWS = 16
+_LOSS_AT_EVERY_STEP_UP_TO = 200_000  # entries of the basis
+_CONFIRMED_STEPS = 60
 _SMALLEST_PIVOT = 1e-12  # keeps the entries that give the ratio clear of underflow
 _PYTHAGORAS_LIMIT = 400.0  # up to this csc(theta), ||w||^2 - ||h||^2 keeps ten digits in double precision
 
@@ -51,17 +53,24 @@ class ArpackTap(Tap):
         record.method = "lanczos" if symmetric else "arnoldi"
         record.settings["ncv"] = arpack.width
         self.describe(arpack.size, arpack.dtype)
-        self._kernels, self._gauge = Kernels(arpack.size, arpack.dtype), LossGauge(self.recorder, arpack.size)
-        self._gemv = get_blas_funcs("gemv", dtype=arpack.dtype)  # ARPACK's BLAS, whose threads are awake
+        self._kernels = Kernels(arpack.size, arpack.dtype)
+        self._gemv = self._kernels.gemv  # ARPACK's BLAS, whose threads are awake
+        mode = self.recorder.orthogonality
+        self._sketch = LossGauge(self.recorder, arpack.size) if mode == "sketch" else None
+        # ARPACK reorthogonalizes every vector, so on a large problem one look a cycle is enough.
+        sparing = mode == "auto" and arpack.size * arpack.width > _LOSS_AT_EVERY_STEP_UP_TO
+        self._first_measured = arpack.width if mode in ("off", "sketch") else arpack.width - 1 if sparing else 0
+        if self._first_measured < arpack.width:
+            record.estimator = "exact"
         self._open: int | None = None  # the column whose step is under way
         self._beta = self._mismatch = self._operator_norm = 0.0
         self._pivot = self._weighings = 0
         self._random_start = self._hopeless = False
         self._previous_dual: Array | None = None
-        arpack.call_after_each_request(lambda: self.recorder.measure(self._read, arpack))
+        arpack.call_after_each_request(self.recorder.each_step(partial(self._read, arpack)))
 
     def _read(self, arpack: Arpack) -> None:
-        request = arpack.request
+        request = arpack.request()
         if self._hopeless:
             return
         if request == "product":
@@ -95,14 +104,13 @@ class ArpackTap(Tap):
                 self._hopeless = True  # without a norm there are no angles
                 return
         if self._open is not None:
-            self._confirm(arpack, j - 2)
-            self._record(arpack, arpack.column(j - 1), beta, self._gauge.push(vector, dual, 1.0))
+            if recorder.count < _CONFIRMED_STEPS:
+                self._confirm(arpack, j - 2)
+            self._record(arpack, arpack.column(j - 1), beta, self._loss(basis, j, dual))
         elif continues:
-            self._gauge.add(vector)
+            self._loss(basis, j, dual)  # a random vector is no step's, but later ones are measured against it
         else:
-            recorder.restart(arpack.kept(j, beta) if j else None)
-            self._gauge.restart(basis[: j + 1])
-            self._beta = beta if j else 0.0
+            self._restart(arpack, j, beta)
         self._open, self._random_start, self._weighings = j, False, 0
 
         if arpack.symmetric and not recorder.cycle and j < SYMMETRY_STEPS:
@@ -112,11 +120,30 @@ class ArpackTap(Tap):
         if j == arpack.width - 1 and not arpack.weighted:
             self._finish_standard(arpack)
 
+    def _restart(self, arpack: Arpack, j: int, beta: float) -> None:
+        self.recorder.restart(arpack.kept(j, beta) if j else None)
+        self._beta = beta if j else 0.0
+        if self._sketch is not None:
+            self._sketch.restart(arpack.basis[: j + 1])
+        elif self.recorder.orthogonality == "exact" and not arpack.weighted:
+            for kept in range(1, j + 1):  # for the heat map
+                self._loss(arpack.basis, kept, arpack.basis[kept])
+
+    def _loss(self, basis: Array, j: int, dual: Array) -> float:
+        if j < self._first_measured:
+            return nan if self._sketch is None else self._sketch.push(basis[j], dual, 1.0)
+        cosines = self._gemv(1.0, basis[:j].T, dual, 0.0, None, 0, 1, 0, 1, 2)  # trans=2; keywords are slow
+        if self.recorder.orthogonality == "exact":
+            self.recorder.keep_cosines(cosines)
+        return float(self._kernels.nrm2(cosines))
+
     def _ratio(self, residual: Array, vector: Array) -> float:
         """The vector is the residual over its norm, in whichever inner product; one entry tells the norm."""
-        if not abs(vector[self._pivot]) > _SMALLEST_PIVOT:
+        entry = abs(vector.item(self._pivot))
+        if not entry > _SMALLEST_PIVOT:
             self._pivot = int(np.abs(vector).argmax())
-        return float(abs(residual[self._pivot] / vector[self._pivot]))
+            entry = abs(vector.item(self._pivot))
+        return float(abs(residual.item(self._pivot)) / entry) if entry else nan
 
     def _confirm(self, arpack: Arpack, j: int) -> None:
         """Hold the norm that we deduced a step ago against the one that ARPACK has since written down."""
@@ -126,16 +153,17 @@ class ArpackTap(Tap):
 
     def _find_newest(self, basis: Array, residual: Array) -> int:
         """After a restart, which row is the normalized residual; -1 if the data are not finite."""
-        rows = np.arange(0, len(residual), len(residual) // _SAMPLED_ROWS + 1)
-        for sampled, sample in ((basis[:, rows], residual[rows]), (basis, residual)):
-            sample = sample / np.abs(sample).max()
-            cosines = np.abs(sampled @ sample.conj()) / np.linalg.norm(sampled, axis=1) / np.linalg.norm(sample)
-            matches = np.flatnonzero(cosines > 1 - self.recorder.record.precision.orthonormal)
-            if len(matches) == 1 or (len(matches) and sampled is basis):
-                return int(matches[0])
-        if np.isfinite(residual).all() and np.isfinite(basis).all():
-            return int(np.nanargmax(cosines))
-        return -1
+        stride, slack = len(residual) // _SAMPLED_ROWS + 1, self.recorder.record.precision.orthonormal
+        sampled, sample = basis[:, ::stride], residual[::stride]
+        pivot = np.abs(sample).argmax()
+        misfits = np.abs(sampled / sampled[:, pivot, None] - sample / sample[pivot]).max(axis=1)
+        (matches,) = np.nonzero(misfits <= slack)
+        if len(matches) == 1 and np.count_nonzero(sample) > 1:
+            return int(matches[0])
+        if not (np.isfinite(residual).all() and np.isfinite(basis).all()):
+            return -1
+        cosines = np.abs(basis @ (residual / np.abs(residual).max()).conj()) / np.linalg.norm(basis, axis=1)
+        return int((cosines >= np.nanmax(cosines) * (1 - slack)).argmax())  # later rows may be stale copies
 
     def _finish_standard(self, arpack: Arpack) -> None:
         basis, kernels, image = arpack.basis, self._kernels, arpack.slot("output")
@@ -147,7 +175,7 @@ class ArpackTap(Tap):
             self._record(arpack, np.array([alpha]), kernels.norm(residual))
             return
         column = self._gemv(1.0, basis.T, image, trans=2)
-        length, fitted = kernels.norm(image), math.hypot(*np.abs(column))
+        length, fitted = kernels.norm(image), float(kernels.nrm2(column))
         beta = math.sqrt(max(0.0, length - fitted)) * math.sqrt(length + fitted)
         if beta * _PYTHAGORAS_LIMIT < length or self.recorder.record.precision.eps > 1e-15:
             beta = kernels.norm(self._gemv(-1.0, basis.T, column, 1.0, image))
@@ -171,11 +199,11 @@ class ArpackTap(Tap):
             if self._operator_norm:
                 self.suspect_asymmetry(self._mismatch / self._operator_norm, recorder.count + 1)
         if arpack.symmetric:
-            recorder.lanczos(float(column[0]), beta, loss)
+            recorder.lanczos(column.item(0), beta, loss)
         else:
             entries = np.empty(len(column) + 1, column.dtype)
             entries[:-1], entries[-1] = column, beta
-            recorder.arnoldi(entries, loss, length=math.hypot(*np.abs(entries).tolist()))
+            recorder.arnoldi(entries, loss)
         self._open, self._beta = None, beta
 
     def failed_with(self, error: BaseException, frame: FrameType) -> None:

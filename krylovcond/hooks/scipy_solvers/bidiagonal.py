@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,11 +37,12 @@ class LsqrTap(Tap):
         def convert_and_relay(matrix: Any) -> Relay:
             operator = convert(matrix)
             self.frame = sys._getframe(1)
-            measure, read = self.recorder.measure, self._read
 
             def relayed(apply: Callable[[Array], Array], adjoint: bool) -> Callable[[Array], Array]:
+                measure = self.recorder.each_step(partial(self._read, operator, adjoint))
+
                 def product(vector: Array) -> Array:
-                    measure(read, operator, adjoint)
+                    measure()
                     return apply(vector)
 
                 return product

@@ -5,7 +5,9 @@ solver calls at each step, and reads the numbers that the solver has already com
 `Routine.check` confirms the names before each solve; where it fails, the solve runs unwatched.
 """
 
-from functools import cache
+from collections.abc import Sequence
+from functools import cache, cached_property
+from operator import itemgetter
 from types import CodeType, FrameType
 from typing import Any, Literal
 
@@ -24,9 +26,18 @@ class Variables:
 
     def __init__(self, names: str) -> None:
         self.names = names.split()
+        self._get = itemgetter(*self.names) if len(self.names) > 1 else None
 
-    def __call__(self, frame: FrameType) -> list[Any]:
-        return list(map(frame.f_locals.get, self.names))
+    def read(self, frame: FrameType) -> Sequence[Any]:
+        values = frame.f_locals
+        if self._get is not None:
+            try:
+                return self._get(values)  # type: ignore[no-any-return]
+            except KeyError:
+                pass
+        return list(map(values.get, self.names))
+
+    __call__ = read
 
 
 class Routine:
@@ -93,7 +104,10 @@ _REQUESTS: dict[int, Request] = {-1: "start", 4: "start", 5: "start", 1: "produc
 
 
 class Arpack:
-    """A view of ARPACK's workspace between two reverse-communication calls, in Fortran or in C."""
+    """A view of ARPACK's workspace between two reverse-communication calls, in Fortran or in C.
+
+    The Fortran version replaces its arrays at the first call, so read none of them before that.
+    """
 
     def __init__(self, params: Any, symmetric: bool) -> None:
         names = ("iterate", "n", "ncv", "mode", "bmat", "v", "resid", "workd", "workl", "ipntr")
@@ -119,17 +133,16 @@ class Arpack:
         """Break the reference cycle, which would keep the basis alive until the next collection."""
         vars(self._params).pop("iterate", None)
 
-    @property
     def request(self) -> Request:
         return _REQUESTS.get(self._params.ido if self._fortran else self._params.arpack_dict["ido"], "done")
 
-    @property
+    @cached_property
     def basis(self) -> Array:
         """The vectors as rows. ARPACK reads the memory by columns, whatever order NumPy has on record."""
         rows: Array = self._params.v.ravel("K")[: self.size * self.width].reshape(self.width, self.size)
         return rows
 
-    @property
+    @cached_property
     def residual(self) -> Array:
         """At a product: the last step's residual, of which the newest vector is the normalized copy."""
         residual: Array = self._params.resid.ravel()

@@ -1,7 +1,9 @@
 """cg and minres: the Lanczos process that each implies, preconditioner included."""
 
-import math
 import sys
+from collections.abc import Callable
+from functools import partial
+from math import inf, nan, sqrt
 from types import FrameType
 from typing import Any
 
@@ -15,16 +17,15 @@ from .copying import PrivateModule
 from .internals import CG, MINRES, minres_conjugates
 from .tap import Relay, Tap
 
-nan, inf = math.nan, math.inf
-
 
 class CgTap(Tap):
     """The residuals, over sqrt(r^H M r), are the Lanczos vectors. Step j ends with iteration j + 1's rho."""
 
     method = "lanczos"
-    _feed: ThreeTermFeed | None = None
+    _feed: ThreeTermFeed
+    _number: Callable[[Any], complex] = complex
     _rho = _carried = 0.0
-    _pending = _preconditioned = False
+    _begun = _preconditioned = False
 
     def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
         CG.check(module)
@@ -34,10 +35,11 @@ class CgTap(Tap):
         def make_relayed_system(*arguments: Any, **keywords: Any) -> tuple[Any, ...]:
             operator, *rest = make_system(*arguments, **keywords)
             self.frame = sys._getframe(1)
-            apply, measure, read = operator.matvec, self.recorder.measure, self._read
+            self._variables = partial(CG.step.read, self.frame)
+            apply, measure = operator.matvec, self.recorder.each_step(self._read)
 
             def matvec(vector: Array) -> Any:
-                measure(read)
+                measure()
                 return apply(vector)
 
             self.recorder.measure(self._describe, rest[1])
@@ -49,44 +51,43 @@ class CgTap(Tap):
         self.describe(len(solution), solution.dtype)
 
     def _read(self) -> None:
-        assert self.frame is not None
-        rho, step_length, residual, preconditioned = CG.step(self.frame)
+        rho, step_length, residual, preconditioned = self._variables()
         if rho is None:
             return  # the product with x0
         rho = float(rho.real)
-        if self._feed is None:
+        if not self._begun:
+            self._begun = True
+            self._number = complex if np.iscomplexobj(residual) else float
             self._preconditioned = not np.may_share_memory(residual, preconditioned)
             self._feed = ThreeTermFeed(self.recorder, self.suspect_asymmetry, len(residual))
             if rho < 0:
                 self.recorder.note("indefinite_inner", rho)
             self._feed.start(preconditioned, abs(rho) ** -0.5 if rho else 0.0)
         else:
-            self._step(complex(step_length), rho, preconditioned if self._preconditioned else residual, residual)
-        self._rho, self._pending = rho, True
+            self._step(self._number(step_length), rho, preconditioned if self._preconditioned else residual, residual)
+        self._rho = rho
 
     def _step(self, step_length: complex, rho: float | None, vector: Array, dual: Array) -> None:
-        assert self._feed is not None
-        recorder, previous = self.recorder, self._rho
-        self._pending = False
+        previous = self._rho
         # A complex division by zero gives inf + nan j.
-        inverse = 0j if abs(step_length) == inf else 1 / step_length if step_length else complex(nan)
-        if inverse.real * previous <= 0:
-            recorder.note("indefinite_operator", inverse.real * previous)
-        diagonal = inverse + self._carried
-        if not (previous and math.isfinite(abs(step_length) + abs(diagonal) + (rho or 0.0))):
-            recorder.step(nan, nan, flags=NON_FINITE)
-        elif rho is None or rho / previous < 0:
+        inverse = 0.0 if abs(step_length) == inf else 1 / step_length if step_length else nan
+        diagonal, curvature = inverse + self._carried, inverse.real * previous
+        if curvature <= 0:
+            self.recorder.note("indefinite_operator", curvature)
+        ratio = rho / previous if rho is not None and previous else nan
+        if rho is not None and 0 <= ratio < inf and inverse and abs(diagonal) < inf:
+            self._carried, norm = ratio * inverse.real, sqrt(abs(rho))
+            self._feed.step(diagonal, sqrt(ratio) * abs(inverse), vector, dual, 1 / norm if norm else 0.0, norm)
+        elif inverse and abs(diagonal) < inf and (rho is None or -inf < ratio < 0):
             if rho is not None:
-                recorder.note("indefinite_inner", min(rho, previous))
-                self._carried = rho / previous * inverse.real
-            recorder.step(nan, nan, alpha=diagonal.real)
+                self.recorder.note("indefinite_inner", min(rho, previous))
+                self._carried = ratio * inverse.real
+            self.recorder.step(nan, nan, alpha=diagonal.real)
         else:
-            ratio, norm = rho / previous, math.sqrt(abs(rho))
-            self._carried = ratio * inverse.real
-            self._feed.step(diagonal, math.sqrt(ratio) * abs(inverse), vector, dual, 1 / norm if norm else 0.0, norm)
+            self.recorder.step(nan, nan, flags=NON_FINITE)
 
     def conclude(self, result: Any) -> tuple[Outcome, str | None]:
-        if self._pending and self.frame is not None:
+        if self._begun and self.frame is not None:
             step_length, residual, direction, image, x, b, tolerance, b_norm = CG.end(self.frame)
             # With a preconditioner the last rho would cost one more application of it.
             known = not self._preconditioned or not residual.any()
@@ -103,7 +104,7 @@ class CgTap(Tap):
         size, norm, dot = len(b), kernels.norm, kernels.dot
         component = abs(dot(direction, b) - dot(image, x) - dot(direction, residual))
         rounding = self.recorder.record.precision.eps * norm(image) * norm(x)
-        gap = min(math.sqrt(size) * component, rounding) / norm(direction)
+        gap = min(sqrt(size) * component, rounding) / norm(direction)
         self.recorder.note("relative_residual", max(gap, norm(residual)) / norm(b), self.recorder.count)
 
 
@@ -116,11 +117,11 @@ class MinresTap(Tap):
     def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
         MINRES.check(module)
         self._conjugates = minres_conjugates(module)
-        theirs = keywords.get("callback")
+        theirs, measure = keywords.get("callback"), self.recorder.each_step(self._read)
 
         def callback(x: Array) -> None:
             self.frame = sys._getframe(1)
-            self.recorder.measure(self._read)
+            measure()
             if theirs is not None:
                 theirs(x)
 

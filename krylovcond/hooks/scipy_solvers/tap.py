@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from numbers import Integral, Real
 from types import FrameType
 from typing import Any
 
@@ -73,10 +72,11 @@ class Tap:
 
     def keep_settings(self) -> None:
         for name in _SETTINGS:
-            value = self.arguments.get(name)
-            if isinstance(value, Integral):
+            if (value := self.arguments.get(name)) is None:
+                continue
+            if isinstance(value, int | np.integer):
                 self.recorder.record.settings[name] = int(value)
-            elif isinstance(value, Real):
+            elif isinstance(value, float | np.floating):
                 self.recorder.record.settings[name] = float(value)
             elif isinstance(value, str | complex | np.complexfloating):
                 self.recorder.record.settings[name] = str(value)
