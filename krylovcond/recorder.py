@@ -62,7 +62,7 @@ class Recorder:
         self.record = record
         self.orthogonality = observers[-1].orthogonality
         self.count = self.cycle = self.width = 0
-        self.closed = self.broken = self.calling_back = False
+        self.closed = self.broken = self.calling_back = self._undecided = False
         self._observers = observers
         self._callbacks = [o.on_step for o in observers if o.on_step is not None]
         self._listeners = [listener for o in observers if o.speaks for listener in o.listeners]
@@ -99,6 +99,7 @@ class Recorder:
         self._append(_pack(csc_theta, condition, kappa, loss, residual, alpha, beta, self.cycle, self.width, flags))
         self.count += 1
         if condition >= self._alarm:
+            self._undecided = self.record.purpose == "eigen"
             for code, severity in faults_at(self.record, self.count - 1):
                 self._log(step_verdict(self.record, code, severity, [self.count - 1]))
         if loss > self._lost:
@@ -140,6 +141,8 @@ class Recorder:
         """Begin a new cycle. ``head`` is what the restart kept of the projected matrix."""
         if self.count and self.record.value(self.count - 1, "cycle") == self.cycle:
             self.cycle += 1
+            if self._undecided and self.cycle == 2:  # the first cycle is behind us, and can be judged
+                self._log_new_verdicts()
         self.width, self._previous_beta = 0, 0.0
         self.record.cosines.clear()
         if head is not None:

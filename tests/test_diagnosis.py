@@ -120,6 +120,35 @@ def test_a_nearly_singular_factorization_is_not_called_asymmetric():
     assert problems(trace) == []
 
 
+@pytest.mark.parametrize("case", ["singular shift", "two components", "low rank", "large mean", "iterative inverse"])
+def test_right_answers_from_extreme_operators_raise_no_warning(case, caplog):
+    path = gallery.laplacian(60).toarray()
+    path[0, 0] = path[-1, -1] = 1
+    if case in ("low rank", "large mean"):
+        X = random_array(0, 100, 5) @ random_array(1, 5, 80)
+        X = X if case == "low rank" else np.random.default_rng(0).random((200, 150), np.float32) + 10
+        found, trace = solved("svds", X, 3, rng=0, return_singular_vectors=False)
+        expected = np.linalg.svd(X.astype(float), compute_uv=False)[:3]
+    else:
+        A = np.kron(np.diag([1, 1.3]), path) if case == "two components" else path
+        given, options = A, {"sigma": -1e-15}
+        if case == "iterative inverse":
+            given, options = linalg.aslinearoperator(A), {"sigma": -1, "tol": 1e-3}
+        found, trace = solved("eigsh", given, 3, v0=random_array(0, len(A)), return_eigenvectors=False, **options)
+        expected = np.linalg.eigvalsh(A)[:3]
+    assert np.sort(found) == pytest.approx(np.sort(expected), rel=1e-5, abs=1e-3 if "inverse" in case else 1e-12)
+    assert (problems(trace), warnings_logged(caplog)) == ([], [])
+    assert trace.csc_theta.max() > np.finfo(trace.dtype).eps ** -0.5 or case == "iterative inverse"
+
+
+def test_a_long_eigensolve_is_warned_of_before_it_ends(caplog):
+    logged = []
+    monitor = kc.Monitor(lambda step: logged.append((step.cycle, len(warnings_logged(caplog)))))
+    monitor.solver(linalg.eigsh)(gallery.laplacian(100) + 1e9 * sparse.eye_array(100), 2, v0=random_array(0, 100))
+    assert dict(logged)[2] == len(warnings_logged(caplog)) == 1
+    assert codes(monitor.trace) == ["small_angle"]
+
+
 def test_a_start_vector_in_the_null_space():
     laplacian = gallery.laplacian(50).toarray()
     laplacian[0, 0] = laplacian[-1, -1] = 1

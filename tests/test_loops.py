@@ -118,6 +118,16 @@ def test_checking_ritz_vectors_afterwards_is_no_step():
     assert (len(monitor.trace), monitor.findings) == (20, [])
 
 
+@pytest.mark.parametrize(("name", "steps"), [("eigsh", 20), ("eigs", 20), ("cg", 0), ("lsqr", 0)])
+def test_the_operator_says_what_it_cannot_see_in_scipys_solvers(name, steps):
+    A, start, monitor = gallery.laplacian(20, 17), random_array(0, 340), kc.Monitor()
+    stand_in = monitor.operator(linalg.aslinearoperator(A), "arnoldi" if name == "eigs" else "lanczos")
+    getattr(linalg, name)(stand_in, **({"v0": start} if steps else {"b": start}))
+    plain_lanczos(stand_in, start, 7)
+    assert [(np.isfinite(t.csc_theta).sum(), codes(t)) for t in monitor.traces] == [(steps, ["not_monitored"]), (7, [])]
+    assert f"monitor.solver({name})" in monitor.findings[0].remedy
+
+
 def test_block_lanczos_through_the_operator():
     A, monitor = gallery.laplacian(12, 11), kc.Monitor()
     stand_in, blocks, expected = monitor.operator(A), [np.linalg.qr(random_array(0, 132, 3))[0]], []

@@ -169,6 +169,13 @@ def test_a_power_basis_is_ill_conditioned_but_has_no_orthogonality_to_lose():
     assert "orthogonality_lost" not in codes(monitor.trace)
 
 
+def test_nearly_orthogonal_raw_columns_have_no_loss_either():
+    columns, monitor = random_array(0, 5000, 8), kc.Monitor()
+    for j in range(1, 8):
+        monitor.observe(columns[:, :j], columns[:, j])
+    assert monitor.findings == []
+
+
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 def test_a_block_gets_its_smallest_principal_angle(dtype):
     basis = np.linalg.qr(random_array(0, 40, 6, dtype=dtype))[0]

@@ -110,6 +110,7 @@ assert not {"mpi4py", "petsc4py", "slepc4py"} & set(sys.modules)
 
 ONLY_FOR = {
     "near_pole": "eps",
+    "far_pole": "eps",
     "null_start": "eps",
     "ghosts": "eps",
     "indefinite_operator": "ksp",

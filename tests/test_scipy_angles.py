@@ -159,6 +159,12 @@ def test_arpack_sees_a_breakdown_that_its_random_restart_hides(solver, weighted,
     assert (finding(trace, "breakdown").step, finding(trace, "breakdown").severity) == (4, "warning")
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_eigs_may_round_a_negligible_residual_to_zero(seed):
+    trace = monitored(linalg.eigs, np.eye(25, dtype=np.float32), 2, v0=random_array(seed, 25, dtype=np.float32))
+    assert finding(trace, "breakdown").step == 1
+
+
 def nearly_invariant_start(size=200):
     start = 1e-12 * random_array(0, size)
     start[[60, 120, 180]] = 1

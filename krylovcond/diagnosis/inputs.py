@@ -32,7 +32,9 @@ def not_hermitian(record: Record) -> Iterator[Verdict]:
         severity = "error" if record.solver in ("minres", "lsqr", "lsmr") else _by_outcome(record)
         if severity == "error" and seen.value < record.precision.eps**0.25 and not failed(record):
             severity = "warning"
-        if record.outcome == "converged" and seen.value < record.settings.get("rtol", 0.0):
+        # Less than the tolerance does no harm. SciPy's own iterative inverse is only that exact.
+        tolerance = record.settings.get("rtol" if record.purpose == "linear" else "tol", 0.0)
+        if seen.value < tolerance and record.solver != "lobpcg" and not failed(record):
             severity = "info"
         yield Verdict("not_hermitian", severity, seen.step, lambda: (text, remedy("not_hermitian", record)))
 

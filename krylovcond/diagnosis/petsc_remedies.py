@@ -16,6 +16,7 @@ _REMEDIES: dict[str, dict[str, str]] = {
         "eps": f"{_RANDOM_START}. If the matrix holds a large multiple of the identity, or -st_shift adds one, "
         "take it out.",
     },
+    "far_pole": {"eps": "Move -eps_target next to the eigenvalues that you want."},
     "near_pole": {"eps": "If the eigenvalues far from it need every digit, move -eps_target off the eigenvalue."},
     "breakdown": {
         "one-pass gmres": f"{_REFINE}. If that does not help, the matrix or the preconditioner is singular: declare "

@@ -19,6 +19,7 @@ _REMEDIES: dict[str, dict[str, str]] = {
         "": "Reorthogonalize this vector against the whole basis, or stop: the space is nearly invariant.",
     },
     "near_pole": {"": "If the eigenvalues far from sigma need every digit, move sigma off the eigenvalue."},
+    "far_pole": {"": "Move the shift sigma next to the eigenvalues that you want."},
     "breakdown": {
         "arpack": "Pass a random v0, and lower k and ncv to the number of distinct eigenvalues. Copies of a "
         "multiple eigenvalue are found only by chance: use lobpcg or a dense solver for them.",

@@ -16,8 +16,9 @@ def ill_conditioned_steps(record: Record) -> Iterator[Verdict]:
     alarm = min(record.threshold, record.precision.breakdown)
     groups: dict[tuple[str, Severity], list[int]] = {}
     for index in np.flatnonzero(record.column("condition") >= alarm).tolist():
-        for fault in faults_at(record, index):
-            groups.setdefault(fault, []).append(index)
+        for code, severity in faults_at(record, index):
+            repeats_a_warning = (code, "warning") in groups and record.purpose == "eigen"
+            groups.setdefault((code, "warning" if repeats_a_warning else severity), []).append(index)
     for (code, severity), indices in groups.items():
         alone = min(_NAMED_COLUMNS, len(indices)) - 1 if record.method == "gram-schmidt" else 0
         for group in [*([index] for index in indices[:alone]), indices[alone:]]:
@@ -32,7 +33,11 @@ def faults_at(record: Record, index: int) -> list[tuple[str, Severity]]:
         codes.append("breakdown")
     elif csc >= threshold or (condition >= threshold and csc * csc >= condition):
         codes.append("small_angle")
-    if kappa >= threshold or (condition >= threshold and not codes):
+    # A Krylov loop that goes on from a breakdown's noise spoils its basis; that is no second fault.
+    spoilt = (
+        record.method != "gram-schmidt" and index and record.value(index - 1, "csc_theta") >= record.precision.breakdown
+    )
+    if (kappa >= threshold and not (spoilt and codes)) or (condition >= threshold and not codes):
         codes.append("ill_conditioned_basis")
     return [(code, _severity(record, index, code)) for code in codes]
 
@@ -41,9 +46,20 @@ def fills_the_space(record: Record, index: int) -> bool:
     return record.size is not None and record.value(index, "width") >= record.size
 
 
-def _near_pole(record: Record) -> bool:
-    """Shift-and-invert is meant to make one direction dominate, and ARPACK reorthogonalizes after it."""
-    return record.purpose == "eigen" and record.settings.get("sigma") is not None
+def _dominated(record: Record, index: int) -> bool:
+    """Whether an eigensolver's small angle came from a few eigenvalues that dwarf all others.
+
+    That is the aim of shift-and-invert, and the nature of a matrix of low rank. The solver reorthogonalizes
+    and goes on, and the later steps of its first cycle show that nothing large was left to find.
+    """
+    if record.purpose != "eigen" or record.settings.get("which", "LM") not in ("LM", "LA", "LR"):
+        return False
+    steps = record.cycle_of(index)
+    if record.outcome is None and steps.stop == record.steps:
+        return True  # too early to tell, so too early to warn
+    sizes = np.hypot(record.column("alpha"), record.column("beta"))
+    later = sizes[(index + 1 + steps.stop) // 2 : steps.stop]
+    return bool(len(later) and 100 * later.max() < sizes[steps.start : index + 1].max())
 
 
 def _converging(record: Record, index: int) -> bool:
@@ -58,15 +74,20 @@ def _severity(record: Record, index: int, code: str) -> Severity:
         return "info"
     if failed(record) or code == "ill_conditioned_basis":
         return "warning"
-    expected = fills_the_space(record, index) or _converging(record, index)
-    return "info" if expected or (code == "small_angle" and _near_pole(record)) else "warning"
+    expected = fills_the_space(record, index) or _converging(record, index) or _dominated(record, index)
+    return "info" if expected else "warning"
 
 
 def step_verdict(record: Record, code: str, severity: Severity, indices: Sequence[int]) -> Verdict:
     def explain() -> tuple[str, str]:
         cause, advice = _EXPLAINERS[code](record, indices)
-        if severity == "info" and (harmless(record) or _converging(record, indices[0])):
+        if severity == "info" and not fills_the_space(record, indices[0]):
             advice = "Nothing to change, as long as the solve converges."
+            if record.outcome and not _converging(record, indices[0]) and _dominated(record, indices[0]):
+                if record.settings.get("sigma") is None:
+                    cause += " A few eigenvalues dwarf the rest, as they do at a low rank."
+                else:
+                    cause, advice = f"{cause} sigma is close to an eigenvalue.", remedy("near_pole", record)
         return f"{_figures(record, indices[0])} {cause}{_repeats(record, indices)}", advice
 
     return Verdict(code, severity, indices[0] + 1, explain)
@@ -91,8 +112,8 @@ def _repeats(record: Record, indices: Sequence[int]) -> str:
 
 def _small_angle(record: Record, indices: Sequence[int]) -> tuple[str, str]:
     cause = "The angle is to blame: the vector lies almost in the span of the basis."
-    if _near_pole(record):
-        return f"{cause} sigma is close to an eigenvalue.", remedy("near_pole", record)
+    if record.settings.get("sigma") is not None and find_shift(record):
+        return f"{cause} sigma is too far off to tell the eigenvalues apart.", remedy("far_pole", record)
     return explain_shift(record, cause) or (cause, remedy("small_angle", record))
 
 
@@ -120,10 +141,9 @@ def explain_shift(record: Record, cause: str) -> tuple[str, str] | None:
 
 def _breakdown(record: Record, indices: Sequence[int]) -> tuple[str, str]:
     index = indices[0]
-    start = record.evidence.get("null_start")
     if fills_the_space(record, index) and not failed(record):
         return "The basis already fills the whole space.", "Nothing to change; there is no next vector."
-    if (start and start.step == index + 1) or _maps_to_zero(record, index):
+    if _maps_to_zero(record, index):
         cause = "The start vector lies in the null space: the operator maps it to zero."
         return cause, remedy("null_start", record)
     if record.method == "gram-schmidt":

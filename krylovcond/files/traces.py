@@ -21,7 +21,7 @@ Line = dict[str, Any]
 REQUIRED_TEXT = ("method", "purpose", "dtype", "estimator")
 OPTIONAL_TEXT = ("solver", "label", "call_site", "origin", "outcome", "detail", "unmonitored")
 INTEGERS = ("cycle", "width", "flags")
-AMENDED = ("orthogonality_loss", "residual")  # these can come to light after their step was written
+AMENDED = tuple(name for name in FIELDS if name not in INTEGERS)  # the next step can reveal or withdraw these
 
 _SCALAR_FACTS = (*REQUIRED_TEXT, *OPTIONAL_TEXT, "size", "warn_above")
 _scalar_facts = attrgetter(*_SCALAR_FACTS)

@@ -3,6 +3,7 @@
 import os
 import sys
 import sysconfig
+from collections.abc import Container
 from types import FrameType
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -11,6 +12,16 @@ _LIBRARIES = tuple({sysconfig.get_path(name) + os.sep for name in ("stdlib", "pu
 
 def is_ours(frame: FrameType) -> bool:
     return frame.f_code.co_filename.startswith(_PACKAGE)
+
+
+def calling_solver(names: Container[str]) -> str | None:
+    """The innermost SciPy solver with one of these names that is now running in this thread."""
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None:
+        if frame.f_code.co_name in names and frame.f_globals.get("__name__", "").startswith("scipy.sparse.linalg."):
+            return frame.f_code.co_name
+        frame = frame.f_back
+    return None
 
 
 def locate() -> tuple[str | None, str | None]:

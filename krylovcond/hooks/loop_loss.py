@@ -65,12 +65,14 @@ class LoopLoss:
 
     def _appended_as_it_was(self, seen: Measurement, measured: int) -> bool:
         """A power basis takes in the vector itself, not a residual, and was never meant to be orthogonal."""
-        if self._trust_columns or self._previous is None or self._previous.csc_theta < 1.01:
+        if self._trust_columns or self._previous is None:
             return False
         before = np.abs(self._previous.inner_products) / self._previous.vector_norm
         now = np.abs(seen.cosines[: len(before), measured])
         slack = self._recorder.record.precision.lost
-        return seen.change is Change.GREW and now.shape == before.shape and bool(np.abs(now - before).max() <= slack)
+        if seen.change is not Change.GREW or now.shape != before.shape or not before.max(initial=0.0) > 10 * slack:
+            return False
+        return bool(np.abs(now - before).max() <= slack)
 
     def _remember(self, block: Array, norms: list[float]) -> None:
         self._norms += norms

@@ -13,10 +13,15 @@ from ..conditioning.space import is_safe
 from ..recorder import Recorder
 from ..tracking.basis import Measurement
 from ..tracking.columns import Columns
+from .callsite import calling_solver
 from .runs import Runs
 from .vector_run import VectorRun
 
 _PARALLEL = 0.9
+# SciPy's solvers, by what their products show: every step, the steps up to a restart, or none.
+_TRANSPARENT = ("gmres", "minres")
+_RESTARTING = ("eigsh", "eigs")
+_OPAQUE = ("cg", "lobpcg", "lsqr", "lsmr", "svds", "bicg", "bicgstab", "cgs", "qmr", "tfqmr", "lgmres", "gcrotmk")
 
 
 class MonitoredOperator:
@@ -122,7 +127,7 @@ class ProductChain:
         x, y = (np.reshape(v, x.shape if x.ndim == 2 else (len(x), 1)) for v in (x, y))
         if self.is_serial and not x.any():
             return  # SciPy applies an operator to zeros to learn its dtype
-        if self.recorder is None or self.recorder.closed or len(x) != self._length:
+        if self.recorder is None or self.recorder.closed or len(x) != self._length or self._left_its_host():
             self._runs.close(self.recorder)
             self._open(len(x), working_dtype(x.dtype, y.dtype))
         assert self.recorder is not None
@@ -130,7 +135,12 @@ class ProductChain:
         self._runs.ranks.notify(self.recorder)  # linking may have replaced the recorder
 
     def _open(self, length: int, dtype: str) -> None:
-        self.recorder = self._runs.open(self, self.method, length, dtype, self._precondition and "gmres")
+        self._host = calling_solver((*_TRANSPARENT, *_RESTARTING, *_OPAQUE))
+        self._blind = False
+        solver = self._host if self._host in _TRANSPARENT else self._precondition and "gmres"
+        self.recorder = self._runs.open(self, self.method, length, dtype, solver)
+        if self._host in _OPAQUE:
+            self._go_blind(f"The products of {self._host} do not show its basis")
         self._run = VectorRun(self._runs, self.recorder, length, from_operator=True)
         self._length, self._restarts = length, self._runs.restarts
         self._basis, self._width = Columns(), 0
@@ -138,13 +148,29 @@ class ProductChain:
         self._held = None
         self._established = False
 
+    def _left_its_host(self) -> bool:
+        return self._host is not None and calling_solver((self._host,)) is None
+
+    def _go_blind(self, cause: str) -> None:
+        assert self.recorder is not None
+        self._blind = True
+        self.recorder.record.unmonitored = f"{cause}. Use monitor.solver({self._host}) instead of monitor.operator."
+
     def _link(self, x: Array, y: Array) -> None:
         assert self.recorder is not None
+        if self._blind:
+            return
         y = in_double(y if self._precondition is None else self._precondition(y.copy()))
         held, self._held = self._held, None
         norms, along = self._compare(x)
         if self._restarts != self._runs.restarts or not np.isfinite(norms).all():
             self._begin(x, y)
+        elif self._host in _RESTARTING and held is None and self._restarted_implicitly(along):
+            # ARPACK goes on from the same residual, so the restart shows one step late.
+            for name in ("csc_theta", "condition", "alpha", "beta"):
+                self.recorder.amend(name, np.nan)
+            self.recorder.record.hessenberg.pop(self.recorder.count - 1, None)
+            self._go_blind(f"After a restart, the products of {self._host} do not show the vectors that it kept")
         elif held is not None and self._follows(x, *held):
             self._begin(*held)
             self._extend(x, y)
@@ -159,6 +185,13 @@ class ProductChain:
                 self._runs.close(self.recorder)
                 self._open(self._length, record.dtype)
             self._begin(x, y)
+
+    def _restarted_implicitly(self, along: float) -> bool:
+        assert self.recorder is not None
+        precision, latest = self.recorder.record.precision, self._latest
+        if not self._established or latest is None:
+            return False
+        return latest.csc_theta < precision.ill_conditioned and along < 1 - precision.lost
 
     def _compare(self, x: Array) -> tuple[Array, float]:
         """The input's norms, and its cosine with the latest step's residual; in one reduction where it can."""

@@ -30,8 +30,8 @@ from problems import (
 from support import codes
 
 import krylovcond as kc
+from krylovcond import recorder
 from krylovcond.hooks.petsc.crew import Crew
-from krylovcond.recorder import Recorder
 from krylovcond.tracking.basis import BasisTracker
 from krylovcond.tracking.kernels import Kernels
 
@@ -174,7 +174,7 @@ def case_off_the_main_thread_a_stop_comes_at_the_end_of_the_block():
 
 def case_a_fault_on_one_rank_leaves_the_solve_alone():
     decaying = partial(make_ksp, hermitian() + 1e9 * np.eye(SIZE), "-pc_type none -ksp_rtol 1e-90 -ksp_max_it 4")
-    faults = [(Kernels, "__init__", 0), (Kernels, "dot", 9), (Recorder, "step", 2)]
+    faults = [(Kernels, "__init__", 0), (Kernels, "dot", 9), (recorder, "_pack", 2)]
     cases = [(make, fault) for make in (*SOLVERS[:2], SOLVERS[3]) for fault in faults]
     for make, fault in [*cases, (decaying, (BasisTracker, "_compare", 1))]:
         solver = make()

@@ -148,7 +148,8 @@ class ArpackTap(Tap):
     def _confirm(self, arpack: Arpack, j: int) -> None:
         """Hold the norm that we deduced a step ago against the one that ARPACK has since written down."""
         slack = self.recorder.record.precision.lost * max(self._beta, 1e-30)
-        if j >= 0 and abs(arpack.subdiagonal(j) - self._beta) > slack:
+        stored = arpack.subdiagonal(j) if j >= 0 else 0.0
+        if stored and abs(stored - self._beta) > slack:  # eigs rounds a negligible entry to zero
             raise UnexpectedSciPy("ARPACK's projected matrix is not where it is expected")
 
     def _find_newest(self, basis: Array, residual: Array) -> int:
