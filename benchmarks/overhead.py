@@ -57,7 +57,7 @@ def solver_table(title, solve, rounds, names):
 
 
 def large(names):
-    solver_table("n = 250,000, 100 steps", partial(cases.solve, size=250_000, steps=100), 15, names)
+    solver_table("n = 250,000, 100 steps", partial(cases.solve, size=250_000, steps=100), 21, names)
 
 
 def small(names):

@@ -241,6 +241,25 @@ def test_a_scipy_with_other_insides_runs_unwatched(monkeypatch):
     assert (note.severity, scipy.__version__ in note.message) == ("warning", True)
 
 
+@pytest.mark.parametrize("name", ["cg", "lsqr"])
+@pytest.mark.parametrize("traced", [False, True])
+def test_long_vectors_with_and_without_a_debugger(name, traced):
+    matrix, right_side = gallery.laplacian(200, 200), random_array(0, 40000)
+    options, previous = {"maxiter" if name == "cg" else "iter_lim": 12}, sys.gettrace()
+
+    def debugger(frame, event, argument):
+        return debugger if frame.f_locals is not None else None
+
+    with kc.watch() as monitor:
+        sys.settrace(debugger if traced else previous)
+        try:
+            result = getattr(linalg, name)(matrix, right_side, **options)
+        finally:
+            sys.settrace(previous)
+    np.testing.assert_equal(result, getattr(linalg, name)(matrix, right_side, **options))
+    assert (len(monitor.trace), monitor.findings) == (12 if name == "cg" else 25, [])
+
+
 @pytest.mark.parametrize("scale", [1e-120, 1e120])
 @pytest.mark.parametrize("case", ["cg", "gmres", "eigsh", "eigs"])
 def test_extreme_scales_and_strict_floating_point_settings(case, scale):

@@ -21,15 +21,11 @@ SYMMETRY_STEPS = 6  # a lack of symmetry shows at once, while the basis is still
 class LossGauge:
     """The loss of orthogonality of one sequence of unit vectors, by the estimator that the user chose."""
 
-    def __init__(self, recorder: Recorder, length: int, *, numpy_threads: bool = False) -> None:
+    def __init__(self, recorder: Recorder, length: int) -> None:
         self._recorder = recorder
         self._memory: Memory | None = None
         if recorder.orthogonality != "off":
-            self._memory = (
-                Copies()
-                if recorder.orthogonality == "exact"
-                else Sketch(length, recorder.record.dtype, numpy_threads=numpy_threads)
-            )
+            self._memory = Copies() if recorder.orthogonality == "exact" else Sketch(length, recorder.record.dtype)
             recorder.record.estimator = self._memory.name
 
     def push(self, vector: Array, dual: Array, scale: float) -> float:
@@ -62,7 +58,7 @@ class ThreeTermFeed:
 
     def __init__(self, recorder: Recorder, suspect: Callable[[float, int], None], *lengths: int) -> None:
         self._recorder, self._suspect = recorder, suspect
-        self._gauges = [LossGauge(recorder, length, numpy_threads=True) for length in lengths]
+        self._gauges = [LossGauge(recorder, length) for length in lengths]
         self._pushes = [gauge.shortcut() for gauge in self._gauges]
         self._kernels = [Kernels(length, recorder.record.dtype) for length in lengths]
         self._sides = len(lengths)
@@ -70,7 +66,8 @@ class ThreeTermFeed:
         self._operator_norm = 0.0
 
     def start(self, vector: Array, scale: float = 1.0) -> None:
-        self._gauges[0].restart(())
+        if self._recorder.count:
+            self._gauges[0].restart(())
         self._gauges[0].add(vector, scale)
         self._recent.clear()
         if not self._recorder.count:
@@ -83,7 +80,7 @@ class ThreeTermFeed:
         if 0 < scale < math.inf:
             loss = self._pushes[side](vector, dual, scale)
             if self._recent:
-                self._check_symmetry(alpha, beta, vector * scale, dual, scale, self._kernels[side])
+                self._check_symmetry(alpha, beta, vector, dual, scale, self._kernels[side])
         else:
             self._recent.clear()
         if self._sides == 2:
@@ -91,7 +88,7 @@ class ThreeTermFeed:
         recorder.lanczos(alpha.real, beta, loss, residual)
 
     def _check_symmetry(
-        self, alpha: complex, beta: float, unit: Array, dual: Array, scale: float, kernels: Kernels
+        self, alpha: complex, beta: float, vector: Array, dual: Array, scale: float, kernels: Kernels
     ) -> None:
         """The recurrence leaves the new vector orthogonal to the last but one only if A is Hermitian."""
         self._operator_norm = max(self._operator_norm, abs(alpha), beta)
@@ -101,10 +98,12 @@ class ThreeTermFeed:
         step = self._recorder.count + 1
         if self._operator_norm:
             self._suspect(mismatch / self._operator_norm, step)
-        self._recent.append(unit)
         # Past a tiny angle the vectors are not even locally orthogonal, whatever the operator.
         if step >= SYMMETRY_STEPS or beta * self._recorder.record.precision.ill_conditioned < self._operator_norm:
             self._recent.clear()
+        else:  # fresh memory costs more than the arithmetic, so write over the vector that is done with
+            spare = self._recent[0] if len(self._recent) == 2 and self._recent[0].dtype == vector.dtype else None
+            self._recent.append(np.multiply(vector, scale, out=spare))
 
 
 class OnePassFeed:

@@ -47,3 +47,14 @@ class Kernels:
         vector = self.prepared(vector)
         for size, at in self._pieces:
             self.axpy(vector, target, size, factor, at, 1, at)
+
+    def dots_then_add(
+        self, lefts: list[Array], right: Array, target: Array, factor: float, vector: Array
+    ) -> list[complex]:
+        """Several `dot` and one `add`, in a single pass over memory."""
+        right, vector = self.prepared(right), self.prepared(vector)
+        dot, axpy, parts = self._dot, self.axpy, []
+        for size, at in self._pieces:
+            parts.append([dot(left, right, size, at, 1, at) for left in lefts])
+            axpy(vector, target, size, factor, at, 1, at)
+        return list(map(sum, zip(*parts, strict=True)))

@@ -1,7 +1,6 @@
 """What is remembered of a cycle's vectors, to measure a new one against them."""
 
 import math
-from collections.abc import Callable
 from itertools import cycle
 from typing import Any, Protocol
 
@@ -39,12 +38,10 @@ class Sketch:
 
     name = "sketch"
 
-    def __init__(self, length: int, dtype: Any, sums: int | None = None, *, numpy_threads: bool = False) -> None:
-        """``numpy_threads`` says that the solver keeps the threads of NumPy's BLAS awake, so they may be used."""
+    def __init__(self, length: int, dtype: Any, sums: int | None = None) -> None:
         self._kernels = Kernels(length, dtype)
         self._sums = np.zeros((sums or (4 if length <= _SHORT else 2), length), dtype)
         self._rows = list(self._sums)
-        self._dot: Callable[[Array, Array], Any] = np.vdot if numpy_threads else self._kernels.dot
         # The length, if it is real and so short that the calls cost more than the arithmetic.
         self._tiny = length if length <= _TINY and self._sums.dtype.kind == "f" else 0
         self._targets, self._signs = cycle(self._rows), cycle(_SIGNS)
@@ -61,9 +58,8 @@ class Sketch:
             products = self._sums.dot(dual).tolist()
             self._kernels.axpy(vector, next(self._targets), self._tiny, next(self._signs) * scale)
             return scale * math.hypot(*products)
-        products = [abs(self._dot(row, dual)) for row in self._rows]
-        self.add(vector, scale)
-        return scale * math.hypot(*products)
+        target, factor = next(self._targets), next(self._signs) * scale
+        return scale * math.hypot(*map(abs, self._kernels.dots_then_add(self._rows, dual, target, factor, vector)))
 
     def clear(self) -> None:
         self._sums.fill(0)

@@ -14,8 +14,8 @@ from ...records import NON_FINITE, Outcome
 from ...tracking.kernels import Kernels
 from ..feeds import SYMMETRY_STEPS, LossGauge, ThreeTermFeed
 from .copying import PrivateModule
-from .internals import LSMR, LSQR, PROPACK, swap_propack_operator
-from .tap import Relay, Tap
+from .internals import LSMR, LSQR, PROPACK, drop_snapshot, swap_propack_operator
+from .tap import LONG_VECTOR, Relay, Tap
 
 nan = math.nan
 _GAVE_UP = (3, 6, 7)  # istop: the condition limit, twice, and the iteration limit
@@ -65,6 +65,8 @@ class LsqrTap(Tap):
             vector, norm = (right.ravel(), float(alpha)) if self._pending else (left.ravel(), float(beta))
             self._feed.step(0.0, norm, vector, vector, float(norm > 0), nan if residual is None else float(residual))
         self._pending = adjoint
+        if len(left) > LONG_VECTOR:
+            drop_snapshot(self.frame)
 
     def conclude(self, result: Any) -> tuple[Outcome, str | None]:
         if self._pending is not None:

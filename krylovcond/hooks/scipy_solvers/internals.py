@@ -5,6 +5,7 @@ solver calls at each step, and reads the numbers that the solver has already com
 `Routine.check` confirms the names before each solve; where it fails, the solve runs unwatched.
 """
 
+import sys
 from collections.abc import Sequence
 from functools import cache, cached_property
 from operator import itemgetter
@@ -38,6 +39,15 @@ class Variables:
         return list(map(values.get, self.names))
 
     __call__ = read
+
+
+def drop_snapshot(frame: FrameType) -> None:
+    """Before Python 3.13, reading locals leaves a copy of them that keeps the solver's old vectors alive.
+
+    That costs a few percent on long vectors. A debugger may write the copy back, so leave it whole for one.
+    """
+    if sys.version_info < (3, 13) and sys.gettrace() is None and sys.getprofile() is None:
+        frame.f_locals.clear()
 
 
 class Routine:

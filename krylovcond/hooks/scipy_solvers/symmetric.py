@@ -14,8 +14,8 @@ from ...records import NON_FINITE, Outcome
 from ...tracking.kernels import Kernels
 from ..feeds import ThreeTermFeed
 from .copying import PrivateModule
-from .internals import CG, MINRES, minres_conjugates
-from .tap import Relay, Tap
+from .internals import CG, MINRES, drop_snapshot, minres_conjugates
+from .tap import LONG_VECTOR, Relay, Tap
 
 
 class CgTap(Tap):
@@ -66,6 +66,8 @@ class CgTap(Tap):
         else:
             self._step(self._number(step_length), rho, preconditioned if self._preconditioned else residual, residual)
         self._rho = rho
+        if len(residual) > LONG_VECTOR and self.frame is not None:
+            drop_snapshot(self.frame)
 
     def _step(self, step_length: complex, rho: float | None, vector: Array, dual: Array) -> None:
         previous = self._rho

@@ -33,6 +33,8 @@ _SETTINGS = (
     "solver",
 )
 
+LONG_VECTOR = 32768
+
 
 class Tap:
     """Listens to one call of one solver. ``arguments`` are the call's, by name."""
