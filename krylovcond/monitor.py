@@ -13,7 +13,8 @@ import numpy as np
 from .conditioning.precision import working_dtype
 from .conditioning.space import Space
 from .files.traces import TraceStream, write_traces
-from .hooks.operator import MonitoredOperator, ProductChain
+from .hooks.operator import MonitoredOperator
+from .hooks.product_chain import ProductChain
 from .hooks.runs import Declaration, Runs
 from .hooks.scalars import ArnoldiColumns, LanczosScalars
 from .hooks.vectors import VectorHook, orthogonalizer

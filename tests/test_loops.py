@@ -81,18 +81,30 @@ def test_the_threshold_follows_the_scalars_or_the_declared_dtype():
     assert [codes(trace) for trace in monitor.traces] == [["small_angle"], ["small_angle"], []]
 
 
-@pytest.mark.parametrize("call", ["@", "dot", "matvec", "call"])
+@pytest.mark.parametrize("call", ["@", "dot", "matvec", "call", "np.dot", "np.matmul"])
 @pytest.mark.parametrize("form", ["array", "sparse", "operator", "function"])
 def test_operator_takes_any_form_and_changes_no_bit(form, call):
     A, start, monitor = gallery.laplacian(40), random_array(0, 40), kc.Monitor()
     given = {"array": A.toarray(), "sparse": A, "operator": linalg.aslinearoperator(A), "function": A.dot}[form]
     stand_in = monitor.operator(given)
-    apply = {"@": lambda x: stand_in @ x, "dot": stand_in.dot, "matvec": stand_in.matvec, "call": stand_in}[call]
+    apply = {"@": lambda x: stand_in @ x, "dot": stand_in.dot, "matvec": stand_in.matvec, "call": stand_in}.get(call)
+    apply = apply or (lambda x: getattr(np, call[3:])(stand_in, x))
     V, _, _ = plain_lanczos(linalg.LinearOperator((40, 40), apply, dtype=float), start, 10)
     np.testing.assert_array_equal(V, plain_lanczos(given if form == "array" else A, start, 10)[0])
     assert monitor.trace.csc_theta == pytest.approx(lanczos_cscs(A, V, 10))
     assert monitor.findings == []
     assert form == "function" or stand_in.shape == (40, 40)
+
+
+def test_a_loop_may_do_other_things_with_its_matrix():
+    A, x, monitor = random_array(0, 5, 5), random_array(1, 5), kc.Monitor()
+
+    def other_things(B):
+        sums = B - 2 * np.eye(5), np.eye(5) - B, -B / 2 + 3 * B, B * x, x @ B, abs(B), np.hstack([B, B.T])
+        return [*sums, B[1:, 0], len(B), np.linalg.norm(B), np.asarray(B), np.add.reduce(B), B.shape]
+
+    np.testing.assert_equal(other_things(monitor.operator(A)), other_things(A))
+    assert monitor.traces == []
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

@@ -16,7 +16,8 @@ from ..conditioning.precision import working_dtype
 from ..recorder import Recorder
 from ..records import NON_FINITE
 from .feeds import LossGauge
-from .operator import MonitoredOperator, ProductChain
+from .operator import MonitoredOperator
+from .product_chain import ProductChain
 from .runs import Runs
 
 nan = math.nan
