@@ -154,7 +154,8 @@ def test_the_users_callback_still_runs_and_every_step_is_delivered(name):
 @pytest.mark.parametrize("name", NO_BASIS)
 def test_solvers_without_a_basis_get_one_quiet_note(name, caplog):
     monitor = kc.Monitor()
-    call(name, monitor.solver, A)
+    call(name, monitor.solver, A.astype(np.complex64), np.float32)
+    assert (monitor.trace.size, monitor.trace.dtype, monitor.trace.outcome) == (72, "complex64", "converged")
     assert [(f.code, f.severity) for f in monitor.findings] == [("not_monitored", "info")]
     assert "no orthogonal basis" in monitor.findings[0].message
     assert warnings_logged(caplog) == []

@@ -123,6 +123,8 @@ def _by_name(function: FunctionType, args: tuple[Any, ...], keywords: dict[str, 
 def _close_with(result: Any, tap: Tap) -> None:
     conclusions: list[tuple[Outcome, str | None]] = [("finished", None)]
     tap.recorder.guard(lambda: conclusions.append(tap.conclude(result)))
+    if tap.recorder.record.size is None:
+        tap.recorder.guard(tap.describe_from_arguments)
     tap.recorder.close(*conclusions[-1])
 
 

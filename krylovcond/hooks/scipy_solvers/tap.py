@@ -86,6 +86,14 @@ class Tap:
     def describe(self, size: int, dtype: np.dtype[Any]) -> None:
         self.recorder.describe(int(size), working_dtype(dtype))
 
+    def describe_from_arguments(self) -> None:
+        """For a solve that took no step that we could see."""
+        operands = [self.arguments.get(name) for name in ("A", "b", "X")]
+        dtypes = [dtype for operand in operands if isinstance(dtype := getattr(operand, "dtype", None), np.dtype)]
+        shape = getattr(operands[0], "shape", None)
+        if shape and all(dtype.kind in "biufc" for dtype in dtypes):
+            self.describe(min(shape), np.result_type(*dtypes) if dtypes else np.dtype(float))
+
     def suspect_asymmetry(self, relative: float, step: int) -> None:
         """Report a lack of symmetry, unless the rounding of a solve or a preconditioner can explain it."""
         precision = self.recorder.record.precision
