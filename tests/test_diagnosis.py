@@ -285,3 +285,11 @@ def test_the_angle_test_advises_a_second_pass():
     monitor = kc.Monitor()
     assert [monitor.observe(np.eye(3, 1), [x, 1, 0]).reorthogonalize for x in (0.9, 1.1)] == [False, True]
     assert [monitor.observe_arnoldi([x, 1]).reorthogonalize for x in (0.9, 1.1)] == [False, True]
+
+
+@pytest.mark.parametrize("shape", [(20, 20), (20, 21), (21, 20)])
+def test_a_cause_is_found_where_the_projected_matrix_spans_forty_decades(shape):
+    u, _, vh = np.linalg.svd(np.random.default_rng(179847540).random(shape), full_matrices=False)
+    _, trace = solved("svds", u * 100.0 ** -np.arange(20) @ vh, 4, solver="propack", maxiter=100, rng=0)
+    assert all(found.message.startswith("Step ") for found in trace.findings)
+    assert "not_monitored" not in codes(trace)

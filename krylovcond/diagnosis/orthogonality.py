@@ -102,7 +102,7 @@ def ghost_eigenvalues(record: Record) -> Iterator[Verdict]:
     size = len(alpha) if sound.all() else int(sound.argmin())
 
     def repeats(count: int) -> list[Array]:
-        return repeated_values(eigvalsh_tridiagonal(alpha[:count], beta[: count - 1]), record)
+        return repeated_values(eigvalsh_tridiagonal(alpha[:count], beta[: count - 1], lapack_driver="sterf"), record)
 
     groups = repeats(size) if size > 1 else []
     if not groups:

@@ -51,11 +51,7 @@ def most_converged(record: Record, steps: range) -> RitzValue | None:
         scale = np.abs(np.concatenate([alpha, beta])).max()
         if not 0 < scale < np.inf:
             return None
-        size, scaled = len(alpha), (alpha / scale, beta[:-1] / scale)
-        if size <= _ALL_VECTORS_UP_TO:
-            pairs = [eigh_tridiagonal(*scaled)]
-        else:  # the ends of the spectrum converge first
-            pairs = [eigh_tridiagonal(*scaled, select="i", select_range=(i, i + 19)) for i in (0, size - 20)]
+        pairs = _eigenpairs(alpha / scale, beta[:-1] / scale)
         values = scale * np.concatenate([pair[0] for pair in pairs])
         residuals = beta[-1] * np.abs(np.concatenate([pair[1][-1] for pair in pairs]))
     else:
@@ -66,6 +62,17 @@ def most_converged(record: Record, steps: range) -> RitzValue | None:
         residuals = np.abs(matrix[-1] @ vectors)
     best = int(residuals.argmin())
     return RitzValue(values[best], float(residuals[best] / max(np.abs(values).max(), residuals.max())))
+
+
+def _eigenpairs(diagonal: Array, off_diagonal: Array) -> list[tuple[Array, Array]]:
+    size = len(diagonal)
+    try:
+        if size <= _ALL_VECTORS_UP_TO:
+            return [eigh_tridiagonal(diagonal, off_diagonal)]
+        ends = (0, size - 20)  # the ends of the spectrum converge first
+        return [eigh_tridiagonal(diagonal, off_diagonal, select="i", select_range=(i, i + 19)) for i in ends]
+    except np.linalg.LinAlgError:  # the fast drivers can fail on the clusters that a broken run leaves
+        return [eigh_tridiagonal(diagonal, off_diagonal, lapack_driver="stev")]
 
 
 def repeated_values(values: Array, record: Record) -> list[Array]:
