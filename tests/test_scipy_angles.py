@@ -140,6 +140,14 @@ def test_generalized_and_shift_invert_modes(solver, mode, pencil):
     assert trace.findings == []
 
 
+@pytest.mark.parametrize("part", ["r", "i"])
+def test_eigs_with_a_complex_shift_of_a_real_matrix(part, pencil):
+    A, M, sigma = pencil
+    a, m, sigma = A.toarray(), M.toarray(), sigma * (1 + 0.1j)
+    operator = np.linalg.solve(a - sigma * m, m)
+    check_arpack(linalg.eigs, A, operator.real if part == "r" else operator.imag, m, M=M, sigma=sigma, OPpart=part)
+
+
 @pytest.mark.parametrize("mode", ["buckling", "cayley"])
 def test_buckling_and_cayley(mode, pencil):
     A, M, sigma = pencil
