@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from .conditioning.condition import Condition, condition
-    from .files.matrices import read_matrix
+    from .matrices.reader import read_matrix
     from .monitor import Monitor, watch
     from .records import Finding, Step, Stop
     from .trace import Trace, load
@@ -34,7 +34,7 @@ __all__ = [
 _HOMES = {
     "Condition": ".conditioning.condition",
     "condition": ".conditioning.condition",
-    "read_matrix": ".files.matrices",
+    "read_matrix": ".matrices.reader",
     "Monitor": ".monitor",
     "watch": ".monitor",
     "Finding": ".records",

@@ -37,8 +37,8 @@ class SuiteWatcher:
     """Its hooks are old-style wrappers, which every version of pluggy accepts."""
 
     def __init__(self) -> None:
-        from .logbook import Logbook
-        from .recorder import Observer
+        from .recording.logbook import Logbook
+        from .recording.observer import Observer
 
         # Silent, or a test that asserts on its log would change its result.
         self._observer = Observer(logbook=Logbook(silent=True))
@@ -47,7 +47,7 @@ class SuiteWatcher:
 
     @pytest.hookimpl(hookwrapper=True)
     def pytest_runtestloop(self) -> Iterator[None]:
-        from .hooks.scipy_solvers.watching import watching
+        from .hooks.watching import watching
 
         # One block for the whole session is the outermost, so the options of a test's own monitor apply.
         with watching(self._observer, all_threads=True):
@@ -61,8 +61,8 @@ class SuiteWatcher:
             outcome.get_result().krylovcond = self._summarize(item)
 
     def _summarize(self, item: pytest.Item) -> tuple[int, list[str]]:
-        from .history import History
         from .monitor import Monitor
+        from .recording.history import History
         from .report.sites import by_site
         from .report.summary import fault_codes
         from .report.words import inert

@@ -12,16 +12,17 @@ import numpy as np
 
 from .conditioning.precision import working_dtype
 from .conditioning.space import Space
-from .files.traces import TraceStream, write_traces
-from .hooks.operator import MonitoredOperator
-from .hooks.product_chain import ProductChain
-from .hooks.runs import Declaration, Runs
-from .hooks.scalars import ArnoldiColumns, LanczosScalars
-from .hooks.vectors import VectorHook, orthogonalizer
-from .recorder import Observer
+from .hooks.loops.operator import MonitoredOperator
+from .hooks.loops.product_chain import ProductChain
+from .hooks.loops.runs import Declaration, Runs
+from .hooks.loops.scalars import ArnoldiColumns, LanczosScalars
+from .hooks.loops.vectors import VectorHook, orthogonalizer
+from .recording.observer import Observer
+from .recording.ranks import Ranks
 from .records import Finding, Record, Step
 from .report.progress import Progress
 from .report.text import report_runs
+from .storage.writer import TraceStream, write_traces
 from .trace import Trace
 
 P = ParamSpec("P")
@@ -62,12 +63,12 @@ class Monitor:
         if comm is not None and not hasattr(comm, "Allreduce"):
             raise TypeError(f"comm must be an mpi4py communicator, got {type(comm).__name__}")
         space = Space(inner, comm)
-        self._speaks = comm is None or comm.Get_rank() == 0
+        leads = Ranks(comm).rank == 0
         threshold = None if warn_above is None else float(warn_above)
-        self._observer = Observer(on_step, threshold, orthogonality, speaks=self._speaks)
-        if stream is not None and self._speaks:
+        self._observer = Observer(on_step, threshold, orthogonality, saves=leads)
+        if stream is not None and leads:
             self._observer.listeners.append(TraceStream(stream, self._observer.history))
-        if progress and self._speaks:
+        if progress and leads:
             self._observer.listeners.append(Progress())
         self._runs = Runs(self._observer, space)
         self._vectors = VectorHook(self._runs)
@@ -114,7 +115,7 @@ class Monitor:
 
     def solver(self, f: Callable[P, R]) -> Callable[P, R]:
         """The same SciPy solver, with the same signature and results, monitored. Nothing global is patched."""
-        from .hooks.scipy_solvers.watching import monitored
+        from .hooks.scipy_solvers.ways_in import monitored
 
         return cast(Callable[P, R], monitored(f, self._observer))
 
@@ -126,7 +127,7 @@ class Monitor:
         Pass the ``M``, ``x0`` and ``shift`` that the solver gets. For gmres, pass the same
         ``monitor.operator(A, "arnoldi")`` here and to the solver. `solver` is cheaper and sees more.
         """
-        from .hooks.callback import make_callback
+        from .hooks.loops.callback import make_callback
 
         require_choice("method", method, ("cg", "minres", "gmres"))
         return make_callback(self._runs, A, b, method, M, x0, shift)
@@ -188,7 +189,7 @@ class Monitor:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all traces to one file, for `load`. Under MPI only rank 0 writes."""
-        if self._observer.speaks:
+        if self._observer.saves:
             history = self._observer.history
             write_traces(path, history.records(), history.dropped.copy())
 
@@ -196,7 +197,7 @@ class Monitor:
 @contextmanager
 def watch(**monitor_options: Any) -> Iterator[Monitor]:
     """Monitor every SciPy solver that this thread calls in the block. The options are `Monitor`'s."""
-    from .hooks.scipy_solvers.watching import watching
+    from .hooks.watching import watching
 
     monitor = Monitor(**monitor_options)
     with watching(monitor._observer):

@@ -8,10 +8,10 @@ import numpy as np
 from .conditioning.arrays import Array
 from .diagnosis import diagnose
 from .diagnosis.projected import projected_matrix
-from .files.traces import write_traces
 from .records import FULL_FORMULA, Finding, Record, Step
 from .report.text import report_run
 from .report.words import counted, inert
+from .storage.writer import write_traces
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -132,6 +132,6 @@ class Trace:
 
 def load(path: str | os.PathLike[str]) -> list[Trace]:
     """Read the traces in a saved or streamed file."""
-    from .files.trace_reader import read_traces
+    from .storage.reader import read_traces
 
     return [Trace(record) for record in read_traces(path)[0]]

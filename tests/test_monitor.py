@@ -11,8 +11,8 @@ from scipy.sparse import linalg
 from support import codes, plain_lanczos, random_array, warnings_logged
 
 import krylovcond as kc
-from krylovcond import history
 from krylovcond.methods import gallery, lanczos
+from krylovcond.recording import history
 
 
 def test_a_warning_is_visible_with_no_logging_set_up():

@@ -11,9 +11,9 @@ from scipy.sparse import issparse
 
 from ..conditioning.arrays import Array
 from ..conditioning.precision import precision_of
-from ..files.encoding import encode
-from ..files.matrices import read_matrix
+from ..matrices.reader import read_matrix
 from ..report.terminal import print_report
+from ..storage.encoding import encode
 from ..trace import Trace
 from .cure import Cure, problems, try_remedy
 from .experiment import EIGENSOLVERS, LINEAR_SOLVERS, Experiment

@@ -8,18 +8,10 @@ from scipy import sparse
 
 from ..diagnosis.steps import find_shift
 from ..records import Finding
+from ..records.catalogue import Stopping
 from ..trace import Trace
 from .experiment import Experiment
 
-_NON_HERMITIAN_TWIN = {"eigsh": "eigs", "lobpcg": "eigs", "cg": "gmres", "minres": "gmres"}
-_CYCLE_LENGTH = {
-    "gmres": "restart",
-    "lgmres": "inner_m",
-    "gcrotmk": "m",
-    "eigsh": "ncv",
-    "eigs": "ncv",
-    "svds": "ncv",
-}
 _LONG_CYCLE = 200
 _MOST_RERUNS = 3
 _DEFAULT_RTOL = 1e-5  # SciPy's, which is what the first run asked for
@@ -59,28 +51,30 @@ def try_remedy(experiment: Experiment, trace: Trace, random_start: np.ndarray) -
 
 def _plan(finding: Finding, old: Experiment, trace: Trace, random_start: np.ndarray) -> tuple[str, Experiment] | None:
     code, solver, size = finding.code, old.solver, min(old.matrix.shape)
+    entry = trace._record.entry
     if code == "not_hermitian":
         if solver is None:
             return "Arnoldi", replace(old, method="arnoldi", reorthogonalize="guided")
-        if solver in _NON_HERMITIAN_TWIN:
-            return _NON_HERMITIAN_TWIN[solver], replace(old, solver=_NON_HERMITIAN_TWIN[solver])
-    if code == "not_positive_definite" and solver == "cg":
-        return "minres", replace(old, solver="minres", solver_options={"rtol": 1e-10}, goal=_DEFAULT_RTOL)
+        if entry.general:
+            return entry.general, replace(old, solver=entry.general)
+    if code == "not_positive_definite" and entry.indefinite:
+        return entry.indefinite, replace(
+            old, solver=entry.indefinite, solver_options={"rtol": 1e-10}, goal=_DEFAULT_RTOL
+        )
     if code in ("small_angle", "breakdown"):
         return _widen_angle(old, trace, random_start)
     if code in ("orthogonality_lost", "ghost_eigenvalues", "ill_conditioned_basis") and solver is None:
         # Guidance assumes products that are right to rounding, which those of a linear solve are not.
         stronger = "guided" if old.reorthogonalize == "none" else "full"
         return f"{stronger} reorthogonalization", replace(old, reorthogonalize=stronger)
-    if code == "false_convergence" and solver == "minres":
+    if code == "false_convergence" and entry.stopping is Stopping.BACKWARD_ERROR:
         return "rtol=1e-14", replace(old, solver_options={"rtol": 1e-14, "maxiter": 100 * size}, goal=_DEFAULT_RTOL)
-    if code == "stagnation" and solver in _CYCLE_LENGTH:
-        option, length = _CYCLE_LENGTH[solver], min(_LONG_CYCLE, size - (solver == "svds"))
+    if code == "stagnation" and entry.restart:
+        option, length = entry.restart, min(_LONG_CYCLE, size - entry.adjoint)
         # Fewer cycles too, or a system that still stagnates would take a hundred times as long.
         return f"{option}={length}", replace(old, solver_options={option: length, "maxiter": 50})
-    if code in ("stagnation", "orthogonality_lost") and solver is not None and solver not in _CYCLE_LENGTH:
-        option = "iter_lim" if solver == "lsqr" else "maxiter"
-        return f"{option}={50 * size}", replace(old, solver_options={option: 50 * size})
+    if code in ("stagnation", "orthogonality_lost") and entry.limit and not entry.restart:
+        return f"{entry.limit}={50 * size}", replace(old, solver_options={entry.limit: 50 * size})
     return None
 
 
@@ -91,7 +85,7 @@ def _widen_angle(old: Experiment, trace: Trace, random_start: np.ndarray) -> tup
         change = f"the {len(trace) - len(sound)} dependent column(s) dropped, and guided reorthogonalization"
         return (change, replace(guided, matrix=old.matrix[:, sound], steps=len(sound))) if len(sound) else None
     found = find_shift(trace._record)
-    if found is not None and old.sigma is None and old.solver in (None, "eigsh", "eigs"):
+    if found is not None and old.sigma is None and (old.solver is None or trace._record.entry.family == "arpack"):
         identity = sparse.eye_array(len(old.start), dtype=old.start.dtype, format="csr")
         shifted = old.matrix - found[0] * (identity if old.mass is None else old.mass)
         return f"the shift {found[0]:.3g} taken out", replace(guided, matrix=shifted)

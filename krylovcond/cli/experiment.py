@@ -10,16 +10,19 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from ..conditioning.arrays import Array
-from ..files.refusals import memory_size
+from ..matrices.refusals import memory_size
 from ..methods import arnoldi, gram_schmidt, lanczos
 from ..monitor import Monitor
 from ..records import Step, Stop
+from ..records.catalogue import Stopping
+from ..records.catalogue.scipy import SOLVERS
 from ..report.progress import Progress
 from ..trace import Trace
 from .quiet import quiet
 
-EIGENSOLVERS = ("eigsh", "eigs", "svds", "lobpcg")
-LINEAR_SOLVERS = ("cg", "minres", "gmres", "lgmres", "gcrotmk", "lsqr", "lsmr")
+_OFFERED = [solver for solver in SOLVERS if solver.method != "none" and solver.stopping is not Stopping.UPDATE]
+EIGENSOLVERS = tuple(solver.name for solver in _OFFERED if solver.purpose == "eigen")
+LINEAR_SOLVERS = tuple(solver.name for solver in _OFFERED if solver.purpose == "linear")
 _DEFAULT_STEPS = 100
 _WANTED = 6
 
@@ -51,7 +54,7 @@ class Experiment:
         trace = monitor.trace
         assert trace is not None
         if self.goal is not None:
-            trace._record.settings["rtol"] = self.goal
+            trace._record.settings.rtol = self.goal
         return trace
 
     def _stop_at_limit(self, step: Step) -> None:

@@ -1,7 +1,7 @@
 """Keep findings out of the log where a report is about to print them."""
 
-from ..logbook import Logbook
 from ..monitor import Monitor
+from ..recording.logbook import Logbook
 
 
 def quiet(monitor: Monitor) -> Monitor:

@@ -5,12 +5,12 @@ import os
 import sys
 import warnings
 
-from ..files.trace_reader import read_traces
 from ..report.page import html_page
 from ..report.sites import by_site, notable_runs
 from ..report.terminal import print_report
 from ..report.text import report_runs
 from ..report.words import inert
+from ..storage.reader import read_traces
 
 _IMAGE_FORMATS = ("png", "svg", "pdf")
 _PLOTTED_RUNS = 6

@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> int:
-    from ..hooks.scipy_solvers.watching import watching
+    from ..hooks.watching import watching
 
     is_module = options.module is not None
     command = [*options.module, *options.script] if is_module else options.script

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..records import Record, Severity
+from ..records import Record, Severity, Sign
 from .remedies import remedy
 from .verdict import Verdict
 
@@ -41,7 +41,7 @@ def stagnation(record: Record) -> Iterator[Verdict]:
 
 def falls_short(record: Record) -> bool:
     """Whether a solve that reported success lacks both three and half of the digits that were asked for."""
-    achieved, asked = record.evidence.get("relative_residual"), record.settings.get("rtol")
+    achieved, asked = record.evidence.get(Sign.RELATIVE_RESIDUAL), record.settings.rtol
     if record.outcome != "converged" or achieved is None or asked is None:
         return False
     asked = max(asked, record.precision.eps)
@@ -49,7 +49,7 @@ def falls_short(record: Record) -> bool:
 
 
 def false_convergence(record: Record) -> Iterator[Verdict]:
-    achieved, asked = record.evidence.get("relative_residual"), record.settings.get("rtol")
+    achieved, asked = record.evidence.get(Sign.RELATIVE_RESIDUAL), record.settings.rtol
     if record.outcome != "converged" or achieved is None or asked is None:
         return
     if achieved.value > 10 * max(asked, 100 * record.precision.eps):

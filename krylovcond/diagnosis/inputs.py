@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..records import NON_FINITE, Record, Severity
+from ..records import NON_FINITE, Record, Severity, Sign
+from ..records.catalogue import Stopping
 from .convergence import falls_short
 from .remedies import remedy
 from .verdict import Verdict, failed, where
@@ -18,10 +19,10 @@ def _by_outcome(record: Record) -> Severity:
 
 
 def not_hermitian(record: Record) -> Iterator[Verdict]:
-    if "unconjugated" in record.evidence:
+    if Sign.UNCONJUGATED in record.evidence:
         message = "This version of minres does not conjugate its inner products, so it cannot solve complex systems."
         yield Verdict("not_hermitian", "error", 1, lambda: (message, "Use gmres, or SciPy 1.18 or newer."))
-    elif seen := record.evidence.get("asymmetry"):
+    elif seen := record.evidence.get(Sign.ASYMMETRY):
         adjoint = record.method == "golub-kahan"
         text = (
             f"Step {seen.step}: <u, A v> and <{'A^H' if adjoint else 'A'} u, v> differ by {seen.value:.2g} of "
@@ -29,27 +30,27 @@ def not_hermitian(record: Record) -> Iterator[Verdict]:
             + ("rmatvec is not the adjoint of matvec." if adjoint else "The operator is not Hermitian.")
         )
         # With no true residual of their own, these solvers can report success on a wrong answer.
-        severity = "error" if record.solver in ("minres", "lsqr", "lsmr") else _by_outcome(record)
+        severity = "error" if record.entry.estimates_its_residual else _by_outcome(record)
         if severity == "error" and seen.value < record.precision.eps**0.25 and not failed(record):
             severity = "warning"
         # Less than the tolerance does no harm. SciPy's own iterative inverse is only that exact.
-        tolerance = record.settings.get("rtol" if record.purpose == "linear" else "tol", 0.0)
-        if seen.value < tolerance and record.solver != "lobpcg" and not failed(record):
+        tolerance = (record.settings.rtol if record.purpose == "linear" else record.settings.tol) or 0.0
+        if seen.value < tolerance and record.entry.stopping is not Stopping.ABSOLUTE_RESIDUAL and not failed(record):
             severity = "info"
         yield Verdict("not_hermitian", severity, seen.step, lambda: (text, remedy("not_hermitian", record)))
 
 
 def not_positive_definite(record: Record) -> Iterator[Verdict]:
-    if "asymmetry" in record.evidence:
+    if Sign.ASYMMETRY in record.evidence:
         return  # definiteness means nothing then, and its remedy would contradict the other
-    if curvature := record.evidence.get("indefinite_operator"):
+    if curvature := record.evidence.get(Sign.INDEFINITE_OPERATOR):
         message = (
             f"Step {curvature.step}: the search direction has p^H A p = {curvature.value:.2g}, so the matrix is "
             "not positive definite."
         )
         advice = remedy("indefinite_operator", record)
         yield Verdict("not_positive_definite", _by_outcome(record), curvature.step, lambda: (message, advice))
-    elif norm := record.evidence.get("indefinite_inner"):
+    elif norm := record.evidence.get(Sign.INDEFINITE_INNER):
         matrix = "preconditioner" if record.purpose == "linear" else "inner product"
         text = f"Step {norm.step}: the {matrix} gives a vector a negative squared norm, so it is not positive definite."
         fix = remedy("indefinite_inner", record)
@@ -65,7 +66,7 @@ def non_finite(record: Record) -> Iterator[Verdict]:
     def explain() -> tuple[str, str]:
         message = f"{where(record, index)}: the solver's data hold NaN or Inf"
         message += f", at {len(indices)} steps in all." if len(indices) > 1 else "."
-        curvature = record.evidence.get("indefinite_operator")
+        curvature = record.evidence.get(Sign.INDEFINITE_OPERATOR)
         if curvature and curvature.value == 0:
             return f"{message} They come from dividing by p^H A p = 0.", remedy("indefinite_operator", record)
         if index and record.value(index - 1, "csc_theta") >= record.precision.breakdown:
@@ -78,7 +79,7 @@ def non_finite(record: Record) -> Iterator[Verdict]:
 def not_monitored(record: Record) -> Iterator[Verdict]:
     if (reason := record.unmonitored) is None:
         return
-    if fault := record.evidence.get("monitor_fault"):
+    if fault := record.evidence.get(Sign.MONITOR_FAULT):
         advice = "The solve is unaffected. Please report this, with your versions of krylovcond and the solver."
         yield Verdict("not_monitored", "warning", fault.step, lambda: (reason, advice))
     else:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 from ..conditioning.arrays import Array
-from ..records import Record, Severity
+from ..records import Record, Severity, Sign
 from .projected import THREE_TERM, most_converged, repeated_values, tridiagonal
 from .remedies import remedy
 from .steps import explain_shift
@@ -54,7 +54,7 @@ def orthogonality_lost(record: Record) -> Iterator[Verdict]:
 
 
 def _cause(record: Record, index: int, losses: Array) -> tuple[str, str]:
-    if "asymmetry" in record.evidence:
+    if Sign.ASYMMETRY in record.evidence:
         return "The recurrence needs a Hermitian operator, and this is not one.", remedy("not_hermitian", record)
     steps = range(record.cycle_of(index).start, index + 1)
     cscs = np.nan_to_num(record.column("csc_theta")[steps.start : steps.stop], nan=1.0, posinf=np.inf)
@@ -93,7 +93,7 @@ def ghost_eigenvalues(record: Record) -> Iterator[Verdict]:
         return
     # A copy is a second, parallel Ritz vector, which takes a loss of order one.
     gone = np.flatnonzero(_losses(record) > 1e-2)
-    if not len(gone) or "asymmetry" in record.evidence:
+    if not len(gone) or Sign.ASYMMETRY in record.evidence:
         return
     cycle = record.cycle_of(int(gone[-1]))
     alpha, beta = tridiagonal(record, cycle[:_GHOST_STEPS])

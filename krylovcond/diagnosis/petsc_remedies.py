@@ -89,26 +89,26 @@ _REMEDIES: dict[str, dict[str, str]] = {
 
 def petsc_remedy(cause: str, record: Record) -> str | None:
     """None where the run is not PETSc's, or the general remedy serves."""
-    family = (record.solver or "").partition(".")[0]
-    if family not in ("ksp", "eps"):
+    entry = record.entry
+    if entry.library != "petsc":
         return None
     choices = _REMEDIES.get(cause, {})
-    text = next((choices[key] for key in (*_habits(record), record.solver, family) if key in choices), None)
+    text = next((choices[key] for key in (*_habits(record), entry.name, entry.family) if key in choices), None)
     if text is None:
         return None
-    if record.settings.get("gram_schmidt") == "modified":
+    if record.settings.gram_schmidt == "modified":
         # Only the classical variant refines.
         text = text.replace(_REFINE, f"{_REFINE} in place of -ksp_gmres_modifiedgramschmidt")
-    prefix = record.settings.get("prefix", "")
+    prefix = record.settings.prefix or ""
     return re.sub(r"(?<= -)(?=(ksp|pc|eps|st|bv)_)", lambda _: prefix, text)
 
 
 def _habits(record: Record) -> list[str]:
     settings = record.settings
     habits = {
-        "one-pass gmres": settings.get("refinement") == "refine_never" or settings.get("gram_schmidt") == "modified",
-        "short recurrence": settings.get("reorthog", "full") != "full",
-        "one-pass eps": settings.get("refinement") == "never" and settings.get("reorthog", "full") == "full",
-        "preconditioned norm": settings.get("norm") in ("preconditioned", "natural") and settings.get("pc") != "none",
+        "one-pass gmres": settings.refinement == "refine_never" or settings.gram_schmidt == "modified",
+        "short recurrence": settings.reorthog not in (None, "full"),
+        "one-pass eps": settings.refinement == "never" and settings.reorthog in (None, "full"),
+        "preconditioned norm": settings.norm in ("preconditioned", "natural") and settings.pc != "none",
     }
     return [name for name, holds in habits.items() if holds]

@@ -3,9 +3,6 @@
 from ..records import Record
 from .petsc_remedies import petsc_remedy
 
-# Solvers that share their options share their remedies.
-_FAMILY = {"eigs": "arpack", "eigsh": "arpack", "lsmr": "lsqr", "minres": "cg"}
-
 _PRECONDITION = "Pass a preconditioner M, or a better one"
 
 # For each cause: the remedy by solver, by family, by purpose or by method, and "" for all others.
@@ -102,8 +99,8 @@ _HELPED_BY_PRECISION = {"small_angle", "lost", "false_convergence", "ill_conditi
 
 def remedy(cause: str, record: Record) -> str:
     choices = _REMEDIES[cause]
-    keys = (record.solver, _FAMILY.get(record.solver or ""), record.purpose, record.method, "")
-    text = next(choices[key] for key in keys if key is not None and key in choices)
+    keys = (*filter(None, (record.entry.name, record.entry.family)), record.purpose, record.method, "")
+    text = next(choices[key] for key in keys if key in choices)
     if (specific := petsc_remedy(cause, record)) is not None:
         return specific
     if cause in _HELPED_BY_PRECISION and record.dtype in ("float32", "complex64"):

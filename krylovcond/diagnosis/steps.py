@@ -52,7 +52,7 @@ def _dominated(record: Record, index: int) -> bool:
     That is the aim of shift-and-invert, and the nature of a matrix of low rank. The solver reorthogonalizes
     and goes on, and the later steps of its first cycle show that nothing large was left to find.
     """
-    if record.purpose != "eigen" or record.settings.get("which", "LM") not in ("LM", "LA", "LR"):
+    if record.purpose != "eigen" or record.settings.which not in (None, "LM", "LA", "LR"):
         return False
     steps = record.cycle_of(index)
     if record.outcome is None and steps.stop == record.steps:
@@ -84,7 +84,7 @@ def step_verdict(record: Record, code: str, severity: Severity, indices: Sequenc
         if severity == "info" and not fills_the_space(record, indices[0]):
             advice = "Nothing to change, as long as the solve converges."
             if record.outcome and not _converging(record, indices[0]) and _dominated(record, indices[0]):
-                if record.settings.get("sigma") is None:
+                if record.settings.sigma is None:
                     cause += " A few eigenvalues dwarf the rest, as they do at a low rank."
                 else:
                     cause, advice = f"{cause} sigma is close to an eigenvalue.", remedy("near_pole", record)
@@ -112,7 +112,7 @@ def _repeats(record: Record, indices: Sequence[int]) -> str:
 
 def _small_angle(record: Record, indices: Sequence[int]) -> tuple[str, str]:
     cause = "The angle is to blame: the vector lies almost in the span of the basis."
-    if record.settings.get("sigma") is not None and find_shift(record):
+    if record.settings.sigma is not None and find_shift(record):
         return f"{cause} sigma is too far off to tell the eigenvalues apart.", remedy("far_pole", record)
     return explain_shift(record, cause) or (cause, remedy("small_angle", record))
 

@@ -33,6 +33,6 @@ def harmless(record: Record) -> bool:
 
 def where(record: Record, index: int) -> str:
     step = f"Step {index + 1}"
-    if record.method == "gram-schmidt" and "block" not in record.settings:
-        return f"{step} (column {index + 1 + record.settings.get('given_columns', 0)}, counting from 1)"
+    if record.method == "gram-schmidt" and record.settings.block is None:
+        return f"{step} (column {index + 1 + (record.settings.given_columns or 0)}, counting from 1)"
     return step

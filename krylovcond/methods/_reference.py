@@ -11,7 +11,7 @@ from scipy.linalg import norm
 from ..conditioning.arrays import Array, as_numbers
 from ..conditioning.precision import precision_of
 from ..monitor import Monitor, require_choice
-from ..recorder import DGKS_LIMIT
+from ..recording.recorder import DGKS_LIMIT
 from ..tracking.recurrence import OmegaRecurrence
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 
 from ..diagnosis import diagnose
-from ..history import Site
+from ..recording.history import Site
 from ..records import Record
 from .sites import SiteSummary, by_site, notable_runs, overall_headline
 from .summary import STEP_HEADINGS, Headline, facts, headline, name_of, whereabouts, worst_steps

@@ -7,7 +7,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from ..conditioning.arrays import Array
 from ..diagnosis.projected import THREE_TERM, projected_matrix, repeated_values, tridiagonal
-from ..records import Record
+from ..records import Record, Sign
 
 _MOST_SAMPLES = 300
 # The largest order of projected matrix, the power by which its cost grows, and how many of that order to afford.
@@ -34,7 +34,7 @@ def ritz_history(record: Record) -> list[RitzValues]:
         return []
     count = min(len(usable), _MOST_SAMPLES, int(affordable / np.mean((orders[usable] / largest) ** power)))
     losses = record.column("orthogonality_loss")
-    hermitian, history = three_term and "asymmetry" not in record.evidence, []
+    hermitian, history = three_term and Sign.ASYMMETRY not in record.evidence, []
     for index in usable[np.linspace(0, len(usable) - 1, count).round().astype(int)].tolist():
         steps = range(starts[index], index + 1)
         with np.errstate(all="ignore"):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..history import Site, site_of
+from ..recording.history import Site, site_of
 from ..records import Record, Severity
 from .summary import FAILURES, Headline, Judgements, fault_codes, judgements, largest, rank, worst_severity
 from .words import counted, figure

@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Mapping, Sequence
 
 from ..diagnosis import diagnose
-from ..history import Site
+from ..recording.history import Site
 from ..records import Finding, Record
 from .chart import text_chart
 from .sites import SiteSummary, by_site, overall_headline

@@ -8,17 +8,17 @@ import sys
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
-from ...recorder import Observer
+from ...recording.observer import Observer
 from .attachment import attachment
 from .cg import CgTap
 from .eps import EpsTap
 from .gmres import GmresTap
 from .ksp import KspTap
-from .tap import Tap
+from .tap import PetscTap
 
 M = TypeVar("M")
 
-_KSP_TAPS: dict[str, type[Tap]] = {"cg": CgTap, "gmres": GmresTap, "fgmres": GmresTap}
+_KSP_TAPS: dict[str, type[PetscTap]] = {"cg": CgTap, "gmres": GmresTap, "fgmres": GmresTap}
 
 
 def attached(solver: Any, observer: Observer, monitor: M) -> AbstractContextManager[M]:

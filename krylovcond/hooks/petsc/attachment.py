@@ -10,28 +10,28 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ...conditioning.precision import working_dtype
-from ...recorder import Observer, Recorder
-from ...records import Record
-from ..callsite import locate
-from .crew import Crew
+from ...recording.lifecycle import begin
+from ...recording.observer import Observer
+from ...recording.ranks import Ranks
+from ...recording.recorder import Recorder
 from .events import Event, Listener, Subscription, caller_of_petsc
 from .library import Handle, petsc
 from .postponed import Postponed, catching_signals
 from .solve import Solve
-from .tap import Tap
+from .tap import PetscTap
 
 M = TypeVar("M")
 
 
 @contextmanager
 def attachment(
-    solver: Any, observer: Observer, monitor: M, solves: tuple[str, ...], choose: Callable[[], type[Tap]]
+    solver: Any, observer: Observer, monitor: M, solves: tuple[str, ...], choose: Callable[[], type[PetscTap]]
 ) -> Iterator[M]:
     """``solves`` names the events that span a solve, and ``choose`` gives the tap for the solver's present type."""
-    ranks = solver.getComm()
-    observer.speaks = observer.speaks and ranks.getRank() == 0
+    group = solver.getComm()
+    observer.saves = observer.saves and group.getRank() == 0
     try:
-        comm = ranks.tompi4py() if ranks.getSize() > 1 else None
+        comm = group.tompi4py() if group.getSize() > 1 else None
     except ImportError:
         _leave_note(observer, solver, "On more than one rank the monitor needs mpi4py, which is not installed.")
         comm = False
@@ -46,24 +46,22 @@ def attachment(
         yield monitor
 
 
-def _open(observer: Observer, solver: Any, kind: type[Tap] = Tap) -> Recorder:
-    call_site, origin = locate()
+def _open(observer: Observer, solver: Any) -> Recorder:
     name = f"{solver.klass.lower()}.{solver.getType()}" if solver.getType() else solver.klass.lower()
     dtype = working_dtype(np.dtype(petsc().ScalarType))
-    record = Record(kind.method, kind.purpose, name, call_site=call_site, origin=origin, dtype=dtype)
-    return Recorder(record, [observer])
+    return begin(name, [observer], dtype=dtype, rank=solver.getComm().getRank())
 
 
 def _leave_note(observer: Observer, solver: Any, reason: str) -> None:
     recorder = _open(observer, solver)
     record = recorder.record
-    record.unmonitored = reason
+    record.method, record.purpose, record.unmonitored = "none", "linear", reason
     record.call_site, record.origin = record.origin or record.call_site, None  # the block, not contextlib
     recorder.close("finished")
 
 
 class _Watch:
-    def __init__(self, solver: Any, observer: Observer, comm: Any, choose: Callable[[], type[Tap]]) -> None:
+    def __init__(self, solver: Any, observer: Observer, comm: Any, choose: Callable[[], type[PetscTap]]) -> None:
         self._solver, self._observer, self._comm, self._choose = solver, observer, comm, choose
         self._subscription: Subscription | None = None
         self._solve: Solve | None = None
@@ -72,21 +70,21 @@ class _Watch:
         self._progress = self._progress_now()
 
     def attach(self, solves: tuple[str, ...]) -> None:
-        crew, observer = Crew(self._comm, float), self._observer
+        ranks, observer = Ranks(self._comm, float), self._observer
         listeners: dict[Event, Listener] = {}
         for event in solves:
             listeners["begin", event], listeners["end", event] = self._begins, self._ends
         try:
             self._subscription = Subscription(listeners, self._failed)
         except Exception as error:
-            crew.fault = f"This PETSc does not let the monitor hear its log events: {error}."
+            ranks.fault = f"This PETSc does not let the monitor hear its log events: {error}."
         # These options decide which reductions there are.
         choices = ("auto", "exact", "sketch", "off")
         own = [observer.on_step is not None, *(observer.orthogonality == choice for choice in choices)]
-        counts = crew.total(len(own), lambda: own)
+        counts = ranks.total(len(own), lambda: own)
         if counts is None:
             self._cancel()
-            _leave_note(observer, self._solver, str(crew.fault))
+            _leave_note(observer, self._solver, str(ranks.fault))
         elif np.count_nonzero(counts[1:]) > 1:
             raise ValueError("orthogonality must be the same on every rank of the solver")
         else:
@@ -104,10 +102,10 @@ class _Watch:
                 stack.callback(postponed.run)
 
     def interrupted(self, error: BaseException, caller: FrameType) -> None:
-        if self._solve is None or self._solve.crew.over:
+        if self._solve is None or self._solve.ranks.over:
             self._postponed.append(Postponed(partial(_raise, error), caller))
         else:
-            self._solve.crew.error = error
+            self._solve.ranks.error = error
 
     def _progress_now(self) -> tuple[int, int]:
         return self._solver.getIterationNumber(), self._solver.getConvergedReason()
@@ -136,8 +134,8 @@ class _Watch:
             self._abandon(None)
             self._heard = True
             kind = self._choose()
-            recorder = _open(self._observer, self._solver, kind)
-            tap = kind(self._solver, recorder, Crew(self._comm, petsc().ScalarType), calls_back=self._calls_back)
+            recorder = _open(self._observer, self._solver)
+            tap = kind(self._solver, recorder, Ranks(self._comm, petsc().ScalarType), calls_back=self._calls_back)
             self._solve = Solve(tap)
             self._solve.begin()
 
@@ -149,7 +147,7 @@ class _Watch:
             self._pass_on(solve, caller_of_petsc(sys._getframe()))
 
     def _pass_on(self, solve: Solve, caller: FrameType | None) -> None:
-        if (error := solve.crew.error) is None:
+        if (error := solve.ranks.error) is None:
             return
 
         def resume_and_raise() -> None:

@@ -6,7 +6,8 @@ from contextlib import nullcontext
 from functools import partial
 
 from ...conditioning.arrays import Array
-from ..feeds import SYMMETRY_STEPS
+from ...recording.feeds import SYMMETRY_STEPS
+from ...records import Sign
 from .events import Listeners
 from .gauge import SharedGauge
 from .ksp import KspTap
@@ -21,8 +22,6 @@ class CgTap(KspTap):
     Events name vectors but carry no values, so both inner products are taken again, in one reduction.
     PETSc writes A p over z, and that tells its r and z from the vectors of a preconditioner or a monitor.
     """
-
-    method = "lanczos"
 
     def listeners(self) -> Listeners:
         self._gauge = SharedGauge(self.recorder, self.length)
@@ -39,7 +38,7 @@ class CgTap(KspTap):
             ("end", "MatMult"): self._product_ends,
             ("end", "PCApply"): self._preconditioner_ends,
             ("end", "VecDot"): partial(self._inner_product, True),
-            ("end", "VecTDot"): partial(self._inner_product, self.crew.dtype.kind != "c"),
+            ("end", "VecTDot"): partial(self._inner_product, self.ranks.dtype.kind != "c"),
         }
 
     def _inner_product(self, conjugates: bool, left: Handle, right: Handle, _: Handle) -> None:
@@ -67,14 +66,14 @@ class CgTap(KspTap):
         self._z, (self._r, conjugates) = z, self._partners[z]
         if not conjugates:
             self.decline("With -ksp_cg_type symmetric, cg has no inner product and so no angles.")
-        elif (totals := self.crew.total(1, lambda: [self._dot(self._r, z)])) is not None:
+        elif (totals := self.ranks.total(1, lambda: [self._dot(self._r, z)])) is not None:
             self._rho = float(totals[0].real)
-            self.crew.guard(self._remember, z, True)
+            self.ranks.guard(self._remember, z, True)
 
     def _product_ends(self, _: Handle, direction: Handle, image: Handle) -> None:
         if self._multiplying and (direction, image) == (self._p, self._z):
             self._multiplying, self._pending, self._preconditioned = False, True, False
-            self.crew.guard(self._take_curvature)
+            self.ranks.guard(self._take_curvature)
 
     def transposed_product_ends(self, matrix: Handle, given: Handle, result: Handle) -> None:
         super().transposed_product_ends(matrix, given, result)
@@ -104,8 +103,8 @@ class CgTap(KspTap):
                 overlap = self.kernels.dot(self._recent[0], r) if len(self._recent) == 2 else 0.0
                 return [self._curvature, rho, overlap, *self._gauge.products(r)]
 
-        if (totals := self.crew.total(3 + self._gauge.length(self.steps), products)) is not None:
-            self.crew.guard(self._record, totals.tolist(), z)
+        if (totals := self.ranks.total(3 + self._gauge.length(self.steps), products)) is not None:
+            self.ranks.guard(self._record, totals.tolist(), z)
 
     def _record(self, totals: list[complex], z: Handle | None) -> None:
         recorder, previous = self.recorder, self._rho
@@ -115,14 +114,14 @@ class CgTap(KspTap):
             return
         # PETSc solves a negative definite system just as well. Only a change of sign is a fault.
         if not curvature.real or curvature.real * self._sign < 0:
-            recorder.note("indefinite_operator", -abs(curvature.real))
+            recorder.note(Sign.INDEFINITE_OPERATOR, -abs(curvature.real))
         self._sign = math.copysign(1.0, curvature.real)
         pivot, ratio = curvature.real / previous, rho / previous
         alpha, self._carried, self._rho = pivot + self._carried, ratio * pivot, rho
         residual = math.sqrt(abs(rho)) if self.norm == "natural" and z else self.residual_norm()
         if z is None or ratio < 0:
             if z is not None:
-                recorder.note("indefinite_inner", min(rho, previous))
+                recorder.note(Sign.INDEFINITE_INNER, min(rho, previous))
             recorder.step(nan, nan, alpha=alpha, residual=residual)
             return
         beta, loss = math.sqrt(ratio) * abs(pivot), nan
@@ -139,7 +138,7 @@ class CgTap(KspTap):
 
     def _check_symmetry(self, mismatch: float, alpha: float, beta: float) -> None:
         self._operator_norm = max(self._operator_norm, abs(alpha), beta)
-        self.suspect_asymmetry(mismatch / self._operator_norm, self.steps, transformed=self.settings["pc"] != "none")
+        self.suspect_asymmetry(mismatch / self._operator_norm, self.steps, transformed=self.settings.pc != "none")
         # After a small angle the vectors are not even locally orthogonal, whatever the operator.
         if self.steps >= SYMMETRY_STEPS or beta < self._operator_norm * self.recorder.record.precision.eps**0.25:
             self._recent.clear()
@@ -151,11 +150,11 @@ class CgTap(KspTap):
             if for_symmetry:
                 self._recent.append(scale * rows)
 
-    def conclude(self) -> None:
+    def catch_up(self) -> None:
         if self._pending:
             reasons = petsc().KSP.ConvergedReason
             updated = self.solver.getConvergedReason() in (reasons.CONVERGED_RTOL, reasons.CONVERGED_ATOL)
             # Otherwise the last z would cost one more application of the preconditioner.
-            identity = updated and self.settings["pc"] == "none"
+            identity = updated and self.settings.pc == "none"
             self._step(self._z if self._preconditioned else self._r if identity else None)
-        super().conclude()
+        super().catch_up()

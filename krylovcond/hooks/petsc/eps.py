@@ -9,14 +9,15 @@ import numpy as np
 from scipy.linalg import hessenberg
 
 from ...conditioning.arrays import Array, in_double, spectral_norm
-from ...records import NON_FINITE, Outcome
+from ...recording.feeds import SYMMETRY_STEPS
+from ...recording.lifecycle import Conclusion
+from ...records import NON_FINITE, Sign
 from ...tracking.basis import Measurement
-from ..feeds import SYMMETRY_STEPS
 from .events import Listeners
 from .gauge import SharedGauge
 from .library import Coefficients, Handle, Rows, name_of, petsc, projected_problem, slepc
 from .projection import TrueProjection, record_projection
-from .tap import Tap
+from .tap import PetscTap
 
 nan = math.nan
 _TYPES = ("krylovschur", "arnoldi", "lanczos")
@@ -24,7 +25,7 @@ _METHODS = {"hep": "lanczos", "nhep": "arnoldi"}  # by the type of the projected
 _CALM = 1e3  # past this csc(theta), a shift is so near a pole that the solves' rounding looks like asymmetry
 
 
-class EpsTap(Tap):
+class EpsTap(PetscTap):
     """The BV sees the transformed operator and the B-norm, so a shift or a mass matrix needs nothing more.
 
     A step begins with the BV's product. It ends at the next one, or when the projected problem is solved:
@@ -32,7 +33,6 @@ class EpsTap(Tap):
     """
 
     SOLVES = ("EPSSolve",)
-    method, purpose = "arnoldi", "eigen"
     _work: Sequence[Any] = ()  # vectors for products with B
 
     def begin(self) -> Listeners:
@@ -59,14 +59,14 @@ class EpsTap(Tap):
         self._type, st = eps.getType(), eps.getST()
         record.solver, record.method = f"eps.{self._type}", _METHODS.get(self._ds.getType(), "none")
         self.recorder.describe(eps.getOperators()[0].getSize()[0], record.dtype)
-        wanted, width, _ = eps.getDimensions()
-        tolerance, most = eps.getTolerances()
-        self.settings.update(k=wanted, ncv=width, tol=tolerance, maxiter=most, st=st.getType())
+        self.settings.k, self.settings.ncv, _ = eps.getDimensions()
+        self.settings.tol, self.settings.maxiter = eps.getTolerances()
+        self.settings.st = st.getType()
         if st.getType() in ("sinvert", "cayley"):
             shift = complex(st.getShift())
-            self.settings["sigma"] = str(shift) if shift.imag else shift.real
+            self.settings.sigma = str(shift) if shift.imag else shift.real
         if self._type == "lanczos":
-            self.settings["reorthog"] = name_of(slepc().EPS.LanczosReorthogType, eps.getLanczosReorthogType()).lower()
+            self.settings.reorthog = name_of(slepc().EPS.LanczosReorthogType, eps.getLanczosReorthogType()).lower()
         if (reason := self._unsupported()) is not None:
             # As an eigensolver's, a failure would be reported as coming after no steps.
             record.method, record.purpose = "none", "basis"
@@ -77,8 +77,8 @@ class EpsTap(Tap):
         if self._type not in _TYPES:
             return f"Of the EPS types, krylovschur, arnoldi and lanczos are monitored, and this is {self._type}."
         variants = {
-            "spectrum slicing": eps.getWhichEigenpairs() == eps.Which.ALL and self.settings["st"] != "filter",
-            "delayed reorthogonalization": self.settings.get("reorthog") == "delayed"
+            "spectrum slicing": eps.getWhichEigenpairs() == eps.Which.ALL and self.settings.st != "filter",
+            "delayed reorthogonalization": self.settings.reorthog == "delayed"
             or (self._type == "arnoldi" and eps.getArnoldiDelayed()),
             "a structured problem": hasattr(eps, "isStructured") and eps.isStructured(),
             "a two-sided or an indefinite problem": self.recorder.record.method == "none",
@@ -89,16 +89,16 @@ class EpsTap(Tap):
         self._describe()
         bv = self._bv
         self._length, self._constraints = bv.getSizes()[0][0], bv.getNumConstraints()
-        self._three_term = self.settings.get("reorthog", "full") != "full"
-        self._transformed = self.solver.isGeneralized() or self.settings["st"] != "shift"
-        self.settings["refinement"] = name_of(slepc().BV.RefineType, bv.getOrthogonalization()[1]).lower()
-        self._one_pass = self.settings["refinement"] == "never" and not self._three_term
+        self._three_term = self.settings.reorthog not in (None, "full")
+        self._transformed = self.solver.isGeneralized() or self.settings.st != "shift"
+        self.settings.refinement = name_of(slepc().BV.RefineType, bv.getOrthogonalization()[1]).lower()
+        self._one_pass = self.settings.refinement == "never" and not self._three_term
         # This variant scales the vectors that it locks in the 2-norm, and then uses them as if B-orthonormal.
-        self._misscales = self.settings.get("reorthog") == "local" and self._weight is not None
+        self._misscales = self.settings.reorthog == "local" and self._weight is not None
         self._gauge = SharedGauge(self.recorder, self._length, needed=self._one_pass)
         if self._one_pass or self._misscales:
             weigh = None if self._weight is None else self._weigh
-            self._projection = TrueProjection(self.recorder, self.crew, self._length, weigh)
+            self._projection = TrueProjection(self.recorder, self.ranks, self._length, weigh)
         # The BV keeps a whole cycle's coefficients. If nothing else is wanted, reading them together is cheaper.
         self._by_cycle = not (self._gauge.active or self._three_term or self.calls_back)
 
@@ -109,8 +109,8 @@ class EpsTap(Tap):
             self._weight: Any = self._bv.getMatrix()[0] or None
             if self._weight is not None:
                 self._work = list(self._weight.createVecs())
-            self.crew.guard(self._prepare)
-            if not self.crew.vote() or self.declined:
+            self.ranks.guard(self._prepare)
+            if not self.ranks.vote() or self.declined:
                 return
         restarts = self.solver.getIterationNumber()
         if restarts == self._restarts:
@@ -123,12 +123,12 @@ class EpsTap(Tap):
             _, locked, kept, _ = self._ds.getDimensions()
             self._restarts, self._locked = restarts, locked
             self._first = self._column = kept if self._type == "krylovschur" else locked
-            self.crew.guard(self._restart)
+            self.ranks.guard(self._restart)
         self._open, self._coefficients = True, None
 
     def _product_ends(self, bv: Handle, *_: Handle) -> None:
         if bv == self._bv.handle and self._projection is not None:
-            self.crew.guard(self._keep_vector, self._projection)
+            self.ranks.guard(self._keep_vector, self._projection)
 
     def _keep_vector(self, projection: TrueProjection) -> None:
         with self._rows(self._column + 1) as rows:
@@ -137,7 +137,7 @@ class EpsTap(Tap):
     def _orthogonalized(self, bv: Handle, *_: Handle) -> None:
         # A partial reorthogonalization may follow, and would overwrite the step's own coefficients.
         if not self._by_cycle and bv == self._bv.handle and self._open and self._coefficients is None:
-            self.crew.guard(self._read_coefficients)
+            self.ranks.guard(self._read_coefficients)
 
     def _read_coefficients(self) -> None:
         self._coefficients = self._buffer.of(self._column + 1)
@@ -149,12 +149,12 @@ class EpsTap(Tap):
             else:
                 self._finish_step()
             if self._restarts == 1 and self.solver.isHermitian():
-                self.crew.guard(self._check_symmetry)
+                self.ranks.guard(self._check_symmetry)
 
     def _basis_shrinks(self, bv: Handle, *_: Handle) -> None:
         """By the next product, the solver has locked the DS's matrix."""
         if bv == self._bv.handle and self._restarts and self._type != "lanczos":
-            self.crew.guard(self._read_kept)
+            self.ranks.guard(self._read_kept)
 
     def _read_kept(self) -> None:
         self._kept = in_double(projected_problem(self._ds, compact=self.recorder.record.method == "lanczos"))
@@ -214,12 +214,12 @@ class EpsTap(Tap):
             products = totals.tolist()
         if self._projection is not None:
             seen = self._project(self._projection, products)
-        self.crew.guard(self._record, products, seen)
+        self.ranks.guard(self._record, products, seen)
 
     def _finish_cycle(self) -> None:
         for column in range(self._first, self._column + 1):
             self._column = column
-            self.crew.guard(self._read_coefficients)
+            self.ranks.guard(self._read_coefficients)
             self._finish_step()
 
     def _project(self, projection: TrueProjection, products: list[complex]) -> Measurement | None:
@@ -247,7 +247,7 @@ class EpsTap(Tap):
                     self._gauge.add(rows)
                 return shares
 
-            return self.crew.total(self._gauge.length(len(self._basis())), products)
+            return self.ranks.total(self._gauge.length(len(self._basis())), products)
 
     def _record(self, products: list[complex], seen: Measurement | None) -> None:
         recorder, width, coefficients = self.recorder, self._column + 1, self._coefficients
@@ -286,7 +286,7 @@ class EpsTap(Tap):
             mismatch = float(np.abs(column - expected).max()) / max(lengths[: index + 1])
             self.suspect_asymmetry(mismatch, index + 1, transformed=self._transformed)
 
-    def conclude(self) -> None:
+    def catch_up(self) -> None:
         if not self._restarts:
             self._describe()
         if not self.declined and (self._open or (self.solver.getIterationNumber() and not self.steps)):
@@ -301,9 +301,9 @@ class EpsTap(Tap):
         if complaint.rstrip(". ").endswith(("nan", "inf")):
             self.record_non_finite()
         elif "indefinite matrix" in complaint:
-            self.recorder.note("indefinite_inner", -1.0)
+            self.recorder.note(Sign.INDEFINITE_INNER, -1.0)
 
-    def outcome(self) -> tuple[Outcome, str]:
+    def outcome(self, result: None) -> Conclusion:
         reasons, reason = slepc().EPS.ConvergedReason, self.solver.getConvergedReason()
         untested = reason == reasons.CONVERGED_USER
         return "finished" if untested else "converged" if reason > 0 else "not converged", name_of(reasons, reason)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...conditioning.arrays import Array
-from ...recorder import Recorder
+from ...recording.recorder import Recorder
 from ...tracking.kernels import Kernels
 from ...tracking.memory import Copies, Memory, Sketch
 

@@ -24,19 +24,17 @@ class GmresTap(KspTap):
     residual is known, and the solver can still drop that next step.
     """
 
-    method = "arnoldi"
-
     def listeners(self) -> Listeners:
         ksp, binding = self.solver, petsc()
         self._handle = ksp.handle
-        self.settings["restart"] = ask(binding, "KSPGMRESGetRestart", ksp.handle, _integer(binding.IntType))
-        self.settings["refinement"] = _REFINEMENTS[ask(binding, "KSPGMRESGetCGSRefinementType", ksp.handle)]
+        self.settings.restart = ask(binding, "KSPGMRESGetRestart", ksp.handle, _integer(binding.IntType))
+        self.settings.refinement = _REFINEMENTS[ask(binding, "KSPGMRESGetCGSRefinementType", ksp.handle)]
         self._wants_loss = self.recorder.orthogonality != "off"
         if self._wants_loss:
             self.recorder.record.estimator = "exact"  # the solver keeps the basis, so there is nothing to sketch
         # The solver's residual norm is too large by about loss^2 / 2.
         self._doubtful = max(1e-4, 10 * self.recorder.record.precision.lost)
-        self._projection = TrueProjection(self.recorder, self.crew, self.length)
+        self._projection = TrueProjection(self.recorder, self.ranks, self.length)
         self._basis: list[Handle] = []
         self._overlaps: list[Array] = []  # of each vector but the first, with those before it
         self._new: Handle | None = None
@@ -57,12 +55,12 @@ class GmresTap(KspTap):
     def _inner_product(self, variant: str, new: Handle, first: Handle, _: Handle) -> None:
         if not self._orthogonalizing or self._new is not None:
             return
-        self._new, self.settings["gram_schmidt"] = new, variant
+        self._new, self.settings.gram_schmidt = new, variant
         if not self._basis or new == self._basis[1]:
             self._basis, self._overlaps, self._trusted = [first], [], True
             self._projection.restart()
-            self.crew.guard(self.recorder.restart)
-        self.crew.guard(self._keep, new)
+            self.ranks.guard(self.recorder.restart)
+        self.ranks.guard(self._keep, new)
 
     def _keep(self, new: Handle) -> None:
         with self.rows(new) as rows:
@@ -75,7 +73,7 @@ class GmresTap(KspTap):
         if self._new is None:
             self.decline_unheard()
             return
-        totals = self.crew.total(2 * len(self._basis) + 2, partial(self._products, self._new))
+        totals = self.ranks.total(2 * len(self._basis) + 2, partial(self._products, self._new))
         if totals is None:
             return
         length, beta = math.sqrt(totals[-2].real), math.sqrt(totals[-1].real)
@@ -100,11 +98,11 @@ class GmresTap(KspTap):
         record, self._unrecorded = self._unrecorded, None
         if record is not None:
             self.steps += 1
-            self.crew.guard(record)
+            self.ranks.guard(record)
 
     def _record(self, products: Array, length: float, beta: float, loss: float, seen: Measurement | None) -> None:
         column, overlaps = np.append(products[::2], beta), products[1::2] / beta
-        if self.settings["gram_schmidt"] == "modified":
+        if self.settings.gram_schmidt == "modified":
             # Each of its coefficients is taken from what the earlier ones have left.
             for index, earlier in enumerate(self._overlaps, 1):
                 column[index] -= np.vdot(earlier, column[:index])
@@ -116,12 +114,12 @@ class GmresTap(KspTap):
         else:
             record_projection(self.recorder, seen, column, len(overlaps), loss=loss, residual=residual)
 
-    def conclude(self) -> None:
+    def catch_up(self) -> None:
         self._flush()
         if self.solver.getIterationNumber() > self.steps:
             self.decline_unheard()
         else:
-            super().conclude()
+            super().catch_up()
 
     def salvage(self, error: BaseException | None) -> None:
         if self.solver.handle:

@@ -4,17 +4,18 @@ import math
 from collections.abc import Callable
 from functools import cache, partial
 
-from ...records import Outcome
+from ...recording.lifecycle import Conclusion
+from ...records import Sign
 from ...tracking.kernels import Kernels
 from .events import Listeners
 from .library import Handle, Rows, ask, name_of, petsc
-from .tap import Tap
+from .tap import PetscTap
 
 # One more product with these can disturb nothing. A shell may count its calls, or adapt to them.
 _ASSEMBLED = ("aij", "dense", "sell")
 
 
-class KspTap(Tap):
+class KspTap(PetscTap):
     """Alone, it serves the types that are not monitored."""
 
     SOLVES = ("KSPSolve", "KSPSolveTranspos")
@@ -28,7 +29,8 @@ class KspTap(Tap):
         self.rows: Callable[[Handle], Rows] = cache(partial(Rows, length=self.length))
         self._matrix, self._transposed = ksp.getOperators()[0].handle, False
         rtol, _, _, most = ksp.getTolerances()
-        self.settings.update(rtol=rtol, maxiter=most, pc=ksp.getPC().getType() or "none", norm=self.norm)
+        self.settings.rtol, self.settings.maxiter = rtol, most
+        self.settings.pc, self.settings.norm = ksp.getPC().getType() or "none", self.norm
         return {("end", "MatMultTranspose"): self.transposed_product_ends, **self.listeners()}
 
     def transposed_product_ends(self, matrix: Handle, given: Handle, result: Handle) -> None:
@@ -42,10 +44,10 @@ class KspTap(Tap):
     def residual_norm(self) -> float:
         return math.nan if self.norm == "none" else float(self.solver.getResidualNorm())
 
-    def conclude(self) -> None:
+    def catch_up(self) -> None:
         reasons, reason = petsc().KSP.ConvergedReason, self.solver.getConvergedReason()
         if reason in (reasons.DIVERGED_NANORINF, reasons.DIVERGED_PCSETUP_FAILED):
-            self.crew.guard(self.record_non_finite)
+            self.ranks.guard(self.record_non_finite)
         elif self.solver.getIterationNumber() > self.steps + 1:  # the last may have ended before its product
             self.decline_unheard()
         elif reason == reasons.CONVERGED_RTOL and self.steps:
@@ -68,20 +70,20 @@ class KspTap(Tap):
             with Rows(image.handle, self.length) as residual, Rows(rhs.handle, self.length) as b:
                 return [self.kernels.dot(residual, residual), self.kernels.dot(b, b)]
 
-        totals = self.crew.total(2, squares)
+        totals = self.ranks.total(2, squares)
         image.destroy()
         if totals is not None and totals[1]:
-            self.crew.guard(self._note_residual, *map(math.sqrt, totals.real))
+            self.ranks.guard(self._note_residual, *map(math.sqrt, totals.real))
 
     def _note_residual(self, residual: float, rhs: float) -> None:
-        if self.norm == "unpreconditioned" or self.settings["pc"] == "none":
+        if self.norm == "unpreconditioned" or self.settings.pc == "none":
             # The tolerance may have been relative to a first residual that was larger than b.
-            self.settings["rtol"] = max(self.settings["rtol"], self.residual_norm() / rhs)
+            self.settings.rtol = max(self.settings.rtol or 0.0, self.residual_norm() / rhs)
         elif residual < rhs:
             return  # rtol applied to another norm, so only an answer that is no better than zero is a fault
-        self.recorder.note("relative_residual", residual / rhs, self.recorder.count)
+        self.recorder.note(Sign.RELATIVE_RESIDUAL, residual / rhs, self.recorder.count)
 
-    def outcome(self) -> tuple[Outcome, str]:
+    def outcome(self, result: None) -> Conclusion:
         reasons, reason = petsc().KSP.ConvergedReason, self.solver.getConvergedReason()
         untested = reason == reasons.CONVERGED_ITS
         return "finished" if untested else "converged" if reason > 0 else "not converged", name_of(reasons, reason)

@@ -8,11 +8,12 @@ import numpy as np
 
 from ...conditioning.arrays import Array, in_double
 from ...conditioning.space import Space
-from ...recorder import DGKS_LIMIT, Recorder
+from ...recording.ranks import Ranks
+from ...recording.recorder import DGKS_LIMIT, Recorder
 from ...records import FULL_FORMULA, REORTHOGONALIZE
 from ...tracking.basis import BasisTracker, Measurement
 from ...tracking.columns import Columns
-from .crew import Crew, Lockstep
+from .lockstep import Lockstep
 
 Borrow = Callable[[int], AbstractContextManager[Array]]
 
@@ -21,13 +22,13 @@ class TrueProjection:
     """Holds a copy of this rank's rows of the basis, made only once it is needed."""
 
     def __init__(
-        self, recorder: Recorder, crew: Crew, length: int, weigh: Callable[[Array], Array] | None = None
+        self, recorder: Recorder, ranks: Ranks, length: int, weigh: Callable[[Array], Array] | None = None
     ) -> None:
         """``weigh`` applies the inner product's matrix, and is collective."""
-        self._recorder, self._crew, self._weigh = recorder, crew, weigh
-        self._vector = np.empty(length, crew.dtype)
+        self._recorder, self._ranks, self._weigh = recorder, ranks, weigh
+        self._vector = np.empty(length, ranks.dtype)
         self._basis = Columns()
-        self._lockstep = Lockstep(crew)
+        self._lockstep = Lockstep(ranks)
         self._tracker: BasisTracker | None = None
 
     def keep(self, vector: Array) -> Array:
@@ -53,7 +54,7 @@ class TrueProjection:
             seen.append(self._tracker.measure(self._basis.matrix, self._vector[:, None]))
 
         # Room for the products of the basis with a probe, its newest column and the vector, and their norms.
-        self._lockstep.run(3 * (len(columns) + 1) * self._crew.dtype.itemsize // 8, project)
+        self._lockstep.run(3 * (len(columns) + 1) * self._ranks.dtype.itemsize // 8, project)
         return seen[-1]
 
     def _space(self) -> Space:

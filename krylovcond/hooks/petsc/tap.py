@@ -4,42 +4,44 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from ...recorder import Recorder
-from ...records import NON_FINITE, Outcome, Purpose
-from .crew import Crew
+from ...recording.lifecycle import Conclusion, Tap, ending
+from ...recording.ranks import Ranks
+from ...recording.recorder import Recorder
+from ...records import NON_FINITE, Sign
 from .events import Listeners
 from .library import petsc
 
 
-class Tap:
-    """Listens to one solve. What can fail on one rank alone runs under the crew's guard; see `Crew`."""
+class PetscTap(Tap):
+    """Listens to one solve. What can fail on one rank alone runs under the ranks' guard; see `Ranks`."""
 
-    method = "none"
-    purpose: Purpose = "linear"
-
-    def __init__(self, solver: Any, recorder: Recorder, crew: Crew, *, calls_back: bool) -> None:
+    def __init__(self, solver: Any, recorder: Recorder, ranks: Ranks, *, calls_back: bool) -> None:
         """``calls_back`` says whether any rank has an ``on_step``."""
+        super().__init__(recorder, ranks)
         self.calls_back = calls_back
-        self.solver, self.recorder, self.crew = solver, recorder, crew
+        self.solver, self.ranks = solver, ranks
         self.dtype = petsc().ScalarType
         self.steps = 0  # finished steps; unlike the recorder's count, the same on a rank that has failed
         self.declined = False
         self.settings = recorder.record.settings
         if prefix := solver.getOptionsPrefix():
-            self.settings["prefix"] = prefix
+            self.settings.prefix = prefix
 
     def begin(self) -> Listeners:
         """Describe the solve that has just begun, and say what to listen to."""
         raise NotImplementedError
 
-    def conclude(self) -> None:
+    def conclude(self, result: None) -> None:
+        if not self.declined:
+            self.catch_up()
+
+    def catch_up(self) -> None:
         """Record what the solver did after its last event. Collective."""
 
-    def salvage(self, error: BaseException | None) -> None:
-        """Record what is known of a solve that ended in an exception. Not collective."""
-
-    def outcome(self) -> tuple[Outcome, str]:
-        raise NotImplementedError
+    def outcome_of(self, error: BaseException | None) -> Conclusion:
+        if isinstance(error, petsc().Error):
+            return "raised", f"PETSc's error code {error.ierr}"  # its text differs from rank to rank
+        return ending(error)
 
     def halt(self) -> Callable[[], None]:
         """Make the solver end in its ordinary way as soon as it can. Returns what puts its settings back."""
@@ -68,4 +70,4 @@ class Tap:
         """The rounding of an inner solve or a preconditioner looks like a slight lack of symmetry."""
         precision = self.recorder.record.precision
         if (precision.eps**0.25 if transformed else precision.lost) < relative < math.inf:
-            self.recorder.note("asymmetry", relative, step)
+            self.recorder.note(Sign.ASYMMETRY, relative, step)

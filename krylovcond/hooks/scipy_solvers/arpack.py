@@ -9,12 +9,14 @@ import numpy as np
 from scipy.sparse.linalg import ArpackError, ArpackNoConvergence
 
 from ...conditioning.arrays import Array
-from ...records import NON_FINITE, Outcome
+from ...recording.feeds import SYMMETRY_STEPS, LossGauge
+from ...recording.lifecycle import Conclusion
+from ...records import NON_FINITE, Sign
 from ...tracking.kernels import Kernels
-from ..feeds import SYMMETRY_STEPS, LossGauge
-from .copying import PrivateModule
-from .internals import EIGS, EIGSH, Arpack, UnexpectedSciPy
-from .tap import Tap
+from ..insides.copying import PrivateModule
+from ..insides.routine import UnexpectedInsides
+from .internals import EIGS, EIGSH, Arpack
+from .tap import ScipyTap
 
 nan = math.nan
 _SAMPLED_ROWS = 16
@@ -24,20 +26,19 @@ _SMALLEST_PIVOT = 1e-12  # keeps the entries that give the ratio clear of underf
 _PYTHAGORAS_LIMIT = 400.0  # up to this csc(theta), ||w||^2 - ||h||^2 keeps ten digits in double precision
 
 
-class ArpackTap(Tap):
+class ArpackTap(ScipyTap):
     """A step's residual norm shows at the next product.
 
     The last step of a cycle has no next product: the implicit restart overwrites its results before ARPACK
     returns. That one step is finished here, from ARPACK's own vectors.
     """
 
-    method, purpose = "arnoldi", "eigen"
     _arpack: Arpack | None = None
 
     def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
         for routine in (EIGSH, EIGS):  # eigsh hands complex matrices to eigs
             routine.check(module)
-            module.intercept(routine.calls[0], lambda make, r=routine: self._relay_state(make, r is EIGSH))  # type: ignore[misc]
+            module.intercept(routine.helper, lambda make, r=routine: self._relay_state(make, r is EIGSH))  # type: ignore[misc]
 
     def _relay_state(self, make_state: Any, symmetric: bool) -> Any:
         def make_and_attach(*arguments: Any, **keywords: Any) -> Any:
@@ -51,7 +52,7 @@ class ArpackTap(Tap):
         arpack = self._arpack = Arpack(state, symmetric)
         record = self.recorder.record
         record.method = "lanczos" if symmetric else "arnoldi"
-        record.settings["ncv"] = arpack.width
+        record.settings.ncv = arpack.width
         self.describe(arpack.size, arpack.dtype)
         self._kernels = Kernels(arpack.size, arpack.dtype)
         self._gemv = self._kernels.gemv  # ARPACK's BLAS, whose threads are awake
@@ -100,7 +101,7 @@ class ArpackTap(Tap):
         if arpack.weighted:
             dual = arpack.slot("weighted input")
             if self._kernels.dot(vector, dual).real < -0.5:
-                recorder.note("indefinite_inner", -1.0)
+                recorder.note(Sign.INDEFINITE_INNER, -1.0)
                 self._hopeless = True  # without a norm there are no angles
                 return
         if self._open is not None:
@@ -150,7 +151,7 @@ class ArpackTap(Tap):
         slack = self.recorder.record.precision.lost * max(self._beta, 1e-30)
         stored = arpack.subdiagonal(j) if j >= 0 else 0.0
         if stored and abs(stored - self._beta) > slack:  # eigs rounds a negligible entry to zero
-            raise UnexpectedSciPy("ARPACK's projected matrix is not where it is expected")
+            raise UnexpectedInsides("ARPACK's projected matrix is not where it is expected")
 
     def _find_newest(self, basis: Array, residual: Array) -> int:
         """After a restart, which row is the normalized residual; -1 if the data are not finite."""
@@ -194,7 +195,7 @@ class ArpackTap(Tap):
         recorder = self.recorder
         if recorder.count < SYMMETRY_STEPS and not recorder.cycle:
             self._operator_norm = max(self._operator_norm, float(np.abs(column).max()), beta)
-            if not arpack.symmetric and recorder.record.solver != "eigs":
+            if not arpack.symmetric and (recorder.record.entry.hermitian or recorder.record.entry.adjoint):
                 expected = np.concatenate([np.zeros(len(column)), [self._beta, column[-1].real]])
                 self._mismatch = float(np.abs(column - expected[-len(column) :]).max())
             if self._operator_norm:
@@ -219,7 +220,7 @@ class ArpackTap(Tap):
     def gave_up(self, error: BaseException) -> bool:
         return isinstance(error, ArpackNoConvergence)
 
-    def conclude(self, result: Any) -> tuple[Outcome, str | None]:
+    def outcome(self, result: Any) -> Conclusion:
         if self._arpack is None:
             self.recorder.record.unmonitored = "k is so near the size that SciPy used a dense solver instead."
         return "converged", None

@@ -10,28 +10,28 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from ...conditioning.arrays import Array
-from ...records import NON_FINITE, Outcome
+from ...recording.feeds import SYMMETRY_STEPS, LossGauge, ThreeTermFeed
+from ...recording.lifecycle import Conclusion
+from ...records import NON_FINITE
 from ...tracking.kernels import Kernels
-from ..feeds import SYMMETRY_STEPS, LossGauge, ThreeTermFeed
-from .copying import PrivateModule
-from .internals import LSMR, LSQR, PROPACK, drop_snapshot, swap_propack_operator
-from .tap import LONG_VECTOR, Relay, Tap
+from ..insides.copying import PrivateModule
+from ..insides.routine import drop_snapshot
+from .internals import GAVE_UP, LSMR, LSQR, PROPACK, status_of, swap_propack_operator
+from .tap import LONG_VECTOR, Relay, ScipyTap
 
 nan = math.nan
-_GAVE_UP = (3, 6, 7)  # istop: the condition limit, twice, and the iteration limit
 
 
-class LsqrTap(Tap):
+class LsqrTap(ScipyTap):
     """Each product shows the result of the half-step before it."""
 
-    method = "golub-kahan"
     routine = LSQR
     _feed: ThreeTermFeed | None = None
     _pending: bool | None = None  # whether the unfinished half-step is an adjoint one
 
     def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
         self.routine.check(module)
-        module.intercept(self.routine.calls[0], self._relay_products)
+        module.intercept(self.routine.helper, self._relay_products)
 
     def _relay_products(self, convert: Any) -> Any:
         def convert_and_relay(matrix: Any) -> Relay:
@@ -58,7 +58,8 @@ class LsqrTap(Tap):
             if not adjoint:
                 return  # the product with x0
             self.describe(min(operator.shape), np.result_type(operator.dtype, left))
-            self.recorder.record.settings.update(rows=int(operator.shape[0]), columns=int(operator.shape[1]))
+            settings = self.recorder.record.settings
+            settings.rows, settings.columns = map(int, operator.shape)
             self._feed = ThreeTermFeed(self.recorder, self.suspect_asymmetry, *operator.shape)
             self._feed.start(left.ravel())
         else:
@@ -68,23 +69,24 @@ class LsqrTap(Tap):
         if len(left) > LONG_VECTOR:
             drop_snapshot(self.frame)
 
-    def conclude(self, result: Any) -> tuple[Outcome, str | None]:
+    def catch_up(self, result: Any) -> None:
         if self._pending is not None:
             self._read(None, None)
-        return "not converged" if result[1] in _GAVE_UP else "converged", f"istop = {result[1]}"
+
+    def outcome(self, result: Any) -> Conclusion:
+        return "not converged" if (status := status_of(result)) in GAVE_UP else "converged", f"istop = {status}"
 
 
 class LsmrTap(LsqrTap):
     routine = LSMR
 
 
-class PropackTap(Tap):
+class PropackTap(ScipyTap):
     """PROPACK keeps its coefficients in compiled code, so redo each two-vector projection.
 
     A product is a step if its input is a column of U or V; the others are on random vectors.
     """
 
-    method, purpose = "golub-kahan", "eigen"
     _sides: list[tuple[Array, Kernels, LossGauge]] | None = None
     _position = -1  # in the order u_1, v_1, u_2, v_2, ...
     _operator_norm = 0.0
@@ -92,7 +94,7 @@ class PropackTap(Tap):
 
     def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
         PROPACK.check(module)
-        module.intercept(PROPACK.calls[0], self._relay_products)
+        module.intercept(PROPACK.helper, self._relay_products)
 
     def run(self, solver: Callable[[], Any]) -> Any:
         """An exception cannot cross PROPACK's compiled code. Products of zero end it; then raise."""
@@ -173,7 +175,7 @@ class PropackTap(Tap):
     def gave_up(self, error: BaseException) -> bool:
         return isinstance(error, LinAlgError) and "did not converge" in str(error)
 
-    def conclude(self, result: Any) -> tuple[Outcome, str | None]:
+    def outcome(self, result: Any) -> Conclusion:
         if self.frame is None or not self.recorder.count:
             self.recorder.give_up("PROPACK made no product with a column of its basis, which is unexpected.")
         elif self.recorder.cycle + 1 >= PROPACK.end(self.frame)[0]:

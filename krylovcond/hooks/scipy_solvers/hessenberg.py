@@ -9,15 +9,14 @@ import numpy as np
 
 from ...conditioning.arrays import Array
 from ...diagnosis.projected import projected_matrix
-from ...records import Outcome
-from ..feeds import OnePassFeed, ThreeTermFeed
-from .copying import PrivateModule
-from .internals import FGMRES, FUNM, FUNM_ARNOLDI, FUNM_LANCZOS, GCROTMK, GMRES, LGMRES
-from .tap import Tap
+from ...recording.feeds import OnePassFeed, ThreeTermFeed
+from ...recording.lifecycle import Conclusion
+from ..insides.copying import PrivateModule
+from .internals import FGMRES, FUNM, FUNM_ARNOLDI, FUNM_LANCZOS, GCROTMK, GMRES, LGMRES, residual_share, sine_of
+from .tap import ScipyTap
 
 
-class _OnePassTap(Tap):
-    method = "arnoldi"
+class _OnePassTap(ScipyTap):
     _feed: OnePassFeed | None = None
 
     def feed(self, vector: Array) -> OnePassFeed:
@@ -32,7 +31,7 @@ class GmresTap(_OnePassTap):
 
     def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
         GMRES.check(module)
-        module.intercept(GMRES.calls[0], self._relay_rotations)
+        module.intercept(GMRES.helper, self._relay_rotations)
 
     def _relay_rotations(self, get_lapack_funcs: Any) -> Any:
         def get_relayed(*arguments: Any, **keywords: Any) -> Any:
@@ -68,7 +67,7 @@ class GmresTap(_OnePassTap):
             None if broke_down else rows[j + 1],
             lambda: rows[: j + 1].T,
             length=float(length),
-            residual=abs(rotation[1] * complex(right_side[j])),
+            residual=abs(sine_of(rotation) * complex(right_side[j])),
         )
 
     def iterate(self) -> Array | None:
@@ -93,7 +92,7 @@ class LgmresTap(_OnePassTap):
         self.routine.check(module)
         inner = module.adopt(FGMRES.name)
         FGMRES.check(inner)
-        inner.intercept(FGMRES.calls[0], self._relay_insertions)
+        inner.intercept(FGMRES.helper, self._relay_insertions)
 
     def _relay_insertions(self, qr_insert: Any) -> Any:
         def insert_and_tell(q: Array, r: Array, column: Array, *arguments: Any, **keywords: Any) -> Any:
@@ -117,7 +116,7 @@ class LgmresTap(_OnePassTap):
             vectors[-1] if column[-1] else None,
             lambda: np.array([*recycled, *vectors[:-1]]).T,
             length=float(length),
-            residual=float(start_norm * abs(factors[0][0, -1])),
+            residual=float(start_norm * residual_share(factors)),
             deflated=deflations[:, j],
         )
 
@@ -134,7 +133,7 @@ class FunmTap(_OnePassTap):
     def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
         for routine in (FUNM, FUNM_ARNOLDI, FUNM_LANCZOS):
             routine.check(module)
-        module.intercept(FUNM_ARNOLDI.calls[0], self._relay_norms)
+        module.intercept(FUNM_ARNOLDI.helper, self._relay_norms)
 
     def _relay_norms(self, norm: Any) -> Any:
         def norm_and_tell(*arguments: Any, **keywords: Any) -> Any:
@@ -165,7 +164,7 @@ class FunmTap(_OnePassTap):
             self._three_term.start(basis[:, 0])
         self._three_term.step(complex(projected[j, j]), beta, residual, residual, 1 / beta if beta else 0.0, math.nan)
 
-    def conclude(self, result: Any) -> tuple[Outcome, str | None]:
+    def outcome(self, result: Any) -> Conclusion:
         if self.frame is None:
             return "converged", None
         broke_down, update, tolerance = FUNM.end(self.frame)

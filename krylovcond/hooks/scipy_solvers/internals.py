@@ -1,77 +1,29 @@
-"""Every private name of SciPy that the hooks rely on.
+"""What the hooks assume of SciPy: its private names, positions in its tuples, the order of its calls, its aliasing.
 
 SciPy's public interfaces show none of a solver's coefficients. So a hook stands in for one helper that the
 solver calls at each step, and reads the numbers that the solver has already computed from its frame.
 `Routine.check` confirms the names before each solve; where it fails, the solve runs unwatched.
 """
 
-import sys
-from collections.abc import Sequence
-from functools import cache, cached_property
-from operator import itemgetter
-from types import CodeType, FrameType
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 
 from ...conditioning.arrays import Array
-from .copying import PrivateModule
-
-
-class UnexpectedSciPy(LookupError):
-    """This SciPy is not built as the hooks expect."""
-
-
-class Variables:
-    """Local variables of a solver. One that has no value yet reads as None."""
-
-    def __init__(self, names: str) -> None:
-        self.names = names.split()
-        self._get = itemgetter(*self.names) if len(self.names) > 1 else None
-
-    def read(self, frame: FrameType) -> Sequence[Any]:
-        values = frame.f_locals
-        if self._get is not None:
-            try:
-                return self._get(values)  # type: ignore[no-any-return]
-            except KeyError:
-                pass
-        return list(map(values.get, self.names))
-
-    __call__ = read
-
-
-def drop_snapshot(frame: FrameType) -> None:
-    """Before Python 3.13, reading locals leaves a copy of them that keeps the solver's old vectors alive.
-
-    That costs a few percent on long vectors. A debugger may write the copy back, so leave it whole for one.
-    """
-    if sys.version_info < (3, 13) and sys.gettrace() is None and sys.getprofile() is None:
-        frame.f_locals.clear()
-
-
-class Routine:
-    """A SciPy function: the global names that we stand in for, and the locals that we read."""
-
-    def __init__(self, name: str, calls: str = "", step: str = "", end: str = "") -> None:
-        self.name, self.calls = name, calls.split()
-        self.step, self.end = Variables(step), Variables(end)
-
-    def check(self, module: PrivateModule) -> None:
-        function = module.function if module.function.__name__ == self.name else module.names.get(self.name)
-        if function is None:
-            raise UnexpectedSciPy(f"{self.name} is gone")
-        if missing := _missing(self, function.__code__):
-            raise UnexpectedSciPy(f"{self.name} no longer has {missing}")
-
-
-@cache
-def _missing(routine: Routine, code: CodeType) -> str:
-    variables = {*routine.step.names, *routine.end.names} - {*code.co_varnames, *code.co_cellvars}
-    return ", ".join(sorted(variables | set(routine.calls) - set(code.co_names)))
-
+from ..insides.copying import PrivateModule
+from ..insides.routine import Routine, UnexpectedInsides, Variables
 
 SOLUTION = Variables("x")
+
+# When the `step` locals are read, and so what they must hold:
+# - cg: at each product A p, when rho_cur, r and z are this iteration's and alpha is the last one's;
+# - minres: at its callback, when y and r2 are the next vector and its dual, not yet divided by beta;
+# - lsqr, lsmr: at each product, whose input is already normalized;
+# - gmres: at its one lartg a step, when the earlier rotations have been applied to the column;
+# - _fgmres: at its one qr_insert a step, when the new vector is already the last of vs;
+# - funm_multiply_krylov: at its one norm a step, before the division by it;
+# - lobpcg: after each _b_orthonormalize. The first is of the start block.
 
 CG = Routine("cg", "make_system", step="rho_cur alpha r z", end="alpha r p q x b atol bnrm2")
 MINRES = Routine("minres", step="alfa beta y r2 phibar", end="v r1 beta beta1 bnorm x")
@@ -100,6 +52,47 @@ SVDS = Routine("svds", "eigsh lobpcg _svdp")
 PROPACK = Routine("_svdp", "_AProd", step="u v", end="maxiter")
 
 
+LOBPCG_OPERATORS = LOBPCG.calls[1]
+LOBPCG_PRECONDITIONER = 3  # that helper is called for A, for B, and then for M
+SVDS_ENGINES = dict(zip(("arpack", "lobpcg", "propack"), SVDS.calls, strict=True))
+GAVE_UP = (3, 6, 7)  # the istop of lsqr and lsmr: the condition limit, twice, and the iteration limit
+
+
+def status_of(result: tuple[Any, ...]) -> int:
+    """A linear solver's ``info`` or ``istop``."""
+    return int(result[1])
+
+
+class System:
+    """What ``make_system`` returns: A, M, x and b, and before SciPy 1.16 one thing more."""
+
+    def __init__(self, parts: tuple[Any, ...]) -> None:
+        self._parts, self.operator, self.start = parts, parts[0], parts[2]
+
+    def with_operator(self, operator: Any) -> tuple[Any, ...]:
+        return operator, *self._parts[1:]
+
+
+def is_preconditioned(residual: Array, preconditioned: Array) -> bool:
+    """The identity that stands in for a missing M returns its own argument."""
+    return not np.may_share_memory(residual, preconditioned)
+
+
+def sine_of(rotation: tuple[complex, ...]) -> complex:
+    """Of what LAPACK's ``lartg`` returns."""
+    return rotation[1]
+
+
+def residual_share(factors: tuple[Array, Array]) -> float:
+    """What is left of a cycle's first residual, from the Q and R that ``qr_insert`` returns."""
+    return float(abs(factors[0][0, -1]))
+
+
+def orthonormalized(outcome: tuple[Any, Any, Any]) -> tuple[Any, Any]:
+    """Of what ``_b_orthonormalize`` returns: the block, or None if it failed, and the matrix that normalized it."""
+    return outcome[0], outcome[2]
+
+
 def minres_conjugates(module: PrivateModule) -> bool:
     return "vdot" in module.function.__code__.co_names
 
@@ -122,7 +115,7 @@ class Arpack:
     def __init__(self, params: Any, symmetric: bool) -> None:
         names = ("iterate", "n", "ncv", "mode", "bmat", "v", "resid", "workd", "workl", "ipntr")
         if missing := [name for name in names if not hasattr(params, name)]:
-            raise UnexpectedSciPy(f"ARPACK's state no longer has {', '.join(missing)}")
+            raise UnexpectedInsides(f"ARPACK's state no longer has {', '.join(missing)}")
         self._params, self.symmetric = params, symmetric
         self._fortran = not hasattr(params, "arpack_dict")
         self.size, self.width, self.weighted = int(params.n), int(params.ncv), params.bmat == "G"

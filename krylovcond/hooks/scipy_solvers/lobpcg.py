@@ -9,23 +9,23 @@ import numpy as np
 
 from ...conditioning.arrays import Array, in_double, spectral_norm
 from ...conditioning.orthogonalize import dependence_floor
-from ...records import FULL_FORMULA, NON_FINITE, Outcome
-from .copying import PrivateModule
-from .internals import LOBPCG
-from .tap import Tap
+from ...recording.lifecycle import Conclusion
+from ...records import FULL_FORMULA, NON_FINITE
+from ..insides.copying import PrivateModule
+from .internals import LOBPCG, LOBPCG_OPERATORS, LOBPCG_PRECONDITIONER, orthonormalized
+from .tap import ScipyTap
 
 nan, inf = math.nan, math.inf
 
 
-class LobpcgTap(Tap):
-    method, purpose = "lobpcg", "eigen"
+class LobpcgTap(ScipyTap):
     _operators = 0
     _preconditioned: Array | None = None
 
     def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
         LOBPCG.check(module)
-        module.intercept(LOBPCG.calls[0], self._relay_blocks)
-        module.intercept(LOBPCG.calls[1], self._relay_preconditioner)
+        module.intercept(LOBPCG.helper, self._relay_blocks)
+        module.intercept(LOBPCG_OPERATORS, self._relay_preconditioner)
 
     def _relay_preconditioner(self, make_function: Any) -> Any:
         def make_relayed(operator: Any) -> Any:
@@ -36,7 +36,7 @@ class LobpcgTap(Tap):
                 self._preconditioned = apply(block)
                 return self._preconditioned
 
-            return apply_and_keep if self._operators == 3 and apply is not None else apply  # A, B, then M
+            return apply_and_keep if self._operators == LOBPCG_PRECONDITIONER and apply is not None else apply
 
         return make_relayed
 
@@ -55,7 +55,7 @@ class LobpcgTap(Tap):
     def _start(self, block: Array) -> None:
         self.describe(len(block), block.dtype)
         record = self.recorder.record
-        record.settings["block"] = block.shape[1]
+        record.settings.block = block.shape[1]
         record.estimator = "none" if self.recorder.orthogonality == "off" else "exact"
         if not np.isfinite(block).all():
             self.recorder.step(nan, nan, flags=NON_FINITE, width=0)
@@ -75,7 +75,7 @@ class LobpcgTap(Tap):
         if recorder.count == 1:
             rayleigh = np.asarray(rayleigh)
             self.suspect_asymmetry(np.abs(rayleigh - rayleigh.conj().T).max() / np.abs(rayleigh).max(), 2)
-        unit, _, normalizer = outcome
+        unit, normalizer = orthonormalized(outcome)
         if unit is None:  # its Cholesky factorization failed
             recorder.step(nan, inf, kappa=inf, residual=residual, flags=FULL_FORMULA, width=width)
             return
@@ -93,7 +93,7 @@ class LobpcgTap(Tap):
         loss = nan if recorder.orthogonality == "off" else spectral_norm(duals @ np.asarray(unit))
         recorder.step(csc, csc, loss=loss, residual=residual, width=width)
 
-    def conclude(self, result: Any) -> tuple[Outcome, str | None]:
+    def outcome(self, result: Any) -> Conclusion:
         if self.frame is None:
             self.recorder.record.unmonitored = "The problem is so small that lobpcg used a dense solver instead."
             return "converged", None

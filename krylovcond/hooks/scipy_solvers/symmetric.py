@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 
 from ...conditioning.arrays import Array, in_double
-from ...records import NON_FINITE, Outcome
+from ...recording.feeds import ThreeTermFeed
+from ...records import NON_FINITE, Sign
 from ...tracking.kernels import Kernels
-from ..feeds import ThreeTermFeed
-from .copying import PrivateModule
-from .internals import CG, MINRES, drop_snapshot, minres_conjugates
-from .tap import LONG_VECTOR, Relay, Tap
+from ..insides.copying import PrivateModule
+from ..insides.routine import drop_snapshot
+from .internals import CG, MINRES, System, is_preconditioned, minres_conjugates, status_of
+from .tap import LONG_VECTOR, Relay, ScipyTap
 
 
-class CgTap(Tap):
+class CgTap(ScipyTap):
     """The residuals, over sqrt(r^H M r), are the Lanczos vectors. Step j ends with iteration j + 1's rho."""
 
-    method = "lanczos"
     _feed: ThreeTermFeed
     _number: Callable[[Any], complex] = complex
     _rho = _carried = 0.0
@@ -29,21 +29,21 @@ class CgTap(Tap):
 
     def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
         CG.check(module)
-        module.intercept(CG.calls[0], self._relay_products)
+        module.intercept(CG.helper, self._relay_products)
 
     def _relay_products(self, make_system: Any) -> Any:
         def make_relayed_system(*arguments: Any, **keywords: Any) -> tuple[Any, ...]:
-            operator, *rest = make_system(*arguments, **keywords)
+            system = System(make_system(*arguments, **keywords))
             self.frame = sys._getframe(1)
             self._variables = partial(CG.step.read, self.frame)
-            apply, measure = operator.matvec, self.recorder.each_step(self._read)
+            apply, measure = system.operator.matvec, self.recorder.each_step(self._read)
 
             def matvec(vector: Array) -> Any:
                 measure()
                 return apply(vector)
 
-            self.recorder.measure(self._describe, rest[1])
-            return Relay(operator, matvec=matvec), *rest
+            self.recorder.measure(self._describe, system.start)
+            return system.with_operator(Relay(system.operator, matvec=matvec))
 
         return make_relayed_system
 
@@ -58,10 +58,10 @@ class CgTap(Tap):
         if not self._begun:
             self._begun = True
             self._number = complex if np.iscomplexobj(residual) else float
-            self._preconditioned = not np.may_share_memory(residual, preconditioned)
+            self._preconditioned = is_preconditioned(residual, preconditioned)
             self._feed = ThreeTermFeed(self.recorder, self.suspect_asymmetry, len(residual))
             if rho < 0:
-                self.recorder.note("indefinite_inner", rho)
+                self.recorder.note(Sign.INDEFINITE_INNER, rho)
             self._feed.start(preconditioned, abs(rho) ** -0.5 if rho else 0.0)
         else:
             self._step(self._number(step_length), rho, preconditioned if self._preconditioned else residual, residual)
@@ -75,30 +75,29 @@ class CgTap(Tap):
         inverse = 0.0 if abs(step_length) == inf else 1 / step_length if step_length else nan
         diagonal, curvature = inverse + self._carried, inverse.real * previous
         if curvature <= 0:
-            self.recorder.note("indefinite_operator", curvature)
+            self.recorder.note(Sign.INDEFINITE_OPERATOR, curvature)
         ratio = rho / previous if rho is not None and previous else nan
         if rho is not None and 0 <= ratio < inf and inverse and abs(diagonal) < inf:
             self._carried, norm = ratio * inverse.real, sqrt(abs(rho))
             self._feed.step(diagonal, sqrt(ratio) * abs(inverse), vector, dual, 1 / norm if norm else 0.0, norm)
         elif inverse and abs(diagonal) < inf and (rho is None or -inf < ratio < 0):
             if rho is not None:
-                self.recorder.note("indefinite_inner", min(rho, previous))
+                self.recorder.note(Sign.INDEFINITE_INNER, min(rho, previous))
                 self._carried = ratio * inverse.real
             self.recorder.step(nan, nan, alpha=diagonal.real)
         else:
             self.recorder.step(nan, nan, flags=NON_FINITE)
 
-    def conclude(self, result: Any) -> tuple[Outcome, str | None]:
+    def catch_up(self, result: Any) -> None:
         if self._begun and self.frame is not None:
             step_length, residual, direction, image, x, b, tolerance, b_norm = CG.end(self.frame)
             # With a preconditioner the last rho would cost one more application of it.
             known = not self._preconditioned or not residual.any()
             rho = Kernels(len(residual), self.recorder.record.dtype).norm(residual) if known else None
             self._step(complex(step_length), rho and rho * rho, residual, residual)
-            self.recorder.record.settings["rtol"] = float(tolerance / b_norm)
-            if result[1] == 0 and direction.any() and "asymmetry" not in self.recorder.record.evidence:
+            self.recorder.record.settings.rtol = float(tolerance / b_norm)
+            if status_of(result) == 0 and direction.any() and Sign.ASYMMETRY not in self.recorder.record.evidence:
                 self._note_residual_gap(*map(in_double, (direction, image, x, b, residual)))
-        return super().conclude(result)
 
     def _note_residual_gap(self, direction: Array, image: Array, x: Array, b: Array, residual: Array) -> None:
         """The updated residual drifts from b - Ax. As A is Hermitian, p^H (b - Ax) needs no new product."""
@@ -107,11 +106,10 @@ class CgTap(Tap):
         component = abs(dot(direction, b) - dot(image, x) - dot(direction, residual))
         rounding = self.recorder.record.precision.eps * norm(image) * norm(x)
         gap = min(sqrt(size) * component, rounding) / norm(direction)
-        self.recorder.note("relative_residual", max(gap, norm(residual)) / norm(b), self.recorder.count)
+        self.recorder.note(Sign.RELATIVE_RESIDUAL, max(gap, norm(residual)) / norm(b), self.recorder.count)
 
 
-class MinresTap(Tap):
-    method = "lanczos"
+class MinresTap(ScipyTap):
     _feed: ThreeTermFeed | None = None
     _conjugates = True
     _reference = 1.0
@@ -141,7 +139,7 @@ class MinresTap(Tap):
         first, start, _, start_norm, b_norm, _ = MINRES.end(frame)
         self.describe(len(first), np.result_type(first, start))
         if not self._conjugates and np.iscomplexobj(first) and (first.imag.any() or MINRES.step(frame)[2].imag.any()):
-            self.recorder.note("unconjugated")
+            self.recorder.note(Sign.UNCONJUGATED)
         # The norm of b, carried into the norm in which minres measures residuals.
         self._reference = float(start_norm * b_norm / np.linalg.norm(start))
         feed = ThreeTermFeed(self.recorder, self.suspect_asymmetry, len(first))
@@ -154,10 +152,9 @@ class MinresTap(Tap):
             if isinstance(error, ValueError) and value is not None and value.real < 0:
                 self.describe(len(x), x.dtype)
                 unconjugated = np.iscomplexobj(x) and not self._conjugates
-                self.recorder.note("unconjugated" if unconjugated else "indefinite_inner", value.real)
+                self.recorder.note(Sign.UNCONJUGATED if unconjugated else Sign.INDEFINITE_INNER, value.real)
 
-    def conclude(self, result: Any) -> tuple[Outcome, str | None]:
+    def catch_up(self, result: Any) -> None:
         if steps := self.recorder.count:
             residual = self.recorder.record.value(steps - 1, "residual")
-            self.recorder.note("relative_residual", residual / self._reference, steps)
-        return super().conclude(result)
+            self.recorder.note(Sign.RELATIVE_RESIDUAL, residual / self._reference, steps)

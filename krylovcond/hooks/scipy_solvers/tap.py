@@ -10,10 +10,12 @@ from scipy.sparse import issparse
 
 from ...conditioning.arrays import Array
 from ...conditioning.precision import working_dtype
-from ...recorder import Recorder
-from ...records import Outcome, Purpose
-from .copying import PrivateModule
-from .internals import SOLUTION
+from ...recording.callsite import is_ours
+from ...recording.lifecycle import Conclusion, Tap, ending
+from ...recording.recorder import Recorder
+from ...records import Sign
+from ..insides.copying import PrivateModule
+from .internals import SOLUTION, status_of
 
 _SETTINGS = (
     "k",
@@ -36,14 +38,12 @@ _SETTINGS = (
 LONG_VECTOR = 32768
 
 
-class Tap:
+class ScipyTap(Tap):
     """Listens to one call of one solver. ``arguments`` are the call's, by name."""
 
-    method = "none"
-    purpose: Purpose = "linear"
-
     def __init__(self, recorder: Recorder, arguments: dict[str, Any]) -> None:
-        self.recorder, self.arguments = recorder, arguments
+        super().__init__(recorder)
+        self.arguments = arguments
         self.frame: FrameType | None = None
         self._symmetry_settled = False
 
@@ -53,35 +53,42 @@ class Tap:
     def run(self, solver: Callable[[], Any]) -> Any:
         return solver()
 
+    def conclude(self, result: Any) -> None:
+        self.catch_up(result)
+        if self.recorder.record.size is None:
+            self.describe_from_arguments()
+
+    def catch_up(self, result: Any) -> None:
+        """Record what the solver did after it last called a hook."""
+
+    def outcome(self, result: Any) -> Conclusion:
+        return "converged" if (info := status_of(result)) == 0 else "not converged", f"info = {info}"
+
+    def salvage(self, error: BaseException | None) -> None:
+        traceback = None if error is None else error.__traceback__
+        while traceback is not None and is_ours(traceback.tb_frame):
+            traceback = traceback.tb_next
+        if error is not None and traceback is not None:
+            self.failed_with(error, traceback.tb_frame)
+
     def failed_with(self, error: BaseException, frame: FrameType) -> None:
         """Record what can be learnt from the solver's exception and its frame."""
 
-    def conclude(self, result: Any) -> tuple[Outcome, str | None]:
-        """Record what the solver did after it last called a hook, and say how it ended."""
-        return "converged" if result[1] == 0 else "not converged", f"info = {result[1]}"
+    def outcome_of(self, error: BaseException | None) -> Conclusion:
+        outcome, detail = ending(error)
+        return "not converged" if error is not None and self.gave_up(error) else outcome, detail
 
     def gave_up(self, error: BaseException) -> bool:
         """Whether this exception is the solver's way of saying that it did not converge."""
         return False
 
     def iterate(self) -> Array | None:
-        """The current approximate solution."""
-        return None if self.frame is None or self.purpose != "linear" else np.array(SOLUTION(self.frame)[0])
-
-    def release(self) -> None:
-        """Let go of the solver's vectors now: the tap is in a reference cycle, and may linger."""
-        vars(self).clear()
+        linear = self.recorder.record.purpose == "linear"
+        return np.array(SOLUTION(self.frame)[0]) if linear and self.frame is not None else None
 
     def keep_settings(self) -> None:
-        for name in _SETTINGS:
-            if (value := self.arguments.get(name)) is None:
-                continue
-            if isinstance(value, int | np.integer):
-                self.recorder.record.settings[name] = int(value)
-            elif isinstance(value, float | np.floating):
-                self.recorder.record.settings[name] = float(value)
-            elif isinstance(value, str | complex | np.complexfloating):
-                self.recorder.record.settings[name] = str(value)
+        given = {name: _plain(self.arguments.get(name)) for name in _SETTINGS}
+        self.recorder.record.settings.take({name: value for name, value in given.items() if value is not None})
 
     def describe(self, size: int, dtype: np.dtype[Any]) -> None:
         self.recorder.describe(int(size), working_dtype(dtype))
@@ -106,11 +113,19 @@ class Tap:
         if len(explicit) < len(given) and relative > (precision.eps**0.25 if transformed else precision.lost):
             confirmed = True
         else:
-            rectangular = self.recorder.record.solver in ("svds", "lsqr", "lsmr")
+            rectangular = self.recorder.record.entry.adjoint
             confirmed = not rectangular and any(_asymmetry(matrix) > precision.orthonormal for matrix in explicit)
         self._symmetry_settled = confirmed or len(explicit) == len(given)
         if confirmed:
-            self.recorder.note("asymmetry", relative, step)
+            self.recorder.note(Sign.ASYMMETRY, relative, step)
+
+
+def _plain(value: Any) -> int | float | str | None:
+    if isinstance(value, int | np.integer):
+        return int(value)
+    if isinstance(value, float | np.floating):
+        return float(value)
+    return str(value) if isinstance(value, str | complex | np.complexfloating) else None
 
 
 def _asymmetry(matrix: Any) -> float:

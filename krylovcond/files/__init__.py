@@ -1,1 +1,0 @@
-"""Private. Matrices and records on disk."""

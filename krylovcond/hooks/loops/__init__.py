@@ -1,0 +1,1 @@
+"""Private. Hooks for a loop that the user shows to the monitor."""

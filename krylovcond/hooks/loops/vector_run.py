@@ -1,0 +1,165 @@
+"""Turn each projection of a user's loop into a step."""
+
+import math
+
+import numpy as np
+
+from ...conditioning.arrays import Array, in_double
+from ...conditioning.space import IndefiniteInnerProduct
+from ...recording.feeds import SYMMETRY_STEPS
+from ...recording.recorder import DGKS_LIMIT, Recorder
+from ...records import FULL_FORMULA, NON_FINITE, REORTHOGONALIZE, Sign
+from ...tracking.basis import BasisTracker, Change, Measurement
+from ...tracking.recurrence import OmegaRecurrence
+from .loop_loss import LoopLoss
+from .runs import Declaration, Runs
+
+nan = math.nan
+
+
+class VectorRun:
+    """One run's measurements. The operator hook drives one too."""
+
+    def __init__(
+        self,
+        runs: Runs,
+        recorder: Recorder,
+        length: int,
+        *,
+        may_rename: bool = False,
+        from_operator: bool = False,
+    ) -> None:
+        self._runs, self._space, self._recorder = runs, runs.space, recorder
+        self._length, self._may_rename, self._from_operator = length, may_rename, from_operator
+        self._guided = (runs.declared or Declaration()).guided
+        self._restarts = runs.restarts
+        self._columns, self._operator_norm = 0, 0.0
+        self.tracker: BasisTracker | None = None
+        self._begin_cycle()
+
+    def _begin_cycle(self) -> None:
+        recorder = self._recorder
+        recorder.restart()
+        self._restarts, self._columns = self._runs.restarts, 0
+        self._loss = None
+        self._previous: Measurement | None = None
+        if recorder.orthogonality != "off":
+            self._loss = LoopLoss(self._space, recorder, trust_columns=self._from_operator)
+        self._recurrence = OmegaRecurrence(recorder.record.precision, guided=True) if self._guided else None
+
+    def restart(self) -> None:
+        self.tracker = None
+        self._begin_cycle()
+
+    def step(self, basis: Array, block: Array, result: Array | None, window: int | None) -> Measurement | None:
+        recorder, record = self._recorder, self._recorder.record
+        basis, block = in_double(basis), in_double(block)
+        result = None if result is None else in_double(result)
+        if self._restarts != self._runs.restarts:
+            self.restart()
+        count, width = basis.shape[1], block.shape[1]
+        if count < self._columns:
+            self._begin_cycle()
+        early = recorder.count < SYMMETRY_STEPS
+        try:
+            if self.tracker is None:
+                self.tracker = BasisTracker(self._space, self._length, record.precision.orthonormal)
+                record.size = self.tracker.size
+            local = basis if window is None else basis[:, -window:]
+            earlier = None if self._loss is None else self._loss.earlier(basis, local.shape[1])
+            seen = self.tracker.measure(
+                local, block, result, earlier=earlier, keep_residual=self._from_operator or early
+            )
+        except IndefiniteInnerProduct:
+            recorder.note(Sign.INDEFINITE_INNER)
+            recorder.step(nan, nan)
+            self.tracker = None
+            return None
+        if seen is None:
+            recorder.step(nan, nan, flags=NON_FINITE)
+            return None
+
+        slid = seen.change is Change.SLID
+        if seen.change is Change.RESTARTED and count == self._columns:
+            self._begin_cycle()
+            if local.shape[1] < count:  # what was measured outside the window belongs to the old cycle
+                return self.step(basis, block, result, window)
+        if not recorder.count:
+            if width > 1:
+                record.settings.block = width
+            elif count:
+                record.settings.given_columns = count
+        self._columns = count
+        if self._may_rename and width == 1 and len(seen.column_norms) == 2 and (slid or self._is_symmetric(seen)):
+            record.method = "lanczos"
+
+        if early and width == 1 and record.method == "lanczos":
+            self._check_symmetry(local, seen)
+        self._previous = seen
+        loss = nan if self._loss is None else self._loss.measure(basis, seen, width)
+        alpha, beta = self._coefficients(seen) if width == 1 and count else (nan, nan)
+        advised = self._advice(seen, alpha, beta, loss)
+        recorder.step(
+            seen.csc_theta,
+            seen.condition,
+            kappa=seen.kappa,
+            loss=nan if advised and self._guided else loss,  # a guided loop is about to replace its result
+            alpha=alpha,
+            beta=beta,
+            flags=FULL_FORMULA * (not seen.orthonormal) | REORTHOGONALIZE * advised,
+            width=recorder.width + len(seen.fresh) if slid and window is None else count,
+        )
+        return seen
+
+    def _is_symmetric(self, seen: Measurement) -> bool:
+        """Whether the second step's first coefficient repeats the first step's residual norm."""
+        record = self._recorder.record
+        if record.steps != 1 or not seen.orthonormal:
+            return False
+        mismatch = abs(abs(seen.inner_products[0]) - record.value(0, "beta"))
+        return bool(mismatch <= record.precision.orthonormal * seen.vector_norm)
+
+    def _check_symmetry(self, basis: Array, seen: Measurement) -> None:
+        """For a Hermitian operator, a step's first coefficient repeats the last step's residual norm."""
+        previous, lost = self._previous, self._recorder.record.precision.lost
+        if not seen.orthonormal or len(seen.fresh) != 1:
+            return
+        self._operator_norm = max(self._operator_norm, seen.vector_norm)
+        newest = seen.fresh[0]
+        mismatch = abs(seen.inner_products[newest].imag)
+        if previous is not None and previous.residual is not None and previous.orthonormal and basis.shape[1] > 1:
+            above = seen.inner_products[newest - 1]
+            below = self._space.gram(basis[:, [newest]], previous.residual)[0, 0] * previous.vector_norm
+            # A loop of the user's own may have subtracted that term before it showed the vector.
+            if self._from_operator or abs(above) > lost * seen.vector_norm:
+                mismatch = max(mismatch, abs(above - below.conjugate()))
+        if mismatch > lost * self._operator_norm:
+            self._recorder.note(Sign.ASYMMETRY, mismatch / self._operator_norm)
+
+    def _coefficients(self, seen: Measurement) -> tuple[float, float]:
+        record = self._recorder.record
+        if record.method == "gram-schmidt" and (record.steps or not self._may_rename):
+            return nan, seen.residual_norm
+        newest = seen.fresh[-1] if seen.fresh else -1
+        alpha, beta = seen.coefficients[newest].real, seen.residual_norm / seen.column_norms[newest]
+        if record.method == "arnoldi":
+            column = np.append(seen.coefficients * seen.column_norms, seen.residual_norm)
+            record.hessenberg[self._recorder.count] = column / seen.column_norms[newest]
+        elif len(seen.column_norms) > 2 and not seen.orthonormal:
+            # The loop's recurrence uses two vectors, and no longer agrees with the projection on them all.
+            cosine_squared = np.sum(np.abs(seen.inner_products[-2:] / seen.vector_norm) ** 2)
+            if cosine_squared < 1 - 1e-4:
+                alpha, beta = seen.inner_products[-1].real, seen.vector_norm * math.sqrt(1 - cosine_squared)
+        return float(alpha), float(beta)
+
+    def _advice(self, seen: Measurement, alpha: float, beta: float, loss: float) -> bool:
+        record = self._recorder.record
+        if record.method != "lanczos":
+            if self._recurrence is not None and self._may_rename and not record.steps:
+                self._recurrence.advance(alpha, beta)  # it may yet prove Lanczos
+            return seen.csc_theta > DGKS_LIMIT
+        if self._recurrence is not None and not math.isnan(alpha):
+            return self._recurrence.advance(alpha, beta)[1]
+        if math.isnan(loss) and record.steps:
+            loss = record.value(record.steps - 1, "orthogonality_loss")
+        return loss > record.precision.lost

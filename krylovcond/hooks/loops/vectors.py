@@ -1,0 +1,116 @@
+"""observe and orthogonalizer: for a loop that shows its basis and its vector."""
+
+import functools
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...conditioning.arrays import Array, as_basis, as_columns
+from ...conditioning.precision import working_dtype
+from ...recording.recorder import Recorder
+from ...records import Step
+from .runs import Runs
+from .vector_run import VectorRun
+
+
+class VectorHook:
+    def __init__(self, runs: Runs) -> None:
+        self._runs, self._space = runs, runs.space
+        self._recorder: Recorder | None = None
+        self._length = self._columns = 0
+        self._dtype = ""
+        self._run: VectorRun
+
+    def observe(self, basis: Any, vector: Any, result: Any, rows: bool, window: int | None) -> Step:
+        return self.record(*self.checked(basis, vector, result, rows, window), window)
+
+    def checked(
+        self, basis: Any, vector: Any, result: Any, rows: bool, window: int | None = None
+    ) -> tuple[Array, Array, Array | None]:
+        """The basis, the block and the result as columns. Under MPI, one reduction."""
+        error, outcome = None, None
+        columns = block = np.empty((0, 0))
+        try:
+            block = as_columns(vector, "vector", rows=rows)
+            if not block.shape[1] or not (len(block) or self._space.comm):
+                raise ValueError(f"vector must not be empty, got shape {block.shape}")
+            self._space.require_length(len(block))
+            columns = as_basis(basis, len(block), rows=rows)
+            outcome = None if result is None else _like(block, result, "result", rows)
+            if window is not None and (not isinstance(window, int | np.integer) or window < 1):
+                raise ValueError(f"window must be a positive integer or None, got {window!r}")
+        except (TypeError, ValueError) as wrong:
+            error = wrong
+        used = _nonzero_columns(columns)
+        shape = columns.shape[1], block.shape[1], outcome is not None
+        resized, has_zeros = self._runs.ranks.agree(
+            error, shape, (len(block) != self._length, len(block) > 0 and not used.all())
+        )
+        if resized:
+            self._runs.close(self._recorder)
+        if has_zeros:  # placeholders: loops start with v_0 = 0, or pass a whole preallocated array
+            used = self._space.total(used.astype(float)) > 0
+            count = int(used.sum())
+            columns = columns[:, :count] if used[:count].all() else columns[:, used]
+        return columns, block, outcome
+
+    def record(self, basis: Array, block: Array, result: Array | None, window: int | None = None) -> Step:
+        recorder = self._recorder_for(basis, block)
+        before = recorder.count
+        recorder.guard(self._run.step, basis, block, result, window)
+        if recorder.count == before:  # the monitor is broken, but the caller still needs a step
+            recorder.step(math.nan, math.nan)
+        self._runs.ranks.notify(recorder)
+        return Step(recorder.record, recorder.count)
+
+    def _recorder_for(self, basis: Array, block: Array) -> Recorder:
+        count, recorder, declared = basis.shape[1], self._recorder, self._runs.declared
+        dtype = working_dtype(block.dtype, *([basis.dtype] if count else []))
+        started_over = (not count and self._columns > 0) or (dtype != self._dtype and count < self._columns)
+        if recorder is None or recorder.closed or (started_over and not declared):
+            self._runs.close(recorder)
+            method = declared and declared.method
+            recorder = self._recorder = self._runs.open(self, method or "gram-schmidt", len(block), dtype)
+            self._run = VectorRun(self._runs, recorder, len(block), may_rename=not method and count > 0)
+            self._length = len(block)
+        self._columns, self._dtype = count, dtype
+        return recorder
+
+
+def orthogonalizer(hook: VectorHook, function: Callable[..., Any], rows: bool) -> Callable[..., Any]:
+    if not callable(function):
+        raise TypeError(f"f must be a function f(basis, vector, ...), got {type(function).__name__}")
+
+    @functools.wraps(function)
+    def monitored(*arguments: Any, **keywords: Any) -> Any:
+        given = arguments
+        if len(given) < 2:
+            given = tuple(inspect.signature(function).bind(*arguments, **keywords).arguments.values())
+        if len(given) < 2:
+            raise TypeError("f must take the basis and the vector as its first two arguments")
+        basis, block, _ = hook.checked(given[0], given[1], None, rows)
+        before = block.copy()  # many orthogonalizers work in place
+        returned = function(*arguments, **keywords)
+        residual = returned[0] if isinstance(returned, tuple) else returned
+        result = block if residual is None else _like(block, residual, "the residual that f returns", rows)
+        hook.record(basis, before, result)
+        return returned
+
+    return monitored
+
+
+def _like(block: Array, value: Any, name: str, rows: bool) -> Array:
+    columns = as_columns(value, name, rows=rows)
+    if columns.shape != block.shape:
+        raise ValueError(f"{name} must have the shape of vector, {block.squeeze().shape}, got {np.shape(value)}")
+    return columns
+
+
+def _nonzero_columns(basis: Array) -> Array:
+    used = np.asarray(basis[:: len(basis) // 3 + 1].any(axis=0))  # a few rows settle most columns
+    for j in np.flatnonzero(~used):
+        used[j] = basis[:, j].any()
+    return used

@@ -1,0 +1,44 @@
+"""The one guard: no fault or floating-point warning of ours reaches the watched program."""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .logbook import logger
+
+T = TypeVar("T")
+
+
+def quietly(action: Callable[..., T], /, *arguments: Any) -> T:
+    with np.errstate(all="ignore"):
+        return action(*arguments)
+
+
+if not np.__version__.startswith("1."):  # from NumPy 2 the decorator is thread-safe, and twice as fast
+    quietly = np.errstate(all="ignore")(operator.call)
+
+
+class Guard:
+    """After the first fault it runs nothing more, and the solve goes on unwatched."""
+
+    fault: str | None = None
+
+    def guard(self, action: Callable[..., T], *arguments: Any) -> T | None:
+        return self.attempt(action, *arguments) if self.fault is None else None
+
+    def attempt(self, action: Callable[..., T], *arguments: Any) -> T | None:
+        """`guard`, but even after a fault: for a run's last rites, and for what other ranks wait on."""
+        try:
+            return quietly(action, *arguments)
+        except Exception as error:
+            self.failed(error)
+            return None
+
+    def failed(self, error: BaseException) -> None:
+        logger.debug("krylovcond: the monitor failed", exc_info=error)
+        self.give_up(f"The monitor failed and stopped watching: {type(error).__name__}: {error}")
+
+    def give_up(self, reason: str) -> None:
+        self.fault = self.fault or reason

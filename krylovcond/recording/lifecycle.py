@@ -1,0 +1,132 @@
+"""The one life cycle of a tapped solve: `begin`, the steps, and then `finish` or `abandon`.
+
+`run` does it all for a solver that is called from Python. PETSc's taps call the parts as its events go by.
+"""
+
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from ..conditioning.arrays import Array
+from ..records import Outcome, Record, Stop
+from ..records.catalogue import look_up
+from .callsite import locate
+from .observer import Observer
+from .ranks import Ranks
+from .recorder import Recorder
+
+T = TypeVar("T")
+Conclusion = tuple[Outcome, str | None]  # and the solver's own status, in words
+
+
+class Tap:
+    """Listens to one solve. Its methods run under the guard. With ``ranks``, the guard is theirs."""
+
+    def __init__(self, recorder: Recorder, ranks: Ranks | None = None) -> None:
+        self.recorder, self._ranks = recorder, ranks
+
+    def conclude(self, result: Any) -> None:
+        """Record what the solver did after the tap last heard from it. Collective."""
+
+    def outcome(self, result: Any) -> Conclusion:
+        return "finished", None
+
+    def salvage(self, error: BaseException | None) -> None:
+        """Record what is known of a solve that ended in an exception. Not collective."""
+
+    def outcome_of(self, error: BaseException | None) -> Conclusion:
+        """Some solvers raise to say that they did not converge."""
+        return ending(error)
+
+    def iterate(self) -> Array | None:
+        """The current approximate solution, for `Stop`."""
+        return None
+
+    def release(self) -> None:
+        """Let go of the solver's vectors now: a tap is in a reference cycle, and may linger."""
+        vars(self).clear()
+
+
+class _Running(threading.local):
+    def __init__(self) -> None:
+        self.recorders: list[Recorder] = []
+
+
+_running = _Running()
+
+
+def inside_on_step() -> bool:
+    return any(recorder.calling_back for recorder in _running.recorders)
+
+
+def begin(name: str, observers: Sequence[Observer], *, dtype: str = "float64", rank: int = 0) -> Recorder:
+    """Open the record of a solve by the catalogue's solver of this name."""
+    entry, (call_site, origin) = look_up(name), locate()
+    record = Record(entry.method, entry.purpose, name, call_site=call_site, origin=origin, dtype=dtype)
+    return Recorder(record, observers, rank=rank)
+
+
+def run(tap: Tap, solver: Callable[[], T]) -> T:
+    _running.recorders.append(tap.recorder)
+    try:
+        try:
+            result = solver()
+        except BaseException as error:
+            abandon(tap, error)
+            raise
+        finish(tap, result)
+        return result
+    finally:
+        _running.recorders.pop()
+        tap.release()
+
+
+def finish(tap: Tap, result: Any = None) -> None:
+    """The solver has returned. Collective."""
+    recorder, ranks = tap.recorder, tap._ranks
+    if ranks is None:
+        recorder.guard(tap.conclude, result)
+        recorder.close(*recorder.guard(tap.outcome, result) or ("finished", None))
+        return
+    if not ranks.over:
+        ranks.attempt(tap.conclude, result)
+        deliver(recorder, ranks, last=True)
+    if not ranks.vote():
+        settle(recorder, ranks)
+    recorder.close(*tap.outcome(result) if ranks.error is None else ending(ranks.error), call_back=False)
+
+
+def abandon(tap: Tap, error: BaseException | None) -> None:
+    """An exception has ended the solve. Not collective."""
+    guard = tap._ranks or tap.recorder
+    if isinstance(error, Stop):
+        error.iterate = guard.guard(tap.iterate)
+    else:
+        guard.guard(tap.salvage, error)
+    tap.recorder.close(*tap.outcome_of(error), call_back=False)
+
+
+def deliver(recorder: Recorder, ranks: Ranks, *, last: bool = False) -> None:
+    """Deliver the new steps, and keep what ``on_step`` raises for the ranks' next reduction."""
+    if ranks.over:
+        return
+    try:
+        recorder.notify()
+    except BaseException as error:
+        # A Stop that comes when the solve is over lets the caller have its result.
+        if not (last and isinstance(error, Stop)):
+            ranks.error = error
+        recorder.record.outcome = None
+
+
+def settle(recorder: Recorder, ranks: Ranks) -> None:
+    """After the ranks have agreed on a fault, keep the steps that all of them have. Collective."""
+    if ranks.fault is not None and recorder.fault is None:
+        recorder.truncate(int(ranks.everyones(recorder.count).min()))
+        recorder.give_up(ranks.fault)
+
+
+def ending(error: BaseException | None) -> Conclusion:
+    if isinstance(error, Stop):
+        return "stopped", None
+    return "raised", None if error is None else f"{type(error).__name__}: {error}"

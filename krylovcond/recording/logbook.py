@@ -1,0 +1,41 @@
+"""Write findings to the ``krylovcond`` logger, folding repeats."""
+
+import logging
+from collections import Counter
+
+from ..diagnosis.verdict import Verdict
+from ..records import Record
+
+# No NullHandler: Python's last-resort handler must show a warning when nothing is configured.
+logger = logging.getLogger("krylovcond")
+
+_LEVELS = {"info": logging.INFO, "warning": logging.WARNING, "error": logging.ERROR}
+_IN_FULL = 3
+
+
+class Logbook:
+    """Log a call site's first three faults of each kind, and then the 10th, the 100th and so on."""
+
+    def __init__(self, *, silent: bool = False) -> None:
+        self._silent = silent
+        self._counts: Counter[tuple[str | None, ...]] = Counter()
+
+    def write(self, record: Record, verdict: Verdict) -> None:
+        level = _LEVELS[verdict.severity]
+        if self._silent or not logger.isEnabledFor(level):
+            return
+        key = (record.origin, record.call_site, verdict.code, verdict.severity)
+        count = self._counts[key] = self._counts[key] + 1
+        if count > _IN_FULL and str(count).rstrip("0") != "1":
+            return
+        folded = ""
+        if count >= _IN_FULL:
+            folded = f" [{count} times so far; the next line comes at {10 ** len(str(count))}]"
+        finding = verdict.finding()
+        name = ascii(record.label)[1:-1] if record.label else record.solver or record.method
+        logger.log(
+            level,
+            "krylovcond: %s in %s (%s). %s %s%s",
+            *(finding.code, name, record.origin or record.call_site, finding.message, finding.remedy, folded),
+            extra={"finding": finding},
+        )

@@ -1,0 +1,28 @@
+"""A monitor's options and belongings, as the hooks see them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from ..records import Record, Step
+from .history import History
+from .logbook import Logbook
+
+
+class Listener(Protocol):
+    """Follows runs as they grow, as a streamed file or a progress line does."""
+
+    def stepped(self, record: Record, number: int) -> None: ...
+
+    def finished(self, record: Record) -> None: ...
+
+
+@dataclass
+class Observer:
+    on_step: Callable[[Step], object] | None = None
+    warn_above: float | None = None
+    orthogonality: str = "auto"
+    logbook: Logbook = field(default_factory=Logbook)
+    history: History = field(default_factory=History)
+    listeners: list[Listener] = field(default_factory=list)
+    saves: bool = True  # false where rank 0 holds the same runs, and would write the same file

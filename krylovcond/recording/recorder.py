@@ -1,0 +1,250 @@
+"""Take a run's measurements: keep the record, log, and tell whoever is listening."""
+
+import math
+import struct
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..conditioning.arrays import Array
+from ..diagnosis import verdicts
+from ..diagnosis.inputs import non_finite, not_monitored
+from ..diagnosis.orthogonality import orthogonality_lost
+from ..diagnosis.steps import faults_at, step_verdict
+from ..diagnosis.verdict import Verdict
+from ..records import NON_FINITE, OFFSET, REORTHOGONALIZE, STRIDE, Evidence, Outcome, Record, Sign, Step, Stop
+from .guard import Guard, quietly
+from .logbook import logger
+from .observer import Observer
+
+nan, inf = math.nan, math.inf
+DGKS_LIMIT = math.sqrt(2)  # past this csc(theta), one pass of Gram-Schmidt is not enough
+_MOST_COSINES = 2000
+_pack = struct.Struct(f"{STRIDE}d").pack
+
+
+class Recorder(Guard):
+    """One run. The last observer's options apply; all of them get the record and hear of each step."""
+
+    def __init__(self, record: Record, observers: Sequence[Observer], *, rank: int = 0) -> None:
+        """``rank`` is this process's among those that share the run. Only rank 0 logs and streams it."""
+        self._leads = rank == 0
+        self.record = record
+        self.orthogonality = observers[-1].orthogonality
+        self.count = self.cycle = self.width = 0
+        self.closed = self.calling_back = self._undecided = False
+        self._observers = observers
+        self._callbacks = [o.on_step for o in observers if o.on_step is not None]
+        self._listeners = [listener for o in observers if self._leads for listener in o.listeners]
+        self._delivered = 0
+        self._logged: set[str] = set()
+        self._append = record.table.frombytes
+        self._previous_beta = 0.0
+        record.warn_above = observers[-1].warn_above
+        self.describe(record.size, record.dtype)
+        for observer in observers:
+            observer.history.add(record)
+
+    def describe(self, size: int | None, dtype: str) -> None:
+        record = self.record
+        record.size, record.dtype = size, dtype
+        self._alarm = min(record.threshold, record.precision.breakdown)
+        # A linear solver's loss is judged when its outcome is known.
+        self._lost = inf if record.purpose == "linear" else record.precision.lost
+
+    def step(
+        self,
+        csc_theta: float,
+        condition: float,
+        *,
+        kappa: float = nan,
+        loss: float = nan,
+        residual: float = nan,
+        alpha: float = nan,
+        beta: float = nan,
+        flags: int = 0,
+        width: int | None = None,
+    ) -> None:
+        self.width = self.width + 1 if width is None else width
+        self._append(_pack(csc_theta, condition, kappa, loss, residual, alpha, beta, self.cycle, self.width, flags))
+        self.count += 1
+        if condition >= self._alarm:
+            self._undecided = self.record.purpose == "eigen"
+            for code, severity in faults_at(self.record, self.count - 1):
+                self._log(step_verdict(self.record, code, severity, [self.count - 1]))
+        if loss > self._lost:
+            self._log_loss()
+        if flags & NON_FINITE and "non_finite" not in self._logged:
+            self._log(next(non_finite(self.record)))
+
+    def lanczos(self, alpha: float, beta: float, loss: float = nan, residual: float = nan, flags: int = 0) -> None:
+        """A step from its diagonal entry and its residual norm. Nothing cancels, however small beta is."""
+        length = math.hypot(self._previous_beta, alpha, beta)
+        self._previous_beta = beta
+        if length < inf:
+            csc = length / beta if beta else inf
+        else:
+            csc, flags = nan, NON_FINITE
+        if csc < self._alarm and not loss > self._lost:  # nothing to log, so spare the call
+            self.width += 1
+            self._append(_pack(csc, csc, nan, loss, residual, alpha, beta, self.cycle, self.width, flags))
+            self.count += 1
+        else:
+            self.step(csc, csc, loss=loss, residual=residual, alpha=alpha, beta=beta, flags=flags)
+
+    def arnoldi(self, column: Array, loss: float = nan, residual: float = nan, length: float | None = None) -> None:
+        """A step from its Hessenberg column, which the record keeps. ``length`` is the vector's norm."""
+        entries = column.tolist()
+        beta = abs(entries[-1])
+        if length is None:
+            length = math.hypot(*(map(abs, entries) if type(entries[0]) is complex else entries))
+        if length < inf and beta < inf:
+            csc = max(1.0, length / beta) if beta else inf
+            flags = REORTHOGONALIZE if csc > DGKS_LIMIT else 0
+        else:
+            csc, flags = nan, NON_FINITE
+        self.record.hessenberg[self.count] = column
+        alpha = entries[-2].real
+        self.step(csc, csc, loss=loss, residual=residual, alpha=alpha, beta=beta, flags=flags, width=len(column) - 1)
+
+    def restart(self, head: Array | None = None) -> None:
+        """Begin a new cycle. ``head`` is what the restart kept of the projected matrix."""
+        if self.count and self.record.value(self.count - 1, "cycle") == self.cycle:
+            self.cycle += 1
+            if self._undecided and self.cycle == 2:  # the first cycle is behind us, and can be judged
+                self._log_new_verdicts()
+        self.width, self._previous_beta = 0, 0.0
+        self.record.cosines.clear()
+        if head is not None:
+            self.record.heads[self.cycle] = head
+            self.width, self._previous_beta = head.shape[1], float(abs(head[-1, -1]))
+
+    def amend(self, name: str, value: float) -> None:
+        """Fill in a value of the latest step that came to light after it."""
+        self.record.table[(self.count - 1) * STRIDE + OFFSET[name]] = value
+        if name == "orthogonality_loss" and value > self._lost:
+            self._log_loss()
+
+    def truncate(self, count: int) -> None:
+        """Forget the steps after the first ``count``."""
+        record, self.count = self.record, count
+        del record.table[count * STRIDE :]
+        record.hessenberg = {index: column for index, column in record.hessenberg.items() if index < count}
+
+    def keep_cosines(self, cosines: Array) -> None:
+        """Keep the next vector's cosines with the earlier ones, if the user asked for the exact loss."""
+        kept = self.record.cosines
+        if self.orthogonality == "exact" and len(kept) + 1 == len(cosines) <= _MOST_COSINES:
+            kept.append(np.abs(cosines).astype(np.float32))
+
+    def note(self, sign: Sign, value: float = 0.0, step: int | None = None) -> None:
+        """Keep the first evidence of a kind. By default it belongs to the step about to be recorded."""
+        if sign not in self.record.evidence:
+            self.record.evidence[sign] = Evidence(self.count + 1 if step is None else step, float(value))
+            if self.record.purpose != "linear":
+                self._log_new_verdicts()
+
+    def measure(self, action: Callable[..., object], *arguments: Any) -> None:
+        """`guard`, then `notify`."""
+        self.guard(action, *arguments)
+        if self._callbacks or self._listeners:
+            self.notify()
+
+    def each_step(self, action: Callable[[], object]) -> Callable[[], None]:
+        """`measure` for one action, prepared once: on a small problem every microsecond a step counts."""
+
+        def measure() -> None:
+            if self.fault is None:
+                try:
+                    quietly(action)
+                except Exception as error:
+                    self.failed(error)
+            if self._callbacks or self._listeners:
+                self.notify()
+
+        return measure
+
+    def give_up(self, reason: str) -> None:
+        self.fault = reason
+        self.record.unmonitored = reason
+        self.record.evidence[Sign.MONITOR_FAULT] = Evidence(self.count + 1, 0.0)
+        self._log(next(not_monitored(self.record)))
+
+    def notify(self) -> None:
+        """Deliver the new steps. What ``on_step`` raises is the user's own, and passes through."""
+        while self._delivered < self.count:
+            self._delivered += 1
+            self._tell("stepped", self._delivered)
+            self.calling_back = True
+            try:
+                for callback in self._callbacks:
+                    callback(Step(self.record, self._delivered))
+            except Stop:
+                self.record.outcome = self.record.outcome or "stopped"
+                raise
+            finally:
+                self.calling_back = False
+
+    def close(self, outcome: Outcome, detail: str | None = None, *, call_back: bool = True) -> None:
+        if self.closed:
+            return
+        self.closed = True
+        record = self.record
+        if outcome != "finished" or record.outcome is None:
+            record.outcome = outcome
+        record.detail, record.findings = detail, None
+        self.fault = None
+        callbacks, self._callbacks = self._callbacks, []
+        undelivered = range(self._delivered + 1, self.count + 1)
+        self.measure(self._judge)
+        self._tell("finished")
+        self.calling_back = True
+        try:
+            for number in undelivered if call_back else ():
+                for callback in callbacks:
+                    callback(Step(record, number))
+        except Stop:
+            pass  # the solve is over, so let the caller have its result
+        finally:
+            self.calling_back = False
+
+    def discard(self) -> None:
+        """Forget a run that proved not to be one."""
+        self.closed = True
+        for observer in self._observers:
+            observer.history.remove(self.record)
+
+    def _judge(self) -> None:
+        found = self._log_new_verdicts()
+        for observer in self._observers:
+            observer.history.retire(self.record, found[0].severity if found else None)
+
+    def _tell(self, event: str, *arguments: int) -> None:
+        for listener in tuple(self._listeners):
+            try:
+                getattr(listener, event)(self.record, *arguments)
+            except Exception as error:  # a full disk must not end the solve
+                self._listeners.remove(listener)
+                logger.warning("krylovcond: stopped writing this run's steps: %s", error)
+
+    def _log(self, verdict: Verdict) -> None:
+        if verdict.severity != "info":
+            self._logged.add(verdict.code)
+        try:
+            if self._leads:
+                self._observers[-1].logbook.write(self.record, verdict)
+        except Exception:  # working out a cause must not end the solve, nor split MPI ranks
+            logger.warning("krylovcond: %s at step %d; no cause found", verdict.code, verdict.step, exc_info=True)
+
+    def _log_loss(self) -> None:
+        for verdict in orthogonality_lost(self.record):
+            self._lost = inf
+            self._log(verdict)
+
+    def _log_new_verdicts(self) -> list[Verdict]:
+        found, logged = verdicts(self.record), set(self._logged)
+        for verdict in found:
+            if verdict.code not in logged and (self.closed or verdict.severity != "info"):
+                self._log(verdict)
+        return found

@@ -1,0 +1,35 @@
+"""PETSc's KSP types and SLEPc's EPS types. The entries "ksp" and "eps" serve the types that have none."""
+
+from functools import partial
+
+from .solver import Solver, Stopping
+
+_ksp = partial(
+    Solver,
+    purpose="linear",
+    stopping=Stopping.UPDATED_RESIDUAL,
+    library="petsc",
+    family="ksp",
+    tolerance="ksp_rtol",
+    limit="ksp_max_it",
+)
+_eps = partial(
+    Solver,
+    method="arnoldi",  # until the set-up shows the type of the projected problem
+    purpose="eigen",
+    stopping=Stopping.RITZ_RESIDUAL,
+    library="petsc",
+    family="eps",
+    restart="eps_ncv",
+    tolerance="eps_tol",
+    limit="eps_max_it",
+    shift="eps_target",
+)
+
+SOLVERS = (
+    _ksp("ksp"),
+    _ksp("ksp.cg", "lanczos", hermitian=True, general="gmres", indefinite="minres"),
+    _ksp("ksp.gmres", "arnoldi", restart="ksp_gmres_restart"),
+    _ksp("ksp.fgmres", "arnoldi", restart="ksp_gmres_restart"),
+    _eps("eps"),
+)

@@ -1,0 +1,40 @@
+"""The solvers of scipy.sparse.linalg."""
+
+from functools import partial
+
+from .solver import Solver, Stopping
+
+_linear = partial(Solver, purpose="linear", library="scipy", tolerance="rtol", limit="maxiter")
+_eigen = partial(Solver, purpose="eigen", library="scipy", tolerance="tol", limit="maxiter")
+_restarted = partial(_linear, method="arnoldi", stopping=Stopping.TRUE_RESIDUAL)
+_symmetric = partial(_linear, method="lanczos", family="cg", hermitian=True, general="gmres")
+_least_squares = partial(
+    _linear, method="golub-kahan", stopping=Stopping.LEAST_SQUARES, family="lsqr", tolerance="atol", adjoint=True
+)
+_arpack = partial(
+    _eigen,
+    method="arnoldi",  # until a run shows the symmetric code
+    stopping=Stopping.RITZ_RESIDUAL,
+    family="arpack",
+    restart="ncv",
+    shift="sigma",
+    products_show="the first cycle",
+)
+
+SOLVERS = (
+    _arpack("eigsh", hermitian=True, general="eigs"),
+    _arpack("eigs"),
+    _eigen("svds", "arnoldi", stopping=Stopping.RITZ_RESIDUAL, restart="ncv", adjoint=True),
+    _eigen("lobpcg", "lobpcg", stopping=Stopping.ABSOLUTE_RESIDUAL, hermitian=True, general="eigs"),
+    _symmetric("cg", stopping=Stopping.UPDATED_RESIDUAL, indefinite="minres"),
+    _symmetric("minres", stopping=Stopping.BACKWARD_ERROR, shift="shift", products_show="every step"),
+    _restarted("gmres", restart="restart", products_show="every step"),
+    _restarted("lgmres", restart="inner_m"),
+    _restarted("gcrotmk", restart="m"),
+    _least_squares("lsqr", limit="iter_lim"),
+    _least_squares("lsmr"),
+    _linear(
+        "funm_multiply_krylov", "arnoldi", stopping=Stopping.UPDATE, restart="restart_every_m", limit="max_restarts"
+    ),
+    *(_linear(name, stopping=Stopping.UPDATED_RESIDUAL) for name in ("bicg", "bicgstab", "cgs", "qmr", "tfqmr")),
+)

@@ -1,0 +1,47 @@
+"""The form of a catalogue entry."""
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import Literal
+
+# What the basis is for decides how much a fault matters.
+Purpose = Literal["basis", "linear", "eigen"]
+
+
+class Stopping(Enum):
+    """What a solver tests before it reports success."""
+
+    TRUE_RESIDUAL = "||b - Ax||, computed afresh, against ||b||"
+    UPDATED_RESIDUAL = "a residual that a recurrence updates, against ||b||"
+    BACKWARD_ERROR = "an estimate of the residual, against ||A|| ||x||"
+    LEAST_SQUARES = "estimates of ||r|| and ||A^H r||, against ||A||"
+    RITZ_RESIDUAL = "each pair's residual, against its value"
+    ABSOLUTE_RESIDUAL = "each pair's residual, against the bare tolerance"
+    UPDATE = "the size of the last update"
+    UNKNOWN = "nothing that the catalogue knows of"
+
+
+@dataclass(frozen=True)
+class Solver:
+    """All that a rule may know of a solver. Its words are those that a user would type, or None if it has none."""
+
+    name: str
+    method: str = "none"
+    purpose: Purpose = "basis"
+    stopping: Stopping = Stopping.UNKNOWN
+    library: str = ""
+    family: str = ""  # solvers that share their options share their remedies
+    restart: str | None = None
+    tolerance: str | None = None
+    limit: str | None = None
+    shift: str | None = None
+    hermitian: bool = False  # it assumes a Hermitian operator
+    adjoint: bool = False  # it takes a rectangular operator, and applies its adjoint too
+    general: str | None = None  # the solver to turn to if the operator is not Hermitian
+    indefinite: str | None = None  # and if it is Hermitian but not definite
+    products_show: Literal["every step", "the first cycle", "nothing"] = "nothing"  # to `Monitor.operator`
+
+    @property
+    def estimates_its_residual(self) -> bool:
+        """Such a solver can report success on a wrong answer when its assumptions fail."""
+        return self.stopping in (Stopping.BACKWARD_ERROR, Stopping.LEAST_SQUARES)

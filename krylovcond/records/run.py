@@ -1,0 +1,88 @@
+"""All that is known of one run."""
+
+from array import array
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from ..conditioning.arrays import Array
+from ..conditioning.precision import Precision, precision_of
+from .catalogue import Purpose, Solver, look_up
+from .finding import Finding
+from .seen import Evidence, Settings, Sign
+
+Outcome = Literal["converged", "not converged", "finished", "stopped", "raised"]
+
+# The table's columns. "width" counts the vectors that the new one should be orthogonal to.
+FIELDS = (
+    "csc_theta",
+    "condition",
+    "kappa",
+    "orthogonality_loss",
+    "residual",
+    "alpha",
+    "beta",
+    "cycle",
+    "width",
+    "flags",
+)
+STRIDE = len(FIELDS)
+OFFSET = {name: offset for offset, name in enumerate(FIELDS)}
+FULL_FORMULA, REORTHOGONALIZE, NON_FINITE = 1, 2, 4
+
+
+@dataclass(slots=True, eq=False)
+class Record:
+    """All that is known of one run. NaN in the table means not known."""
+
+    method: str
+    purpose: Purpose = "basis"
+    solver: str | None = None
+    label: str | None = None
+    call_site: str | None = None
+    origin: str | None = None  # the user's own line, where a library made the call
+    size: int | None = None
+    dtype: str = "float64"
+    warn_above: float | None = None
+    estimator: str = "none"  # of the loss: "exact", "sketch", "recurrence" or "none"
+    outcome: Outcome | None = None
+    detail: str | None = None  # the solver's status or exception
+    unmonitored: str | None = None  # why steps are missing
+    settings: Settings = field(default_factory=Settings)
+    evidence: dict[Sign, Evidence] = field(default_factory=dict)
+    table: "array[float]" = field(default_factory=lambda: array("d"))
+    hessenberg: dict[int, Array] = field(default_factory=dict)  # a column for each step index
+    # What a restart kept of the projected matrix, by cycle: (k + 1) x k, or rows alpha and beta.
+    heads: dict[int, Array] = field(default_factory=dict)
+    cosines: list[Array] = field(default_factory=list)  # |V^H V| above the diagonal, in the last cycle
+    findings: list[Finding] | None = None  # set once the run is over
+
+    @property
+    def entry(self) -> Solver:
+        """What the catalogue says of the solver; for a user's own loop or an unknown name, nothing in particular."""
+        return look_up(self.solver)
+
+    @property
+    def steps(self) -> int:
+        return len(self.table) // STRIDE
+
+    @property
+    def precision(self) -> Precision:
+        return precision_of(self.dtype)
+
+    @property
+    def threshold(self) -> float:
+        return self.precision.ill_conditioned if self.warn_above is None else self.warn_above
+
+    def column(self, name: str) -> Array:
+        # The slice is a copy: a view would stop the table from growing.
+        return np.frombuffer(self.table[OFFSET[name] :: STRIDE], dtype=np.float64)
+
+    def value(self, index: int, name: str) -> float:
+        return self.table[index * STRIDE + OFFSET[name]]
+
+    def cycle_of(self, index: int) -> range:
+        """The indices of the steps in the same cycle as this one."""
+        cycles = self.column("cycle")
+        return range(*np.searchsorted(cycles, [cycles[index], cycles[index] + 1]))

@@ -1,0 +1,1 @@
+"""Private. Traces on disk."""

@@ -1,0 +1,194 @@
+"""Read saved traces, and refuse at once whatever could trip a report or a plot later."""
+
+import json
+import os
+import warnings
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any, get_args
+
+import numpy as np
+
+from ..diagnosis import diagnose
+from ..diagnosis.projected import THREE_TERM
+from ..recording.history import Site
+from ..records import FIELDS, OFFSET, SEVERITIES, STRIDE, Evidence, Finding, Outcome, Purpose, Record, Settings, Sign
+from .encoding import INFINITIES, decode_array, decode_number
+from .writer import AMENDED, FORMAT, INTEGERS, OPTIONAL_TEXT, REQUIRED_TEXT, VERSION, Line, Path
+
+_CHOICES = {
+    "dtype": ("float16", "float32", "float64", "complex64", "complex128"),
+    "purpose": get_args(Purpose),
+    "outcome": (*get_args(Outcome), None),
+    "severity": SEVERITIES,
+}
+_DAMAGE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError)
+
+
+@dataclass
+class _Contents:
+    runs: dict[int, Record] = field(default_factory=dict)
+    dropped: Counter[Site] = field(default_factory=Counter)
+
+
+def read_traces(path: Path) -> tuple[list[Record], Counter[Site]]:
+    """The runs, and the number at each call site that the monitor had let go before it saved them."""
+    name, contents = ascii(os.fspath(path)), _Contents()
+    with open(path, "rb") as file:
+        _check_header(name, file.readline(4096))
+        for number, text in enumerate(file, start=2):
+            try:
+                if text.strip():
+                    _absorb(json.loads(text), contents)
+            except _DAMAGE as error:
+                unreadable = isinstance(error, json.JSONDecodeError | UnicodeDecodeError)
+                if unreadable and not any(rest.strip() for rest in file):
+                    warnings.warn(f"{name}, line {number}: the last line is cut off and was skipped", stacklevel=3)
+                    break
+                cause = f"{error} is missing" if isinstance(error, KeyError) else error
+                raise ValueError(
+                    f"{name}, line {number}: damaged trace: {'it is not JSON' if unreadable else cause}"
+                ) from None
+    for run, record in contents.runs.items():
+        if record.findings is None:
+            _conclude(record, f"{name}, run {run}")
+    return list(contents.runs.values()), contents.dropped
+
+
+def _conclude(record: Record, place: str) -> None:
+    """Diagnose a run that has no end line. Steps may be missing, so its outcome does not belong to what is here."""
+    record.outcome = record.detail = None
+    try:
+        with np.errstate(all="ignore"):
+            record.findings = diagnose(record)
+    except _DAMAGE as error:
+        raise ValueError(f"{place}: damaged trace: no solver could have given its values ({error})") from None
+
+
+def _check_header(name: str, text: bytes) -> None:
+    try:
+        header = json.loads(text)
+    except (ValueError, RecursionError):
+        header = None
+    version = header.get("version") if isinstance(header, dict) and header.get("format") == FORMAT else None
+    if type(version) is not int or version < 1:
+        cause = "its first line is not a trace header" if text else "it is empty"
+        raise ValueError(f"{name} is not a krylovcond trace: {cause}")
+    if version > VERSION:
+        raise ValueError(
+            f"{name} has trace format version {version}, and this krylovcond reads up to version {VERSION}. "
+            "Upgrade krylovcond."
+        )
+
+
+def _text(line: Line, name: str) -> str:
+    if not isinstance(value := _optional_text(line, name), str):
+        raise ValueError(f"{name} must be text")
+    return value
+
+
+def _optional_text(line: Line, name: str) -> str | None:
+    value = line[name]
+    if value is not None and not isinstance(value, str):
+        raise ValueError(f"{name} must be text")
+    if name in _CHOICES and value not in _CHOICES[name]:
+        raise ValueError(f"unknown {name} {value!a:.40}")
+    return value
+
+
+def _count(value: Any, name: str) -> int:
+    if type(value) is not int or not 0 <= value < 2**53:
+        raise ValueError(f"{name} must be a whole number, found {value!a:.40}")
+    return value
+
+
+def _absorb(line: Any, contents: _Contents) -> None:
+    if not isinstance(line, dict):
+        raise ValueError("the line is not a JSON object")
+    kind = _text(line, "kind")
+    if kind == "dropped":
+        site = _optional_text(line, "origin"), _optional_text(line, "call_site"), _text(line, "name")
+        contents.dropped[site] += _count(line["count"], "count")
+        return
+    if kind != "retract" and kind not in _ABSORBERS:
+        raise ValueError(f"unknown kind of line {kind!a:.40}")
+    run = _count(line["run"], "run")
+    if run not in contents.runs:
+        if kind != "run":
+            raise ValueError(f"run {run} was never declared")
+        contents.runs[run] = Record(_text(line, "method"))
+    if contents.runs[run].findings is not None:
+        raise ValueError(f"run {run} goes on after its end")
+    if kind == "retract":
+        del contents.runs[run]
+    else:
+        _ABSORBERS[kind](line, contents.runs[run])
+
+
+def _absorb_facts(line: Line, record: Record) -> None:
+    if record.heads and line["method"] != record.method:
+        raise ValueError("the method changes after a restart")
+    for name in (*REQUIRED_TEXT, *OPTIONAL_TEXT):
+        setattr(record, name, _text(line, name) if name in REQUIRED_TEXT else _optional_text(line, name))
+    record.size = None if line["size"] is None else _count(line["size"], "size")
+    record.warn_above = None if line["warn_above"] is None else decode_number(line["warn_above"])
+    if not record.threshold > 0:
+        raise ValueError("warn_above must be positive")
+    if not isinstance(line["settings"], dict) or not isinstance(line["evidence"], dict):
+        raise ValueError("settings and evidence must be JSON objects")
+    record.settings = Settings()
+    record.settings.take(
+        {
+            key: decode_number(value) if value is None or value in INFINITIES else value
+            for key, value in line["settings"].items()
+        }
+    )
+    record.evidence = {
+        Sign(key): Evidence(_count(step, "the step of evidence"), decode_number(value))
+        for key, (step, value) in line["evidence"].items()
+    }
+
+
+def _absorb_step(line: Line, record: Record) -> None:
+    index = record.steps
+    if (number := _count(line["step"], "step")) == index > 0:
+        return  # Ctrl-C just after a write makes a stream repeat the step
+    if number != index + 1:
+        raise ValueError(f"expected step {index + 1}, found {number}")
+    row = [_count(line[name], name) if name in INTEGERS else decode_number(line[name]) for name in FIELDS]
+    if index and line["cycle"] < record.value(index - 1, "cycle"):
+        raise ValueError("the cycle goes backwards")
+    if "hessenberg" in line:
+        record.hessenberg[index] = decode_array(line["hessenberg"], 1)
+    if "head" in line:
+        head = record.heads[line["cycle"]] = decode_array(line["head"], 2)
+        three_term = record.method in THREE_TERM
+        if len(head) != (2 if three_term else head.shape[1] + 1) or (three_term and np.iscomplexobj(head)):
+            raise ValueError("head is not a projected matrix of this method")
+    record.table.extend(row)
+
+
+def _absorb_amendment(line: Line, record: Record) -> None:
+    if not 1 <= (number := _count(line["step"], "step")) <= record.steps:
+        raise ValueError(f"step {number} is amended before it is written")
+    for name in line.keys() & AMENDED:
+        record.table[(number - 1) * STRIDE + OFFSET[name]] = decode_number(line[name])
+
+
+def _absorb_end(line: Line, record: Record) -> None:
+    if not isinstance(line["findings"], list) or not isinstance(line["cosines"], list):
+        raise ValueError("findings and cosines must be lists")
+    for length, column in enumerate(line["cosines"], start=1):
+        if len(cosines := decode_array(column, 1)) != length or np.iscomplexobj(cosines):
+            raise ValueError(f"column {length} of cosines must hold {length} real numbers")
+        with np.errstate(over="ignore"):
+            record.cosines.append(cosines.astype(np.float32))
+    record.findings = sorted(map(_finding, line["findings"]), key=lambda finding: -SEVERITIES.index(finding.severity))
+
+
+def _finding(entry: Line) -> Finding:
+    code, severity, message, remedy = (_text(entry, name) for name in ("code", "severity", "message", "remedy"))
+    return Finding(code, SEVERITIES[SEVERITIES.index(severity)], _count(entry["step"], "step"), message, remedy)
+
+
+_ABSORBERS = {"run": _absorb_facts, "step": _absorb_step, "amend": _absorb_amendment, "end": _absorb_end}
