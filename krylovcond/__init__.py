@@ -12,9 +12,10 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from .conditioning.condition import Condition, condition
     from .matrices.reader import read_matrix
-    from .monitor import Monitor, watch
+    from .monitor import Monitor
     from .records import Finding, Step, Stop
     from .trace import Trace, load
+    from .watching import watch
 
 __version__ = "0.1.0"
 __all__ = [
@@ -36,7 +37,7 @@ _HOMES = {
     "condition": ".conditioning.condition",
     "read_matrix": ".matrices.reader",
     "Monitor": ".monitor",
-    "watch": ".monitor",
+    "watch": ".watching",
     "Finding": ".records",
     "Step": ".records",
     "Stop": ".records",

@@ -27,7 +27,7 @@ def pytest_configure(config: pytest.Config) -> None:
 @pytest.fixture
 def krylov_monitor() -> Iterator[Monitor]:
     """A krylovcond.Monitor that watches every SciPy solver that the test calls, and serves its own loops too."""
-    from .monitor import watch
+    from .watching import watch
 
     with watch() as monitor:
         yield monitor

@@ -2,10 +2,10 @@
 
 import math
 import os
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from numbers import Real
-from typing import Any, ParamSpec, TypeVar, cast, overload
+from typing import Any, Literal, ParamSpec, TypeVar, cast, overload
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -40,6 +40,8 @@ class Monitor:
         comm: an mpi4py communicator; each rank then passes its own rows of every vector.
         stream: a file to which each step is written as it happens, for `load`.
         progress: show the latest step on standard error.
+        verify: how far to check a library solver's answer. ``"auto"`` never calls your code; ``True`` also applies
+            your operators after the solve, and searches for missed eigenvalues; ``False`` checks nothing.
     """
 
     def __init__(
@@ -52,6 +54,7 @@ class Monitor:
         comm: Any = None,
         stream: str | os.PathLike[str] | None = None,
         progress: bool = False,
+        verify: bool | Literal["auto"] = "auto",
     ) -> None:
         if on_step is not None and not callable(on_step):
             raise TypeError(f"on_step must be a function of one Step, got {type(on_step).__name__}")
@@ -62,10 +65,12 @@ class Monitor:
         require_choice("orthogonality", orthogonality, ("auto", "exact", "sketch", "off"))
         if comm is not None and not hasattr(comm, "Allreduce"):
             raise TypeError(f"comm must be an mpi4py communicator, got {type(comm).__name__}")
+        if not isinstance(verify, bool) and not (isinstance(verify, str) and verify == "auto"):
+            raise ValueError(f"verify must be 'auto', True or False, got {verify!r}")
         space = Space(inner, comm)
         leads = Ranks(comm).rank == 0
         threshold = None if warn_above is None else float(warn_above)
-        self._observer = Observer(on_step, threshold, orthogonality, saves=leads)
+        self._observer = Observer(on_step, threshold, orthogonality, verify, saves=leads)
         if stream is not None and leads:
             self._observer.listeners.append(TraceStream(stream, self._observer.history))
         if progress and leads:
@@ -192,16 +197,6 @@ class Monitor:
         if self._observer.saves:
             history = self._observer.history
             write_traces(path, history.records(), history.dropped.copy())
-
-
-@contextmanager
-def watch(**monitor_options: Any) -> Iterator[Monitor]:
-    """Monitor every SciPy solver that this thread calls in the block. The options are `Monitor`'s."""
-    from .hooks.watching import watching
-
-    monitor = Monitor(**monitor_options)
-    with watching(monitor._observer):
-        yield monitor
 
 
 def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:

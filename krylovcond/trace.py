@@ -36,6 +36,8 @@ class Trace:
     label: str | None = _fact("label", "The label given to Monitor.run.")
     call_site: str | None = _fact("call_site", "The file and line of the call.")
     origin: str | None = _fact("origin", "Your own line that led to the call, where a library made it.")
+    process: int | None = _fact("process", "The id of the process that recorded the run.")
+    rank: int | None = _fact("rank", "Its rank in the MPI job, or None outside one.")
     size: int | None = _fact("size", "The dimension of the space.")
     dtype: str = _fact("dtype", "The working precision.")
     outcome: str | None = _fact("outcome", '"converged", "not converged", "finished", "stopped", "raised" or None.')

@@ -1,6 +1,8 @@
 """What the tests share: oracles that use none of the product's code, and users' own loops."""
 
+import importlib
 import logging
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -114,3 +116,10 @@ def plain_arnoldi(A, start, steps):
         H[j + 1, j] = np.linalg.norm(w)
         vectors.append(w / H[j + 1, j])
     return np.column_stack(vectors), H
+
+
+def library(name):
+    """Import a package of the test-libraries extra. Without it the test is skipped, unless CI requires it."""
+    if os.environ.get("KRYLOVCOND_REQUIRE_LIBRARIES") == "1":
+        return importlib.import_module(name)
+    return pytest.importorskip(name, reason=f'{name} comes with the extra "test-libraries"')

@@ -1,6 +1,8 @@
 """The `watch` blocks that are open, and so who hears of a solve that this thread starts now."""
 
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from .lifecycle import inside_on_step
 from .observer import Observer
@@ -9,8 +11,25 @@ from .observer import Observer
 BLOCKS: list[tuple[Observer, int | None]] = []
 
 
+class _Own(threading.local):
+    depth = 0
+
+
+_own = _Own()
+
+
+@contextmanager
+def unwatched() -> Iterator[None]:
+    """For solves that this thread makes on the monitor's own behalf."""
+    _own.depth += 1
+    try:
+        yield
+    finally:
+        _own.depth -= 1
+
+
 def observers() -> list[Observer]:
-    if inside_on_step():
+    if _own.depth or inside_on_step():
         return []  # or a callback that solves would call itself for ever
     thread = threading.get_ident()
     return [observer for observer, watched in tuple(BLOCKS) if watched in (None, thread)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Literal, Protocol
 
 from ..records import Record, Step
 from .history import History
@@ -22,6 +22,7 @@ class Observer:
     on_step: Callable[[Step], object] | None = None
     warn_above: float | None = None
     orthogonality: str = "auto"
+    verify: bool | Literal["auto"] = "auto"
     logbook: Logbook = field(default_factory=Logbook)
     history: History = field(default_factory=History)
     listeners: list[Listener] = field(default_factory=list)

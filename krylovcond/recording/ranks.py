@@ -5,8 +5,10 @@ the number and the length of the reductions may depend only on what every rank k
 Of a communicator this needs only ``Get_rank`` and ``Allreduce``.
 """
 
+import os
 import pickle
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,6 +18,13 @@ from ..records import Stop
 from .guard import Guard
 
 T = TypeVar("T")
+
+
+@cache
+def job_rank() -> int | None:
+    """This process's rank, as MPI's launchers announce it. Asking MPI itself could start it."""
+    announced = (os.environ.get(name, "") for name in ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK"))
+    return next((int(text) for text in announced if text.isdecimal()), None)
 
 
 class Ranks(Guard):

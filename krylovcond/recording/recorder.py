@@ -1,6 +1,7 @@
 """Take a run's measurements: keep the record, log, and tell whoever is listening."""
 
 import math
+import os
 import struct
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,9 +15,10 @@ from ..diagnosis.orthogonality import orthogonality_lost
 from ..diagnosis.steps import faults_at, step_verdict
 from ..diagnosis.verdict import Verdict
 from ..records import NON_FINITE, OFFSET, REORTHOGONALIZE, STRIDE, Evidence, Outcome, Record, Sign, Step, Stop
-from .guard import Guard, quietly
+from .guard import Guard, pass_on_if_theirs, quietly
 from .logbook import logger
 from .observer import Observer
+from .ranks import job_rank
 
 nan, inf = math.nan, math.inf
 DGKS_LIMIT = math.sqrt(2)  # past this csc(theta), one pass of Gram-Schmidt is not enough
@@ -31,6 +33,7 @@ class Recorder(Guard):
         """``rank`` is this process's among those that share the run. Only rank 0 logs and streams it."""
         self._leads = rank == 0
         self.record = record
+        self.verify = observers[-1].verify
         self.orthogonality = observers[-1].orthogonality
         self.count = self.cycle = self.width = 0
         self.closed = self.calling_back = self._undecided = False
@@ -41,6 +44,7 @@ class Recorder(Guard):
         self._logged: set[str] = set()
         self._append = record.table.frombytes
         self._previous_beta = 0.0
+        record.process, record.rank = os.getpid(), job_rank()
         record.warn_above = observers[-1].warn_above
         self.describe(record.size, record.dtype)
         for observer in observers:
@@ -159,6 +163,7 @@ class Recorder(Guard):
                 try:
                     quietly(action)
                 except Exception as error:
+                    pass_on_if_theirs(error)
                     self.failed(error)
             if self._callbacks or self._listeners:
                 self.notify()
@@ -225,6 +230,7 @@ class Recorder(Guard):
             try:
                 getattr(listener, event)(self.record, *arguments)
             except Exception as error:  # a full disk must not end the solve
+                pass_on_if_theirs(error)
                 self._listeners.remove(listener)
                 logger.warning("krylovcond: stopped writing this run's steps: %s", error)
 
@@ -234,7 +240,8 @@ class Recorder(Guard):
         try:
             if self._leads:
                 self._observers[-1].logbook.write(self.record, verdict)
-        except Exception:  # working out a cause must not end the solve, nor split MPI ranks
+        except Exception as error:  # working out a cause must not end the solve, nor split MPI ranks
+            pass_on_if_theirs(error)
             logger.warning("krylovcond: %s at step %d; no cause found", verdict.code, verdict.step, exc_info=True)
 
     def _log_loss(self) -> None:

@@ -1,7 +1,7 @@
 """Private. Plain, typed data: a run, a step, what a hook saw, a finding, and the catalogue of solvers."""
 
 from .catalogue import Purpose, Solver
-from .finding import SEVERITIES, Finding, Severity
+from .finding import SEVERITIES, Finding, Retry, Severity
 from .run import FIELDS, FULL_FORMULA, NON_FINITE, OFFSET, REORTHOGONALIZE, STRIDE, Outcome, Record
 from .seen import Evidence, Settings, Sign
 from .step import Step, Stop
@@ -19,6 +19,7 @@ __all__ = [
     "Outcome",
     "Purpose",
     "Record",
+    "Retry",
     "Settings",
     "Severity",
     "Sign",

@@ -42,6 +42,8 @@ class Record:
     label: str | None = None
     call_site: str | None = None
     origin: str | None = None  # the user's own line, where a library made the call
+    process: int | None = None
+    rank: int | None = None  # in the whole MPI job
     size: int | None = None
     dtype: str = "float64"
     warn_above: float | None = None

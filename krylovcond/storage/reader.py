@@ -12,12 +12,25 @@ import numpy as np
 from ..diagnosis import diagnose
 from ..diagnosis.projected import THREE_TERM
 from ..recording.history import Site
-from ..records import FIELDS, OFFSET, SEVERITIES, STRIDE, Evidence, Finding, Outcome, Purpose, Record, Settings, Sign
+from ..records import (
+    FIELDS,
+    OFFSET,
+    SEVERITIES,
+    STRIDE,
+    Evidence,
+    Finding,
+    Outcome,
+    Purpose,
+    Record,
+    Retry,
+    Settings,
+    Sign,
+)
 from .encoding import INFINITIES, decode_array, decode_number
 from .writer import AMENDED, FORMAT, INTEGERS, OPTIONAL_TEXT, REQUIRED_TEXT, VERSION, Line, Path
 
 _CHOICES = {
-    "dtype": ("float16", "float32", "float64", "complex64", "complex128"),
+    "dtype": ("bfloat16", "float16", "float32", "float64", "complex64", "complex128"),
     "purpose": get_args(Purpose),
     "outcome": (*get_args(Outcome), None),
     "severity": SEVERITIES,
@@ -131,6 +144,9 @@ def _absorb_facts(line: Line, record: Record) -> None:
     for name in (*REQUIRED_TEXT, *OPTIONAL_TEXT):
         setattr(record, name, _text(line, name) if name in REQUIRED_TEXT else _optional_text(line, name))
     record.size = None if line["size"] is None else _count(line["size"], "size")
+    record.process, record.rank = (
+        None if line.get(key) is None else _count(line[key], key) for key in ("process", "rank")
+    )
     record.warn_above = None if line["warn_above"] is None else decode_number(line["warn_above"])
     if not record.threshold > 0:
         raise ValueError("warn_above must be positive")
@@ -188,7 +204,17 @@ def _absorb_end(line: Line, record: Record) -> None:
 
 def _finding(entry: Line) -> Finding:
     code, severity, message, remedy = (_text(entry, name) for name in ("code", "severity", "message", "remedy"))
-    return Finding(code, SEVERITIES[SEVERITIES.index(severity)], _count(entry["step"], "step"), message, remedy)
+    level, step = SEVERITIES[SEVERITIES.index(severity)], _count(entry["step"], "step")
+    cause = _optional_text({"consequence_of": None, **entry}, "consequence_of")
+    return Finding(code, level, step, message, remedy, _retry(entry.get("retry")), cause)
+
+
+def _retry(entry: Line | None) -> Retry | None:
+    if entry is None:
+        return None
+    if not isinstance(entry["options"], dict):
+        raise ValueError("the options of a retry must be a JSON object")
+    return Retry(_text(entry, "solver"), entry["options"])
 
 
 _ABSORBERS = {"run": _absorb_facts, "step": _absorb_step, "amend": _absorb_amendment, "end": _absorb_end}

@@ -13,7 +13,7 @@ from ..recording.history import History, Site
 from ..records import FIELDS, STRIDE, Record
 from .encoding import encode, encode_array
 
-FORMAT, VERSION = "krylovcond-trace", 1
+FORMAT, VERSION = "krylovcond-trace", 2
 
 Path = str | os.PathLike[str]
 Line = dict[str, Any]
@@ -23,7 +23,7 @@ OPTIONAL_TEXT = ("solver", "label", "call_site", "origin", "outcome", "detail", 
 INTEGERS = ("cycle", "width", "flags")
 AMENDED = tuple(name for name in FIELDS if name not in INTEGERS)  # the next step can reveal or withdraw these
 
-_SCALAR_FACTS = (*REQUIRED_TEXT, *OPTIONAL_TEXT, "size", "warn_above")
+_SCALAR_FACTS = (*REQUIRED_TEXT, *OPTIONAL_TEXT, "size", "warn_above", "process", "rank")
 _scalar_facts = attrgetter(*_SCALAR_FACTS)
 _to_json = json.JSONEncoder(allow_nan=False, separators=(",", ":")).encode
 

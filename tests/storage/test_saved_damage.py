@@ -47,8 +47,8 @@ def test_harmless_changes_are_accepted(path):
 
 
 def test_a_newer_version_is_refused_by_name(path):
-    path.write_bytes(SOUND.replace(b'"version":1', b'"version":2'))
-    with pytest.raises(ValueError, match=r"trace\.jsonl' has trace format version 2.*up to version 1.*Upgrade"):
+    path.write_bytes(SOUND.replace(b'"version":1', b'"version":3'))
+    with pytest.raises(ValueError, match=r"trace\.jsonl' has trace format version 3.*up to version 2.*Upgrade"):
         kc.load(path)
 
 

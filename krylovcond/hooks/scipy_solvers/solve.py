@@ -6,6 +6,7 @@ from typing import Any
 
 import scipy
 
+from ...recording.guard import pass_on_if_theirs
 from ...recording.lifecycle import begin, run
 from ...recording.observer import Observer
 from ..insides.copying import PrivateModule, by_name, private_copy, unredirected
@@ -70,6 +71,7 @@ def solve(
         tap.install(module, tapped_keywords)
         keywords = tapped_keywords
     except Exception as error:
+        pass_on_if_theirs(error)
         recorder.give_up(f"This {name} (SciPy {scipy.__version__}) is not built as the monitor expects: {error}.")
         copy = unredirected(function)
     return run(tap, lambda: tap.run(lambda: copy(*args, **keywords)))

@@ -1,0 +1,63 @@
+"""Names can all match while their meaning has changed, so a tap first proves itself on a tiny known problem.
+
+It does so on every version of a library, since a patched copy keeps its version number.
+"""
+
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+
+from ...recording.blocks import unwatched
+from ...recording.guard import pass_on_if_theirs, quietly
+from ...recording.logbook import Logbook
+from ...recording.observer import Observer
+from ...records import Record, Sign
+from .routine import UnexpectedInsides
+
+_objections: dict[Hashable, str | None] = {}
+
+
+class _Trying(threading.local):
+    now = False
+
+
+_trying = _Trying()
+
+
+def objection(key: Hashable, trial: Callable[[Observer], None]) -> str | None:
+    """Why the tap cannot be trusted, or None. ``trial`` runs once for each key, such as the solver's code object.
+
+    It solves through the tap with the observer given, and raises if the record is wrong. It must draw on no
+    global random state and issue no warning.
+    """
+    if _trying.now:
+        return None
+    if key not in _objections:
+        _trying.now = True
+        try:
+            with unwatched():
+                quietly(trial, Observer(orthogonality="exact", verify=False, logbook=Logbook(silent=True)))
+            _objections[key] = None
+        except Exception as error:
+            pass_on_if_theirs(error)
+            _objections[key] = f"a trial on a known problem failed ({type(error).__name__}: {error})"
+        finally:
+            _trying.now = False
+    return _objections[key]
+
+
+def recorded(observer: Observer) -> Record:
+    """The trial's latest run, which must have been watched to its end."""
+    record = observer.history.latest()
+    if record is None or not record.steps or Sign.MONITOR_FAULT in record.evidence:
+        raise UnexpectedInsides(
+            "the tap saw nothing" if record is None or not record.unmonitored else record.unmonitored
+        )
+    return record
+
+
+def expect(what: str, found: Any, known: Any, tolerance: float = 1e-8) -> None:
+    if np.shape(found) != np.shape(known) or not np.allclose(found, known, rtol=tolerance, atol=0):
+        raise UnexpectedInsides(f"{what} came out wrong")

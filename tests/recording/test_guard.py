@@ -1,0 +1,79 @@
+"""What a signal handler raises is the user's, in whichever frame it surfaces."""
+
+import functools
+import signal
+
+import numpy as np
+import pytest
+from scipy.sparse import linalg
+from support import codes
+
+import krylovcond as kc
+from krylovcond.methods import gallery
+
+pytestmark = pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs interval timers")
+A, b = gallery.laplacian(30, 30), np.ones(900)
+
+
+class Late(Exception):
+    pass
+
+
+def plain(number, frame):
+    raise TimeoutError
+
+
+def removes_itself(*arguments):
+    signal.signal(signal.SIGALRM, signal.SIG_IGN)
+    raise ValueError
+
+
+def drops_its_arguments(kind, number, frame):
+    del number, frame
+    raise kind
+
+
+class Alarm:
+    def __call__(self, number, frame):
+        raise Late
+
+
+HANDLERS = [
+    (plain, TimeoutError),
+    (removes_itself, ValueError),
+    (functools.partial(drops_its_arguments, KeyError), KeyError),
+    (Alarm(), Late),
+]
+
+
+@pytest.fixture(autouse=True)
+def restore_handler():
+    previous = signal.getsignal(signal.SIGALRM)
+    yield
+    signal.setitimer(signal.ITIMER_REAL, 0)
+    signal.signal(signal.SIGALRM, previous)
+
+
+@pytest.mark.parametrize(("handler", "kind"), HANDLERS)
+def test_a_signal_in_the_middle_of_our_arithmetic_is_delivered(handler, kind):
+    signal.signal(signal.SIGALRM, handler)
+    monitor = kc.Monitor(inner=lambda x: signal.raise_signal(signal.SIGALRM))
+    with pytest.raises(kind):
+        monitor.observe(np.eye(3, 1), np.ones(3))
+    assert monitor.findings == []
+
+
+@pytest.mark.parametrize("name", ["cg", "gmres", "eigsh"])
+@pytest.mark.parametrize(("handler", "kind"), HANDLERS[::3])
+def test_a_timer_always_ends_a_watched_solve(name, handler, kind):
+    def solve_until_stopped(delay):
+        signal.setitimer(signal.ITIMER_REAL, delay)
+        while signal.getitimer(signal.ITIMER_REAL)[0]:
+            linalg.eigsh(A, 2, v0=b, tol=0.01) if name == "eigsh" else getattr(linalg, name)(A, b)
+
+    signal.signal(signal.SIGALRM, handler)
+    with kc.watch() as monitor:
+        for delay in np.linspace(1e-3, 1e-2, 40):
+            with pytest.raises(kind):
+                solve_until_stopped(delay)
+    assert not any("not_monitored" in codes(trace) for trace in monitor.traces)
