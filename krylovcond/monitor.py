@@ -8,9 +8,7 @@ from numbers import Real
 from typing import Any, Literal, ParamSpec, TypeVar, cast, overload
 from weakref import WeakValueDictionary
 
-import numpy as np
-
-from .conditioning.precision import working_dtype
+from .conditioning.precision import dtype_name, working_dtype
 from .conditioning.space import Space
 from .hooks.loops.operator import MonitoredOperator
 from .hooks.loops.product_chain import ProductChain
@@ -153,9 +151,9 @@ class Monitor:
         """
         if method is not None:
             require_choice("method", method, ("lanczos", "arnoldi", "gram-schmidt"))
-        if dtype is not None and np.dtype(dtype).kind not in "fc":
+        if dtype is not None and not dtype_name(dtype).startswith(("float", "bfloat", "complex")):
             raise ValueError(f"dtype must be a floating type, got {dtype!r}")
-        name = None if dtype is None else working_dtype(np.dtype(dtype))
+        name = None if dtype is None else working_dtype(dtype_name(dtype))
         return self._runs.declare(Declaration(method, None if label is None else str(label), name, guided))
 
     def restart(self) -> None:

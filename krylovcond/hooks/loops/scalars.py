@@ -82,6 +82,4 @@ def _number(value: Any, name: str) -> complex:
 
 
 def _dtype_of(*scalars: Any) -> str:
-    # By name, since GPU libraries have dtype objects of their own.
-    names = [str(getattr(scalar, "dtype", "")).rpartition(".")[2] for scalar in scalars]
-    return working_dtype(*(np.dtype(name) for name in names if name in ("float16", "float32", "complex64")))
+    return working_dtype(*(scalar.dtype for scalar in scalars if hasattr(scalar, "dtype")))
