@@ -1,17 +1,30 @@
 """The public face of the hooks that need no edit to the code that they watch."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from .monitor import Monitor
 
 
 @contextmanager
-def watch(**monitor_options: Any) -> Iterator[Monitor]:
-    """Monitor every SciPy solver that this thread calls in the block. The options are `Monitor`'s."""
+def watch(*, petsc: bool = False, **monitor_options: Any) -> Iterator[Monitor]:
+    """Monitor every SciPy solver that this thread calls in the block. The other options are `Monitor`'s.
+
+    ``petsc=True`` adds every KSP and EPS. That is collective: all ranks of a solver must be inside such a block.
+    """
     from .hooks.watching import watching
 
+    if not isinstance(petsc, bool):
+        raise TypeError(f"petsc must be True or False, got {petsc!r}")
+    if petsc:
+        from .hooks.petsc import watching_all, world_rank
+
+        leads = world_rank() == 0
     monitor = Monitor(**monitor_options)
-    with watching(monitor._observer):
+    with ExitStack() as stack:
+        stack.enter_context(watching(monitor._observer))
+        if petsc:
+            monitor._observer.saves &= leads
+            stack.enter_context(watching_all(monitor._observer))
         yield monitor

@@ -9,30 +9,34 @@ from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 from ...recording.observer import Observer
-from .attachment import attachment
-from .cg import CgTap
-from .eps import EpsTap
-from .gmres import GmresTap
-from .ksp import KspTap
-from .tap import PetscTap
+from .attachment import attachment, watching_all
+
+__all__ = ["attached", "watching_all", "world_rank"]
 
 M = TypeVar("M")
 
-_KSP_TAPS: dict[str, type[PetscTap]] = {"cg": CgTap, "gmres": GmresTap, "fgmres": GmresTap}
+# A TS has a getKSP too, which refuses a nonlinear problem.
+_HOLDERS = {"SNES": "snes.getKSP()", "TS": "ts.getSNES().getKSP()"}
 
 
 def attached(solver: Any, observer: Observer, monitor: M) -> AbstractContextManager[M]:
-    is_ksp = _is_a(solver, "petsc4py.PETSc", "KSP")
-    if not is_ksp and not _is_a(solver, "slepc4py.SLEPc", "EPS"):
+    if not _is_a(solver, "petsc4py.PETSc", "KSP") and not _is_a(solver, "slepc4py.SLEPc", "EPS"):
+        ways = [f"Pass {way}. " for name, way in _HOLDERS.items() if _is_a(solver, "petsc4py.PETSc", name)]
         raise TypeError(
-            f"solver must be a petsc4py KSP or a slepc4py EPS, got {type(solver).__name__}. "
-            "For a SNES or a TS pass its getKSP(); for SciPy's solvers use monitor.solver."
+            f"solver must be a petsc4py KSP or a slepc4py EPS, got {type(solver).__name__}. {''.join(ways)}"
+            "kc.watch(petsc=True) finds those inside any other solver; for SciPy's solvers use monitor.solver."
         )
     if not solver.handle:
         raise ValueError("solver holds no PETSc object: call its create() first")
-    if is_ksp:
-        return attachment(solver, observer, monitor, KspTap.SOLVES, lambda: _KSP_TAPS.get(solver.getType(), KspTap))
-    return attachment(solver, observer, monitor, EpsTap.SOLVES, lambda: EpsTap)
+    return attachment(solver, observer, monitor)
+
+
+def world_rank() -> int:
+    """This process's rank, for a program that must have started PETSc itself: we would not know its options."""
+    binding = sys.modules.get("petsc4py.PETSc")
+    if binding is None or not binding.Sys.isInitialized() or binding.Sys.isFinalized():
+        raise RuntimeError("petsc=True needs a running PETSc: put `from petsc4py import PETSc` before the block")
+    return int(binding.COMM_WORLD.getRank())
 
 
 def _is_a(value: object, module: str, name: str) -> bool:

@@ -23,6 +23,8 @@ class CgTap(KspTap):
     PETSc writes A p over z, and that tells its r and z from the vectors of a preconditioner or a monitor.
     """
 
+    TRIED_ON = "cg"
+
     def listeners(self) -> Listeners:
         self._gauge = SharedGauge(self.recorder, self.length)
         self._partners: dict[Handle, tuple[Handle, bool]] = {}  # in the inner products before the first iteration

@@ -32,7 +32,7 @@ class EpsTap(PetscTap):
     only then is the new vector in its final form.
     """
 
-    SOLVES = ("EPSSolve",)
+    TRIED_ON = "krylovschur"
     _work: Sequence[Any] = ()  # vectors for products with B
 
     def begin(self) -> Listeners:
@@ -294,7 +294,7 @@ class EpsTap(PetscTap):
 
     def salvage(self, error: BaseException | None) -> None:
         """SLEPc raises when a squared norm is negative or NaN, and says which only in words."""
-        if not self._restarts and self.solver.handle and self.solver.getType():
+        if not self._restarts and self.solver.getType():
             self.recorder.record.solver = f"eps.{self.solver.getType()}"
         text = str(error).lower() if isinstance(error, petsc().Error) else ""
         complaint = next((line for line in text.splitlines() if "inner product" in line), "")
@@ -330,6 +330,7 @@ class EpsTap(PetscTap):
     def release(self) -> None:
         for vector in self._work:
             vector.destroy()
+        super().release()
 
 
 def _tridiagonal(values: Array, couplings: Array) -> Array:

@@ -1,12 +1,13 @@
 """Hear PETSc's log events, the ones that -log_view lists, with the objects that each concerns."""
 
+import atexit
 import ctypes
-from collections.abc import Callable, Mapping
-from functools import cache
-from types import FrameType
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
-from .library import Handle, call, library, petsc
+from .library import Handle, alive, call, library, petsc
+from .postponed import Reminder, called_by_petsc, waiting
 
 Event = tuple[str, str]  # "begin" or "end", and the event's name
 Listener = Callable[[Handle, Handle, Handle], None]  # gets the event's first three objects
@@ -14,13 +15,14 @@ Listeners = Mapping[Event, Listener]
 
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_int, ctypes.c_int, *[ctypes.c_void_p] * 4)
 _OLD_SLOTS = {"begin": "PetscLogPLB", "end": "PetscLogPLE"}
+_HANDLERS, _HANDLER_SLOTS = 4, 6  # the shape of PetscLogHandlers, in pointers
 
 
 class Subscription:
     """In force until cancelled. What a listener raises goes to ``failed``, never to PETSc."""
 
     def __init__(self, listeners: Listeners, failed: Callable[[BaseException], None]) -> None:
-        self.listeners = {(edge, _number_of(name)): listener for (edge, name), listener in listeners.items()}
+        self.listeners = listeners
         self.failed = failed
         _switchboard.add(self)
 
@@ -35,9 +37,14 @@ class _Edge:
         self._switchboard = switchboard
         self.routes: dict[int, list[tuple[Listener, Subscription]]] = {}
         self.displaced: Any = None
+        self._newest = -1
         self.callback = _CALLBACK(self.dispatch)
 
+    @called_by_petsc
     def dispatch(self, event: int, thread: int, first: Handle, second: Handle, third: Handle, fourth: Handle) -> int:
+        if event > self._newest:  # it may have been registered since the names were looked up
+            self._newest = event
+            self._switchboard.route()
         # Our own calls into PETSc, and those of on_step, raise events too.
         if event in self.routes and not self._switchboard.busy:
             self._switchboard.busy = True
@@ -47,7 +54,8 @@ class _Edge:
                 except BaseException as error:
                     subscription.failed(error)
             self._switchboard.busy = False
-        return self.displaced(event, thread, first, second, third, fourth) if self.displaced else 0
+        status: int = self.displaced(event, thread, first, second, third, fourth) if self.displaced else 0
+        return Reminder(status) if waiting else status
 
 
 class _Switchboard:
@@ -56,28 +64,68 @@ class _Switchboard:
     def __init__(self) -> None:
         self.busy = False
         self._subscriptions: list[Subscription] = []
+        self._users = 0
         self._edges = {"begin": _Edge(self), "end": _Edge(self)}
         self._handler = ctypes.c_void_p()
 
     def add(self, subscription: Subscription) -> None:
-        if not self._subscriptions:
+        if not self._users:
             self._connect()
+            # PETSc is finalized after the interpreter, when a callback would crash.
+            atexit.register(self._disconnect)
+        self._users += 1
         self._subscriptions.append(subscription)
-        self._route()
+        self.route()
 
     def remove(self, subscription: Subscription) -> None:
         if subscription in self._subscriptions:
             self._subscriptions.remove(subscription)
-            self._route()
-            if not self._subscriptions:
+            self._users -= 1
+            self.route()
+            if not self._users:
+                atexit.unregister(self._disconnect)
                 self._disconnect()
 
-    def _route(self) -> None:
+    def route(self) -> None:
         for edge in self._edges.values():
             edge.routes = {}
         for subscription in self._subscriptions:
-            for (name, event), listener in subscription.listeners.items():
-                self._edges[name].routes.setdefault(event, []).append((listener, subscription))
+            for (edge_name, name), listener in subscription.listeners.items():
+                self._edges[edge_name].routes.setdefault(_number_of(name), []).append((listener, subscription))
+
+    @contextmanager
+    def in_private(self) -> Iterator[None]:
+        """During an event, for a solve of our own: only its subscriptions hear it, and no other log handler does."""
+        theirs, displaced = self._subscriptions, [edge.displaced for edge in self._edges.values()]
+        with self._other_handlers_muted():
+            self._subscriptions, self.busy = [], False
+            self._users += 1  # stay connected
+            self.route()
+            try:
+                for edge in self._edges.values():
+                    edge.displaced = None
+                yield
+            finally:
+                self._subscriptions, self.busy = theirs, True
+                self._users -= 1
+                for edge, callback in zip(self._edges.values(), displaced, strict=True):
+                    edge.displaced = callback
+                self.route()
+
+    @contextmanager
+    def _other_handlers_muted(self) -> Iterator[None]:
+        """PetscLogEventsPause would still count the events, and stopping a handler would end its stages."""
+        if not self._handler:
+            yield
+            return
+        table = (ctypes.c_void_p * (_HANDLERS * _HANDLER_SLOTS)).in_dll(library(petsc()), "PetscLogHandlers")
+        saved: list[Any] = table[:]
+        own = saved[::_HANDLER_SLOTS].index(self._handler.value)
+        table[:] = [slot if index // _HANDLER_SLOTS == own else None for index, slot in enumerate(saved)]
+        try:
+            yield
+        finally:
+            table[:] = saved
 
     def _connect(self) -> None:
         binding = petsc()
@@ -99,8 +147,13 @@ class _Switchboard:
     def _disconnect(self) -> None:
         binding = petsc()
         if self._handler:
-            call(binding, "PetscLogHandlerStop", self._handler)
-            call(binding, "PetscLogHandlerDestroy", ctypes.byref(self._handler))
+            if not binding.Sys.isFinalized():
+                call(binding, "PetscLogHandlerStop", self._handler)
+            if alive():
+                call(binding, "PetscLogHandlerDestroy", ctypes.byref(self._handler))
+            self._handler = ctypes.c_void_p()
+            return
+        if hasattr(library(binding), "PetscLogHandlerStart"):
             return
         for name, edge in self._edges.items():
             slot = ctypes.c_void_p.in_dll(library(binding), _OLD_SLOTS[name])
@@ -109,21 +162,14 @@ class _Switchboard:
 
 
 _switchboard = _Switchboard()
+in_private = _switchboard.in_private
+_numbers: dict[str, int] = {}
 
 
-@cache
 def _number_of(name: str) -> int:
-    """-1, which no event has, where this version lacks the name."""
-    number = ctypes.c_int()
-    call(petsc(), "PetscLogEventGetId", name.encode(), ctypes.byref(number))
-    return number.value
-
-
-def caller_of_petsc(frame: FrameType | None) -> FrameType | None:
-    """If ``frame`` runs on behalf of an event, the frame whose call into PETSc led to the event."""
-    caller = None
-    while frame is not None:
-        if frame.f_code is _Edge.dispatch.__code__:
-            caller = frame.f_back
-        frame = frame.f_back
-    return caller
+    """-1, which no event has, where this version lacks the name or SLEPc has not yet started."""
+    if _numbers.setdefault(name, -1) < 0 and not petsc().Sys.isFinalized():
+        number = ctypes.c_int()
+        call(petsc(), "PetscLogEventGetId", name.encode(), ctypes.byref(number))
+        _numbers[name] = number.value
+    return _numbers[name]

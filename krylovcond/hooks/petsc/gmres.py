@@ -24,6 +24,8 @@ class GmresTap(KspTap):
     residual is known, and the solver can still drop that next step.
     """
 
+    TRIED_ON = "gmres"
+
     def listeners(self) -> Listeners:
         ksp, binding = self.solver, petsc()
         self._handle = ksp.handle
@@ -122,8 +124,7 @@ class GmresTap(KspTap):
             super().catch_up()
 
     def salvage(self, error: BaseException | None) -> None:
-        if self.solver.handle:
-            self._flush()
+        self._flush()
 
     def halt(self) -> Callable[[], None]:
         if self._orthogonalizing:

@@ -18,8 +18,6 @@ _ASSEMBLED = ("aij", "dense", "sell")
 class KspTap(PetscTap):
     """Alone, it serves the types that are not monitored."""
 
-    SOLVES = ("KSPSolve", "KSPSolveTranspos")
-
     def begin(self) -> Listeners:
         ksp = self.solver
         self.length, size = ksp.getSolution().getSizes()
@@ -50,7 +48,7 @@ class KspTap(PetscTap):
             self.ranks.guard(self.record_non_finite)
         elif self.solver.getIterationNumber() > self.steps + 1:  # the last may have ended before its product
             self.decline_unheard()
-        elif reason == reasons.CONVERGED_RTOL and self.steps:
+        elif reason == reasons.CONVERGED_RTOL and self.steps and self.recorder.verify:
             self._check_residual()
 
     def _check_residual(self) -> None:

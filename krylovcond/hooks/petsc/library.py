@@ -12,6 +12,7 @@ from ...conditioning.arrays import Array, in_double
 Handle = int  # the address of a PETSc object, as in petsc4py's ``handle``
 
 
+@cache  # also for the end of the interpreter, which empties sys.modules
 def petsc() -> Any:
     return sys.modules["petsc4py.PETSc"]
 
@@ -37,6 +38,29 @@ def ask(binding: Any, name: str, handle: Handle, kind: Any = ctypes.c_int) -> in
     result = kind()
     call(binding, name, ctypes.c_void_p(handle), ctypes.byref(result))
     return int(result.value)
+
+
+def alive() -> bool:
+    """Whether PETSc may still be called. The program may have finalized it, or MPI beneath it."""
+    over = ctypes.c_int(petsc().Sys.isFinalized())
+    if not over and hasattr(library(petsc()), "MPI_Finalized"):
+        library(petsc()).MPI_Finalized(ctypes.byref(over))
+    return not over
+
+
+def borrowed(kind: str, handle: Handle) -> Any:
+    """A new reference to a KSP or an EPS, as an object of its binding. Its ``destroy`` drops only that reference."""
+    return _constructor(kind)(handle)
+
+
+@cache
+def _constructor(kind: str) -> Any:
+    """From the C interface that the bindings offer to other extension modules."""
+    binding, name = (slepc(), f"PySlepc{kind}_New") if kind == "EPS" else (petsc(), f"PyPetsc{kind}_New")
+    capsule, python = binding.__pyx_capi__[name], ctypes.pythonapi
+    signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", python))(capsule)
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(("PyCapsule_GetPointer", python))
+    return ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p)(pointer(capsule, signature))
 
 
 def _view(address: ctypes.c_void_p, length: int, dtype: Any) -> Array:

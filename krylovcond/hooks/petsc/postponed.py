@@ -5,72 +5,78 @@ KSPSolve's count of nested solves wrong for the rest of the process. And ctypes 
 """
 
 import ctypes
-import signal
 import sys
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from types import FrameType
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from types import CodeType, FrameType
+from typing import TypeVar
 
-from .events import caller_of_petsc
+F = TypeVar("F", bound=Callable[..., int])
 
-_queued: set["Postponed"] = set()  # the interpreter's queue holds no reference
+waiting: list["Postponed"] = []
+_entries: set[CodeType] = set()
+
+
+def called_by_petsc(function: F) -> F:
+    """Mark a C callback. It must return `Reminder` as its status while anything is `waiting`."""
+    _entries.add(function.__code__)
+    return function
+
+
+def event_frame(frame: FrameType | None) -> FrameType | None:
+    """If ``frame`` runs on behalf of an event, the frame of the callback that PETSc called."""
+    found = None
+    while frame is not None:
+        if frame.f_code in _entries:
+            found = frame
+        frame = frame.f_back
+    return found
 
 
 class Postponed:
-    """Run ``action`` once: when ``caller`` resumes, or failing that when `run` is called.
+    """Run ``action`` once: when ``caller`` resumes, or with no caller in the program's next frame of its own.
 
     It travels as a signal does, as one of the interpreter's pending calls, which only the main thread serves.
     """
 
-    def __init__(self, action: Callable[[], None], caller: FrameType | None) -> None:
-        self._action: Callable[[], None] | None = action
-        self._caller = caller
-        self._queue()
+    def __init__(self, action: Callable[[], object], caller: FrameType | None = None) -> None:
+        self._action, self._caller = action, caller
+        waiting.append(self)
 
-    def run(self) -> None:
-        action, self._action, self._caller = self._action, None, None
-        if action is not None:
-            action()
+    def cancel(self) -> None:
+        if self in waiting:
+            waiting.remove(self)
 
-    def _queue(self) -> None:
-        # A pending call must be a C function that can fail with an exception. This one calls __bool__.
-        _queued.add(self)
-        ctypes.pythonapi.Py_AddPendingCall(ctypes.pythonapi.PyObject_IsTrue, ctypes.py_object(self))
-
-    def __bool__(self) -> bool:
-        _queued.discard(self)
-        interrupted = frame = sys._getframe().f_back
+    def serve(self, interrupted: FrameType) -> None:
+        frame: FrameType | None = interrupted
         while frame is not None and frame is not self._caller:
             frame = frame.f_back
-        if frame is not None and frame is interrupted:
-            self.run()
+        if self._caller in (None, interrupted):
+            self.cancel()
+            try:
+                self._action()
+            finally:
+                if waiting:
+                    _queue()
         elif frame is not None:
-            self._queue()  # PETSc has not returned yet: this is one of its callbacks
+            _queue()  # PETSc has not returned yet: this is one of the program's own callbacks
+
+
+class _Server:
+    def __bool__(self) -> bool:
+        interrupted = sys._getframe().f_back
+        if interrupted is not None and event_frame(interrupted) is None:
+            for postponed in tuple(waiting):
+                if postponed in waiting:
+                    postponed.serve(interrupted)
         return False
 
 
-@contextmanager
-def catching_signals(interrupted: Callable[[BaseException, FrameType], None]) -> Iterator[None]:
-    """Hand over what a signal handler raises during an event, such as KeyboardInterrupt, which ctypes would drop."""
-    theirs: dict[int, Any] = {}
+# A pending call must be a C function that can fail with an exception. This one calls __bool__.
+_queue = partial(ctypes.pythonapi.Py_AddPendingCall, ctypes.pythonapi.PyObject_IsTrue, ctypes.py_object(_Server()))
 
-    def handle(number: int, frame: FrameType | None) -> None:
-        try:
-            theirs[number](number, frame)
-        except BaseException as error:
-            if (caller := caller_of_petsc(frame)) is None:
-                raise
-            interrupted(error, caller)
 
-    if threading.current_thread() is threading.main_thread():
-        theirs = {number: found for number in signal.valid_signals() if callable(found := signal.getsignal(number))}
-    for number in theirs:
-        signal.signal(number, handle)
-    try:
-        yield
-    finally:
-        for number, handler in theirs.items():
-            if signal.getsignal(number) is handle:
-                signal.signal(number, handler)
+class Reminder(int):
+    """A status of 0 that queues the pending call as ctypes drops it. Any sooner, the callback itself would serve it."""
+
+    __del__ = staticmethod(_queue)

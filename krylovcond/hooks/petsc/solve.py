@@ -2,13 +2,33 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 
-from ...recording.lifecycle import abandon, deliver, finish, settle
+from ...recording.guard import pass_on_if_theirs
+from ...recording.lifecycle import abandon, deliver, ending, finish, settle
+from ...recording.logbook import logger
+from ...recording.observer import Observer
+from ...recording.ranks import Ranks
+from ...recording.recorder import Recorder
 from .events import Listener, Subscription
-from .library import Handle
+from .library import Handle, alive
 from .tap import PetscTap
 
 _halted: set[Handle] = set()  # a second monitor must not take the first one's halt for the user's settings
+UNLIKE_OPTIONS = "orthogonality and verify must be the same on every rank of the solver"
+_CHOICES = list(product(("auto", "exact", "sketch", "off"), ("auto", True, False)))
+
+
+def agree_on_options(ranks: Ranks, options: Observer | Recorder, calls_back: bool) -> bool | None:
+    """Whether any rank has an on_step, or None if the watch is over. The options decide which reductions there are."""
+    choice = _CHOICES.index((options.orthogonality, options.verify))
+    if (totals := ranks.total(4, lambda: [calls_back, 1, choice, choice**2])) is None:
+        return None
+    callers, size, choices, squares = totals.real.tolist()
+    if size * squares != choices**2:
+        ranks.fault, ranks.over = UNLIKE_OPTIONS, True
+        return None
+    return bool(callers)
 
 
 class Solve:
@@ -19,18 +39,24 @@ class Solve:
         self._undo: Callable[[], None] | None = None
         self._handle = tap.solver.handle
 
-    def begin(self) -> None:
+    @property
+    def listening(self) -> bool:
+        return self._subscription is not None
+
+    def begin(self, *, calls_back: bool) -> None:
         self.ranks.guard(self._listen)
-        if not self.ranks.vote() or self._tap.declined:
+        if (anyone := agree_on_options(self.ranks, self._recorder, calls_back)) is not None:
+            self._tap.calls_back = anyone
+        if self.ranks.over or self._tap.declined:
             self._react()
 
     def _listen(self) -> None:
         listeners = {heard: partial(self._hear, listener) for heard, listener in self._tap.begin().items()}
-        self._subscription = Subscription(listeners, self.ranks.failed)
+        self._subscription = Subscription(listeners, self._failed)
 
     def _hear(self, listener: Listener, first: Handle, second: Handle, third: Handle) -> None:
-        if not self._tap.solver.handle:
-            return  # an exception ended the solve, and the user has since destroyed the solver
+        if self._subscription is None:
+            return  # an earlier listener to this very event has closed the solve
         listener(first, second, third)
         if self._reported < self._tap.steps:
             self._reported = self._tap.steps
@@ -40,6 +66,16 @@ class Solve:
         if self.ranks.over or self._tap.declined:
             self._react()
 
+    def _failed(self, error: BaseException) -> None:
+        try:
+            if isinstance(error, Exception):
+                pass_on_if_theirs(error)
+                self.ranks.failed(error)
+                return
+        except Exception:
+            logger.debug("krylovcond: the program's own exception came during an event")
+        self.ranks.error = error
+
     def _react(self) -> None:
         self._stop_listening()
         if self.ranks.over:
@@ -48,8 +84,10 @@ class Solve:
                 self._undo = self._tap.halt()
                 _halted.add(self._handle)
 
-    def end(self) -> None:
+    def end(self, inner_solves: int) -> None:
         self._stop_listening()
+        if inner_solves:
+            self._tap.settings.take({"inner_solves": inner_solves})
         finish(self._tap)
         self._tap.release()
 
@@ -57,20 +95,24 @@ class Solve:
         self._stop_listening()
         if isinstance(error, SystemError) and error.__cause__ is not None:
             error = error.__cause__  # some builds of slepc4py raise SLEPc's errors in this way
-        abandon(self._tap, error)
+        if alive():
+            abandon(self._tap, error)
+        else:
+            self._recorder.close(*ending(error), call_back=False)
 
     def give_up(self, error: BaseException) -> None:
         self._stop_listening()
         self.resume()
-        self.ranks.failed(error)
-        self._recorder.give_up(str(self.ranks.fault))
+        self._failed(error)
+        if self.ranks.fault is not None:
+            self._recorder.give_up(self.ranks.fault)
         self._recorder.close("finished", call_back=False)
 
     def resume(self) -> None:
         undo, self._undo = self._undo, None
         if undo is not None:
             _halted.discard(self._handle)
-            if self._tap.solver.handle:
+            if alive():
                 undo()
 
     def _stop_listening(self) -> None:

@@ -15,10 +15,11 @@ from .library import petsc
 class PetscTap(Tap):
     """Listens to one solve. What can fail on one rank alone runs under the ranks' guard; see `Ranks`."""
 
-    def __init__(self, solver: Any, recorder: Recorder, ranks: Ranks, *, calls_back: bool) -> None:
-        """``calls_back`` says whether any rank has an ``on_step``."""
+    TRIED_ON: str | None = None  # the type of solver in the tap's trial
+
+    def __init__(self, solver: Any, recorder: Recorder, ranks: Ranks) -> None:
         super().__init__(recorder, ranks)
-        self.calls_back = calls_back
+        self.calls_back = False  # whether any rank has an on_step; known from the first event on
         self.solver, self.ranks = solver, ranks
         self.dtype = petsc().ScalarType
         self.steps = 0  # finished steps; unlike the recorder's count, the same on a rank that has failed
@@ -48,7 +49,9 @@ class PetscTap(Tap):
         raise NotImplementedError
 
     def release(self) -> None:
-        """Destroy the tap's own PETSc objects. Collective."""
+        """Let go of the solver's parts and of long vectors now: a tap is in a reference cycle, and may linger."""
+        for name in vars(self).keys() - {"solver", "declined", "steps"}:
+            delattr(self, name)
 
     def decline(self, reason: str) -> None:
         """Leave the rest of the solve alone. Every rank must come to this decision."""

@@ -178,7 +178,8 @@ def case_a_fault_on_one_rank_leaves_the_solve_alone():
     cases = [(make, fault) for make in (*SOLVERS[:2], SOLVERS[3]) for fault in faults]
     for make, fault in [*cases, (decaying, (BasisTracker, "_compare", 1))]:
         solver = make()
-        expected = solve(solver)
+        with kc.Monitor().attach(solver):  # so that the tap has had its trial
+            expected = solve(solver)
         with failing(*fault), kc.Monitor().attach(solver) as monitor:
             assert solve(solver) == expected
         (note,) = [finding for finding in monitor.findings if finding.code == "not_monitored"]

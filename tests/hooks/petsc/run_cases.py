@@ -1,10 +1,12 @@
 """Run every ``case_*`` function of the given modules on each rank. Usage: run_cases.py RESULTS MODULE...
 
-Rank 0 appends one JSON line a case, so that a job that hangs still shows how far it came.
+Rank 0 appends one JSON line a case, so that a job that hangs still shows how far it came. The variable CASE
+keeps only the cases whose names hold it.
 """
 
 import importlib
 import json
+import os
 import sys
 import time
 import traceback
@@ -16,7 +18,7 @@ from problems import WORLD, PETSc
 def main(results, *modules):
     for module in map(importlib.import_module, modules):
         for name, case in vars(module).items():
-            if name.startswith("case_"):
+            if name.startswith("case_") and os.environ.get("CASE", "") in name:
                 started, failure = time.monotonic(), None
                 try:
                     with warnings.catch_warnings():

@@ -1,53 +1,22 @@
 """PETSc and SLEPc on 1, 2 and 4 ranks. Starting MPI is slow, so one launch runs every case in this folder."""
 
-import importlib.util
 import json
-import os
 import re
-import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
+from mpi_launch import SCRIPTS, launch
 from support import ROOT
 
 import krylovcond as kc
 from krylovcond.diagnosis.remedies import _REMEDIES, remedy
 from krylovcond.records import Record, Settings
 
-SCRIPTS = ROOT / "tests" / "hooks" / "petsc"
-MODULES = ["ksp_cases", "eps_cases", "control_cases"]
+MODULES = ["ksp_cases", "eps_cases", "control_cases", "watch_cases", "signal_cases"]
 CASES = [
     name for module in MODULES for name in re.findall(r"^def case_(\w+)", (SCRIPTS / f"{module}.py").read_text(), re.M)
 ]
-TIME_LIMIT = 300
-ENVIRONMENT = {
-    "OMP_NUM_THREADS": "1",
-    "OPENBLAS_NUM_THREADS": "1",
-    # Shared memory or loopback only.
-    "UCX_TLS": "self,sm",
-    "FI_PROVIDER": "tcp",
-    "FI_TCP_IFACE": "lo",
-    "OMPI_MCA_btl": "self,vader",
-    # There may be more ranks than cores, so a rank that waits must give way.
-    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
-    "OMPI_MCA_mpi_yield_when_idle": "1",
-    "OMPI_MCA_rmaps_base_oversubscribe": "1",
-    "MPIEXEC_TIMEOUT": str(TIME_LIMIT),  # mpiexec ends its own ranks
-}
-
-
-def launch(ranks, *arguments, folder):
-    mpiexec = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
-    missing = [name for name in ("mpi4py", "petsc4py", "slepc4py") if importlib.util.find_spec(name) is None]
-    if missing or mpiexec is None:
-        required = os.environ.get("KRYLOVCOND_REQUIRE_PETSC") == "1"
-        (pytest.fail if required else pytest.skip)(f"PETSc's tests need {', '.join(missing or ['mpiexec'])}")
-    path = os.pathsep.join(filter(None, [str(ROOT / "tests"), os.environ.get("PYTHONPATH")]))
-    words = [mpiexec, "-n", str(ranks), sys.executable, "-m", "mpi4py", *map(str, arguments)]
-    environment = {**os.environ, **ENVIRONMENT, "PYTHONPATH": path}
-    return subprocess.run(words, capture_output=True, text=True, timeout=TIME_LIMIT + 30, env=environment, cwd=folder)
 
 
 @pytest.fixture(scope="module", params=[1, 2, 4], ids="{} ranks".format)

@@ -1,0 +1,48 @@
+"""Where a solve stands among PETSc's other calls, read from the C stack.
+
+Events cannot tell: a call that ends in an error has no end event, and would seem to enclose all later ones.
+"""
+
+import ctypes
+import os
+from functools import cache
+from typing import Any, NamedTuple
+
+_SOLVES = ("KSPSolve", "KSPSolveTranspose", "EPSSolve")
+_PRECONDITIONING = ("PCApply", "PCMatApply", "PCSetUp", "KSPSetUp", "SNESApplyNPC")
+_MOST_FRAMES = 2048
+
+
+class Place(NamedTuple):
+    depth: int  # how many solves enclose this one
+    preconditions: bool  # it is part of a preconditioner, or of its set-up
+    multiplies: bool  # it is part of a product with the enclosing solve's matrix
+
+
+def place_of_solve() -> Place | None:
+    """For the innermost solve under way. None if there is none, or the system does not show its stack."""
+    if (system := _system()) is None:
+        return None
+    addresses = (ctypes.c_void_p * _MOST_FRAMES)()
+    count = system.backtrace(addresses, _MOST_FRAMES)
+    names = list(filter(None, map(_function_at, addresses[:count])))
+    solves = [index for index, name in enumerate(names) if name in _SOLVES]
+    if not solves:
+        return None
+    between = names[solves[0] : solves[1]] if len(solves) > 1 else []
+    preconditions = any(name.startswith(_PRECONDITIONING) for name in names)
+    return Place(len(solves) - 1, preconditions, any(name.startswith("MatMult") for name in between))
+
+
+@cache
+def _system() -> Any:
+    system = ctypes.PyDLL(None) if os.name == "posix" else None
+    return system if hasattr(system, "backtrace") and hasattr(system, "dladdr") else None
+
+
+@cache
+def _function_at(address: int | None) -> str:
+    """The name of an exported function of PETSc or SLEPc that matters here, or else nothing."""
+    found = (ctypes.c_char_p * 4)()  # Dl_info, whose third field is the name
+    name = (found[2] or b"").decode(errors="replace") if _system().dladdr(ctypes.c_void_p(address), found) else ""
+    return name if name.startswith((*_SOLVES, *_PRECONDITIONING, "MatMult")) else ""
