@@ -1,8 +1,16 @@
-"""Libraries with Krylov code of their own. All knowledge of one's insides stays in its own file.
+"""Libraries with Krylov code of their own. All knowledge of one's insides stays in the files that bear its name.
 
 Importing this package imports none of them, and none of the taps.
 """
 
 # From a library's module to the module of its tap. Once the first has finished importing, the second's
 # `redirections()` gives what `watch` must arm.
-MODULES: dict[str, str] = {}
+MODULES: dict[str, str] = {
+    "linear_operator.utils": f"{__name__}.linear_operator_krylov",
+    "pyamg": f"{__name__}.pyamg_cg",
+    "pyamg.krylov": f"{__name__}.pyamg_gmres",
+    "pymor.algorithms.eigs": f"{__name__}.pymor_eigs",
+    "pymor.algorithms.gram_schmidt": f"{__name__}.pymor_gram_schmidt",
+    "pymor.algorithms.krylov": f"{__name__}.pymor_arnoldi",
+    "tenpy.linalg.krylov_based": f"{__name__}.tenpy_krylov",
+}

@@ -1,0 +1,111 @@
+"""Read what one call of pyMOR's gram_schmidt did to each vector. The vectors stay in pyMOR's own arrays."""
+
+import math
+import sys
+from collections.abc import Iterator
+from types import FrameType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...conditioning.arrays import Array, in_double, spectral_norm
+from ...conditioning.precision import working_dtype
+from ...conditioning.space import Space
+from ...recording.recorder import DGKS_LIMIT, Recorder
+from ...records import FULL_FORMULA, NON_FINITE, REORTHOGONALIZE
+from ...tracking.basis import BasisTracker
+from ..insides.copying import PrivateModule
+from ..insides.routine import Routine
+
+nan = math.nan
+_ROUTINE = Routine(
+    "gram_schmidt", "getLogger", step="i initial_norm norm atol", end="A product R remove offset error_matrix"
+)
+
+
+class Column(NamedTuple):
+    entries: Array  # the coefficients on the vectors kept so far, and then the norm of what was left
+    kept: bool
+
+
+class Overheard:
+    """Stands in for gram_schmidt's logger. A removal is logged, and only then is the vector's last norm to be had."""
+
+    def __init__(self, recorder: Recorder, module: PrivateModule) -> None:
+        _ROUTINE.check(module)
+        self._recorder, self._get_logger = recorder, module.names["getLogger"]
+        self._frame: FrameType | None = None
+        module.names["getLogger"] = self._begin
+
+    def _begin(self, *args: Any, **keywords: Any) -> "Overheard":
+        self._frame, self._logger = sys._getframe(1), self._get_logger(*args, **keywords)
+        self._norms: dict[int, float] = {}
+        return self
+
+    def __getattr__(self, name: str) -> Any:
+        self._recorder.guard(self._note_norm)
+        return getattr(self._logger, name)  # with no frame of ours between, a log record names the same line
+
+    def _note_norm(self) -> None:
+        assert self._frame is not None
+        index, initial, norm, atol = _ROUTINE.step(self._frame)
+        # A vector that is dropped for being short was never projected, so its angle is not known.
+        self._norms[index] = float(norm) if initial > atol else nan if initial else 0.0
+
+    def record(self, *, hessenberg: bool, skip: int = 0) -> float:
+        """Make a step of each vector of the call that has just ended, but ``skip``. Return the largest loss."""
+        frame, self._frame = self._frame, None
+        recorder, record = self._recorder, self._recorder.record
+        if frame is None:
+            return nan
+        basis, product, R, removed, offset, overlaps = _ROUTINE.end(frame)
+        if R is None or len(R) + len(removed) != R.shape[1] or offset >= R.shape[1]:
+            return nan  # it raised before it was through, or had nothing to do
+        dtype = np.asarray(_ROUTINE.step(frame)[1]).dtype
+        recorder.describe(int(basis.dim), working_dtype(dtype, R.dtype))
+        if overlaps is None and recorder.orthogonality != "off":
+            overlaps = basis[offset:].inner(basis, product)
+        losses = [nan] * len(R)
+        if overlaps is not None and recorder.orthogonality != "off":
+            record.estimator = "exact"
+            losses[offset:] = [spectral_norm(row[:width]) for width, row in enumerate(overlaps, offset)]
+        worst = max(losses[offset:], default=0.0)
+        # The solver's residual norm is too large by about loss^2 / 2.
+        geometry = _Geometry(basis.gramian(product), recorder) if worst > max(1e-4, record.precision.lost) else None
+        for entries, kept in list(self._columns(R, removed, offset))[skip:]:
+            width, beta, length = len(entries) - 1, float(abs(entries[-1])), spectral_norm(entries)
+            csc = condition = nan if not length < math.inf else max(1.0, length / beta) if beta else math.inf
+            kappa, flags = nan, REORTHOGONALIZE * (csc > DGKS_LIMIT) | NON_FINITE * (kept and math.isnan(csc))
+            if geometry is not None and kept and width and (seen := geometry.measure(entries)) is not None:
+                csc, condition, kappa = seen.csc_theta, seen.condition, seen.kappa
+                flags |= FULL_FORMULA * (not seen.orthonormal)
+            if hessenberg:
+                record.hessenberg[recorder.count] = entries
+            alpha, loss = float(entries[-2].real) if hessenberg else nan, losses[width] if kept else nan
+            recorder.step(csc, condition, kappa=kappa, loss=loss, alpha=alpha, beta=beta, flags=flags, width=width)
+        return worst
+
+    def _columns(self, R: Array, removed: list[int], offset: int) -> Iterator[Column]:
+        """R has lost the rows of the removed vectors, but not their columns."""
+        width = offset
+        for index in range(offset, R.shape[1]):
+            if index in removed:
+                yield Column(np.append(R[:width, index], self._norms[index]), False)
+            else:
+                width += 1
+                yield Column(R[:width, index].copy(), True)
+
+
+class _Geometry:
+    """A basis that is not orthonormal, as short vectors with the same inner products."""
+
+    def __init__(self, gram: Array, recorder: Recorder) -> None:
+        finite = int(np.argmin([*np.isfinite(gram.diagonal()), False]))
+        values, vectors = np.linalg.eigh(in_double(gram[:finite, :finite]))
+        self._root = np.asarray(np.linalg.qr(np.sqrt(values.clip(0))[:, None] * vectors.conj().T, mode="r"))
+        self._tracker = BasisTracker(Space(), finite, recorder.record.precision.orthonormal)
+
+    def measure(self, entries: Array) -> Any:
+        if (count := len(entries)) > len(self._root):
+            return None
+        return self._tracker.measure(self._root[:, : count - 1], self._root[:, :count] @ entries[:, None])

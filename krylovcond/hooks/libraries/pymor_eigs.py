@@ -1,0 +1,74 @@
+"""pyMOR's eigs: implicitly restarted Arnoldi, with a call of gram_schmidt at each step."""
+
+from functools import cache
+from types import FrameType
+from typing import Any
+
+import numpy as np
+
+from ...conditioning.arrays import Array
+from ...recording.lifecycle import Conclusion
+from ..insides.copying import PrivateModule
+from ..insides.redirection import Redirection
+from ..insides.routine import Routine
+from ..insides.trial import expect
+from .pymor_arnoldi import ArnoldiTap, known_operator
+from .pymor_gram_schmidt import LOGGER, vectors
+from .tap import START, Attempt, expect_known, redirect, unheard
+
+_MODULE = "pymor.algorithms.eigs"
+_EIGS = Routine("eigs", "_arnoldi _extend_arnoldi", end="rres k0 l tol")
+_EXTEND = Routine("_extend_arnoldi", "gram_schmidt", step="i k H")
+
+
+class EigsTap(ArnoldiTap):
+    solver = "pymor.eigs"
+    _frame: FrameType | None = None
+
+    def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
+        for routine in (_EIGS, _EXTEND):
+            routine.check(module)
+        super().install(module, keywords)
+        given = {name: self.arguments[name] for name in ("k", "which", "maxiter", "tol", "sigma")}
+        plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in given.items()}
+        if isinstance(plain["sigma"], complex):
+            plain["sigma"] = str(plain["sigma"])
+        self.recorder.record.settings.take({n: v for n, v in plain.items() if isinstance(v, int | float | str)})
+
+    def read(self, frame: FrameType) -> None:
+        self._frame = frame.f_back
+        if frame.f_code.co_name == _EXTEND.name:
+            index, kept, projected = _EXTEND.step(frame)
+            if index == kept and self.recorder.width > kept:
+                self.recorder.restart(projected[: kept + 1, :kept].copy())
+        self.overheard.record(hessenberg=True)
+
+    def _residuals(self) -> Array:
+        assert self._frame is not None
+        relative, wanted, width, _ = _EIGS.end(self._frame)
+        self.recorder.record.settings.ncv = int(width)
+        return np.asarray(relative[:wanted])
+
+    def conclude(self, result: Any) -> None:
+        if self._frame is None:
+            self.recorder.record.unmonitored = "eigs hands so small a problem to a dense solver."
+
+    def outcome(self, result: Any) -> Conclusion:
+        """eigs returns what it has at maxiter, and says nothing."""
+        if self._frame is None:
+            return "finished", None
+        worst = float(self._residuals().max())
+        return "converged" if worst <= self.arguments["tol"] else "not converged", f"Ritz estimate {worst:.2g}"
+
+    @classmethod
+    def trial(cls, attempt: Attempt) -> None:
+        with unheard(LOGGER), unheard(f"{_MODULE}.eigs"):
+            record, _ = attempt(known_operator(), k=2, b=vectors(START[:, None]), l=5, maxiter=2)
+        expect_known(record, 5)
+        expect("the restart", record.column("cycle"), [0] * 5 + [1] * 3)
+        expect("the outcome", record.outcome == "not converged", True)
+
+
+@cache
+def redirections() -> list[Redirection]:
+    return redirect(_MODULE, {"eigs": EigsTap})

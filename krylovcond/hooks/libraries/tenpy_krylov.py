@@ -1,0 +1,158 @@
+"""TeNPy's LanczosGroundState, LanczosEvolution and their Arnoldi twins, and so DMRG, TDVP and VUMPS."""
+
+import math
+import sys
+from functools import cache
+from types import FrameType, SimpleNamespace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ...conditioning.arrays import Array, in_double
+from ...conditioning.precision import working_dtype
+from ...recording.feeds import OnePassFeed, ThreeTermFeed
+from ...recording.lifecycle import Conclusion
+from ...records import Sign
+from ..insides.copying import PrivateModule
+from ..insides.redirection import Redirection
+from ..insides.trial import expect
+from .tap import KNOWN, START, Attempt, LibraryTap, callers, expect_known, module_of, redirect, unheard
+from .tenpy_sector import Sector
+
+_MODULE = "tenpy.linalg.krylov_based"
+# These solve again and again from the last result, so no one solve needs to converge.
+_SWEEPERS = ("tenpy.algorithms.dmrg", "tenpy.algorithms.vumps", "tenpy.networks.", "tenpy.simulations.")
+
+
+class GroundStateTap(LibraryTap):
+    """`_build_krylov` hands each unit vector to `_to_cache`, by when the step that made it is in `_h_krylov`."""
+
+    solver = "tenpy.LanczosGroundState"
+    evolves: ClassVar[bool] = False
+    _frame: FrameType | None = None
+    _feed: ThreeTermFeed | OnePassFeed | None = None
+
+    def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
+        engine = self._engine = self.arguments["self"]
+        record = self.recorder.record
+        if not engine._build_krylov.__module__ == engine._to_cache.__module__ == _MODULE:
+            record.unmonitored = f"{type(engine).__name__} builds its basis in a way of its own."
+            return
+        self._inner = not self.evolves and module_of(next(callers())).startswith(_SWEEPERS)
+        record.settings.maxiter = int(engine.N_max)
+        if self.evolves:
+            record.settings.rtol = float(engine.P_tol)
+        else:
+            record.settings.tol, record.settings.k = float(engine.P_tol), int(getattr(engine, "num_ev", 1))
+            record.settings.which = getattr(engine, "which", "SA")
+        to_cache = engine._to_cache
+
+        def cache_and_tell(psi: Any) -> None:
+            # With a small N_cache the vectors are built a second time, by another method.
+            if (frame := sys._getframe(1)).f_code.co_name == "_build_krylov":
+                self.recorder.measure(self._begin if self._frame is None else self._step, psi)
+                self._frame = frame
+            to_cache(psi)
+
+        engine._to_cache = self._hook = cache_and_tell
+
+    def release(self) -> None:
+        if "_hook" in vars(self):
+            del self._engine._to_cache
+        super().release()
+
+    def _begin(self, psi: Any) -> None:
+        self._sector = Sector(psi)
+        self._first = self._sector.flat(psi)
+        self.recorder.describe(self._sector.size, working_dtype(self._first.dtype))
+
+    def _step(self, psi: Any, normalized: bool = True) -> None:
+        recorder, engine, k = self.recorder, self._engine, self.recorder.count
+        vector, beta = self._sector.flat(psi), float(abs(engine._h_krylov[k + 1, k]))
+        if self._feed is None:  # only now do we know whether the operator is complex
+            recorder.describe(len(vector), working_dtype(self._first.dtype, vector.dtype))
+            if recorder.record.method == "lanczos":
+                self._feed = ThreeTermFeed(recorder, self._suspect, len(vector))
+                self._feed.start(self._first.astype(vector.dtype))
+            else:
+                self._feed = OnePassFeed(recorder, len(vector))
+                self._feed.start([self._first.astype(vector.dtype)])
+        scale = 1.0 if normalized else 1 / beta if beta else 0.0
+        last = float(np.abs(engine._result_krylov[k]).flat[0])
+        self._error = last if self.evolves else last * beta
+        if isinstance(self._feed, ThreeTermFeed):
+            self._feed.step(complex(engine._h_krylov[k, k]), beta, vector, vector, scale, self._error)
+        else:
+            column = engine._h_krylov[: k + 2, k]
+            column = in_double(column if vector.dtype.kind == "c" else column.real).copy()
+            self._feed.step(column, scale * vector if beta else None, self._basis, residual=self._error)
+
+    def _basis(self) -> Array:
+        return np.array([self._sector.flat(psi) for psi in self._engine._cache]).T
+
+    def _suspect(self, relative: float, step: int) -> None:
+        # An effective Hamiltonian is Hermitian only as far as its environments have converged.
+        if self.recorder.record.precision.eps**0.25 < relative < math.inf:
+            self.recorder.note(Sign.ASYMMETRY, relative, step)
+
+    def conclude(self, result: Any) -> None:
+        if self._frame is not None:
+            self._step(self._frame.f_locals["w"], normalized=False)
+
+    def outcome(self, result: Any) -> Conclusion:
+        engine, steps = self._engine, self.recorder.count
+        if not steps:
+            return "finished", None
+        exhausted = abs(engine._h_krylov[steps, steps - 1]) < engine._cutoff
+        if exhausted or (steps >= engine.N_min and engine._converged(steps - 1)):
+            return "converged", None
+        # TeNPy has no status, and its default P_tol asks for every digit: so half of them is no failure.
+        size = 1.0 if self.evolves else float(np.abs(engine._h_krylov).max())
+        close = self._error / size <= max(engine.P_tol, self.recorder.record.precision.eps) ** (
+            0.5 if self.evolves else 0.25
+        )
+        return "finished" if self._inner or close else "not converged", f"N_max = {engine.N_max} reached"
+
+    @classmethod
+    def trial(cls, attempt: Attempt) -> None:
+        npc = sys.modules["tenpy.linalg.np_conserved"]
+        matrix = npc.Array.from_ndarray_trivial(KNOWN)
+        operator = SimpleNamespace(matvec=lambda psi: npc.tensordot(matrix, psi, axes=1))
+        options = sys.modules["tenpy.tools.params"].Config({"N_min": 4, "N_max": 4}, "trial")
+        options.log = lambda *_, **__: None  # the user's log is not ours to write in
+        kind = getattr(sys.modules[_MODULE], cls.solver.partition(".")[2])
+        engine = kind(operator, npc.Array.from_ndarray_trivial(START), options)
+        with unheard(_MODULE):
+            record, _ = attempt(engine, *[-0.5] * cls.evolves)
+        expect_known(record, 4)
+        values, vectors = np.linalg.eigh(KNOWN[:4, :4])
+        if cls.evolves:
+            weights = vectors @ (np.exp(-0.5 * values) * vectors[0])
+            known = weights[-1] / np.linalg.norm(weights)
+        else:
+            known = KNOWN[4, 3] * vectors[-1, 0 if record.method == "lanczos" else -1]
+        expect("the residual", record.column("residual")[-1], abs(known))
+
+
+class EvolutionTap(GroundStateTap):
+    solver, evolves = "tenpy.LanczosEvolution", True
+
+
+class ArnoldiTap(GroundStateTap):
+    solver = "tenpy.Arnoldi"
+
+
+class ArnoldiEvolutionTap(GroundStateTap):
+    solver, evolves = "tenpy.ArnoldiEvolution", True
+
+
+@cache
+def redirections() -> list[Redirection]:
+    taps: dict[str, type[LibraryTap]] = {
+        "LanczosGroundState.run": GroundStateTap,
+        "LanczosEvolution.run": EvolutionTap,
+        "Arnoldi.run": ArnoldiTap,
+    }
+    if hasattr(sys.modules[_MODULE], "ArnoldiEvolution"):  # older releases lack it
+        taps["ArnoldiEvolution.run"] = ArnoldiEvolutionTap
+    return redirect(_MODULE, taps)
