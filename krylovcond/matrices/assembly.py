@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array
 
-from ..conditioning.arrays import Array
+from .reading import Array
 from .refusals import BadFile, quoted, require_memory, require_shape
 
 Locator = Callable[[int], int | None]
@@ -65,12 +65,15 @@ def checked_indices(stored: Array, count: int, what: str, base: int = 0, line_of
     """Return indices that count from 0, given ``stored`` ones that count from ``base``."""
     if stored.ndim != 1 or stored.dtype.kind not in "iuf":
         raise BadFile(f"the {what} array is not a list of whole numbers")
+    index_type = np.int32 if count < 2**31 - 1 else np.int64
+    if stored.dtype == index_type and not base and stored.size and 0 <= stored.min() <= stored.max() < count:
+        return stored
     valid = (stored >= base) & (stored < count + base)
     if stored.dtype.kind == "f":
         valid &= stored == np.floor(stored)
     expected = f"a whole number from {base} to {count + base - 1}"
     refuse_first(~valid, lambda k: f"{what} {stored[k]:.15g} is not {expected}", line_of)
-    return stored.astype(np.int32 if count < 2**31 - 1 else np.int64) - base
+    return stored.astype(index_type) - base
 
 
 def expand_pointers(pointers: Array, count: int, entries: int, base: int = 0, line_of: Locator = nowhere) -> Array:
@@ -101,7 +104,7 @@ def sparse_matrix(
     columns = checked_indices(columns, shape[1], "column index", base, line_of)
     if not rows.shape == columns.shape == values.shape:
         raise BadFile(f"there are {rows.size} row indices, {columns.size} column indices and {values.size} values")
-    values = values.astype(floating_type(values.dtype))
+    values = values.astype(floating_type(values.dtype), copy=False)
     if symmetry == "skew-symmetric":
         refuse_first((rows == columns) & (values != 0), lambda _: "a skew-symmetric diagonal must be zero", line_of)
     if symmetry != "general":
@@ -117,17 +120,33 @@ def sparse_matrix(
     return matrix
 
 
+def compressed_columns(shape: tuple[int, int], pointers: Array, indices: Array, values: Array) -> Any:
+    """As MATLAB stores them: there may be spare room after the entries."""
+    entries = int(sum(pointers[-1:].tolist()))
+    if not 0 <= entries <= len(indices):
+        raise BadFile(f"the sparse matrix is damaged: it declares {entries} entries and has {len(indices)}")
+    require_shape(*shape, entries)
+    return sparse_matrix(shape, indices[:entries], expand_pointers(pointers, shape[1], entries), values[:entries])
+
+
+def stored_in_both_triangles(rows: Array, columns: Array) -> Array:
+    """Mark the entries above the diagonal whose mirror images are there too."""
+    above: Array = rows < columns
+    below = rows > columns
+    if not (above.any() and below.any()):
+        return np.zeros_like(above)
+    places = np.maximum(rows, columns).astype(np.int64) << 32 | np.minimum(rows, columns).astype(np.int64)
+    return above & np.isin(places, places[below])
+
+
 def _require_one_triangle(rows: Array, columns: Array, symmetry: str, line_of: Locator) -> None:
     """Either triangle will do, but an entry stored in both would be counted twice."""
-    above, below = rows < columns, rows > columns
-    if above.any() and below.any():
-        places = np.maximum(rows, columns).astype(np.int64) << 32 | np.minimum(rows, columns)
-        advice = f"a {symmetry} file stores one triangle, so mark the file as general or drop the other"
-        refuse_first(
-            above & np.isin(places, places[below]),
-            lambda k: f"entry ({rows[k] + 1}, {columns[k] + 1}) and its mirror image are both stored; {advice}",
-            line_of,
-        )
+    advice = f"a {symmetry} file stores one triangle, so mark the file as general or drop the other"
+    refuse_first(
+        stored_in_both_triangles(rows, columns),
+        lambda k: f"entry ({rows[k] + 1}, {columns[k] + 1}) and its mirror image are both stored; {advice}",
+        line_of,
+    )
 
 
 def _not_finite(row: int, column: int, value: Any) -> str:

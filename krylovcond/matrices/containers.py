@@ -18,17 +18,30 @@ _MOST_MEMBERS = 10_000
 _NOTES = ("readme", "license", "licence", "copying")
 
 
+class _Trickle(io.BytesIO):
+    """Gives little at a time, so that its position tells how much has been unpacked even where that is very little."""
+
+    def __init__(self, data: bytes) -> None:
+        super().__init__(data)
+        self._most = max(16, len(data) // 256)
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        return super().read(size if size is None or size < 0 else min(size, self._most))
+
+
 def decompress(data: bytes, allowance: Allowance) -> bytes | None:
     """Return None if the data is not compressed."""
     module = next((name for magic, name in _COMPRESSIONS.items() if data.startswith(magic)), None)
     if module is None:
         return None
     opener = import_module(module).open  # late, since Python can be built without bz2 or lzma
-    unpacked = io.BytesIO()
-    with decoding(f"{module} data"), opener(io.BytesIO(data)) as stream:
+    packed, unpacked = _Trickle(data), io.BytesIO()
+    with decoding(f"{module} data"), opener(packed) as stream:
         while chunk := stream.read(1 << 20):
             allowance.spend(len(chunk))
             unpacked.write(chunk)
+            if unpacked.tell() > allowance.limit // 8:  # these formats declare no size, so forecast it
+                allowance.require(unpacked.tell() * (len(data) - packed.tell()) / packed.tell())
     return unpacked.getvalue()
 
 
@@ -77,13 +90,21 @@ def _zip_members(data: bytes, allowance: Allowance) -> Members:
 
 def choose_member(names: Collection[str], name: str | None) -> str:
     paths = {member: PurePosixPath(member) for member in names}
-    visible = {member: path for member, path in paths.items() if not path.name.startswith(".")}
+    visible = {member: path for member, path in paths.items() if path.name[:1] not in ("", ".")}
     if name is not None:
-        chosen = [name] if name in names else [m for m, path in visible.items() if name in (path.name, path.stem)]
+        if name in names:
+            return name
+        chosen = [
+            member for member, path in visible.items() if name in (path.name, path.stem, str(path.with_suffix("")))
+        ]
+        chosen = chosen or [member for member, path in visible.items() if path.stem == f"{path.parent.name}_{name}"]
     else:
         visible = {member: path for member, path in visible.items() if path.stem.lower() not in _NOTES}
         # SuiteSparse keeps the matrix in NAME/NAME.mtx, beside companions such as NAME/NAME_b.mtx.
         chosen = [member for member, path in visible.items() if path.stem == path.parent.name] or list(visible)
+    # It also keeps a description in NAME/NAME.txt.
+    stems = {paths[member].with_suffix("") for member in chosen if paths[member].suffix != ".txt"}
+    chosen = [m for m in chosen if paths[m].suffix != ".txt" or paths[m].with_suffix("") not in stems]
     if len(chosen) > 1:
         raise no_single_matrix(None, chosen)
     if not chosen:

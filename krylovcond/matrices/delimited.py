@@ -1,12 +1,13 @@
-"""Dense matrices as CSV or as columns of text."""
+"""Tables of numbers, as CSV or as columns of text."""
 
 import csv
 import re
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
-from ..conditioning.arrays import Array
+from .assembly import Locator
 from .numerals import (
     content_lines,
     line_at,
@@ -17,17 +18,28 @@ from .numerals import (
     uses_decimal_commas,
     without_comment,
 )
+from .reading import Array, Reading
 from .refusals import BadFile, quoted, require_memory
 
 _SAMPLE_LINES = 50
 _MISSING = {"na", "n/a", "null", "none", "true", "false"}
-_TRIPLET_HEADER = re.compile(r"(i|rows?)(.?ind\w*|.?idx)? (j|cols?|columns?)(.?ind\w*|.?idx)? (v|x|val\w*|data|entry)")
+_FILLED = re.compile(r'[^\s,;|"]')
 
 
-def read_delimited(text: str) -> Array:
-    if re.search(r"^# type: (?!(complex |bool )?(matrix|scalar)$)|^# ndims: |\n\n+# name: ", text[:4096], re.MULTILINE):
-        raise BadFile("is in Octave's text format and is not one dense matrix; save it with -v7")
-    sample = [line for line in islice(content_lines(text), _SAMPLE_LINES) if re.search(r'[^\s,;|"]', line[0])]
+class Table(NamedTuple):
+    values: Array
+    header: str
+    """The columns' names in lower case, if words name them."""
+    whole_first_column: bool
+    """Whether it is written as integers are, with no point."""
+    line_of: Locator
+
+    def reading(self) -> Reading:
+        return Reading(self.values, "a dense table")
+
+
+def read_delimited(text: str, start: int = 0) -> Table:
+    sample = [line for line in islice(content_lines(text, start), _SAMPLE_LINES) if _FILLED.search(line[0])]
     if not sample:
         raise BadFile("holds no numbers")
     require_memory(100 * sum(len(line[0]) for line in sample), "splitting the first lines")
@@ -40,27 +52,30 @@ def read_delimited(text: str) -> Array:
             f"found no row of numbers; the text begins {quoted(sample[0][0])}", line_at(text, sample[0].start())
         )
     first, labelled = layout
-    if first and _TRIPLET_HEADER.fullmatch(" ".join(rows[first - 1]).lower()):
-        cause = "the header names a row, a column and a value, but a table is read as dense; use Matrix Market"
-        raise BadFile(cause, line_at(text, sample[first - 1].start()))
-
     start = sample[first].start()
     commas_in_cells = delimiter != "," or any("," in "".join(row[labelled:]) for row in rows[first:])
     decimal_comma = commas_in_cells and uses_decimal_commas(text, start, commas_can_group=delimiter != ";")
-    table = _Table(delimiter, len(rows[first]) - labelled, labelled, decimal_comma)
+    table = _Cells(delimiter, len(rows[first]) - labelled, labelled, decimal_comma)
     plain = not labelled and not (decimal_comma and delimiter == ",")
     matrix = read_rows(text, start, table.width, table.parse_line, delimiter, decimal_comma, plain)
     require_whole_last_number(text, start, lambda content: _cells(content, delimiter)[labelled:])
     if first and delimiter and len(rows[first - 1]) > len(rows[first]) and all(rows[first - 1][labelled:]):
         cause = f"the header names {len(rows[first - 1])} columns, and the rows have {len(rows[first])}"
         raise BadFile(cause, line_at(text, start))
-    if not first and not labelled and _has_numbered_header(rows, len(matrix), line_at(text, start)):
-        return matrix[1:]
-    return matrix
+    skipped = not first and not labelled and _has_numbered_header(rows, len(matrix), line_at(text, start))
+    names = rows[first - 1][-table.width :] if first else []
+    header = " ".join(names).lower() if len(names) == table.width and _is_text(names) else ""
+
+    def line_of(row: int) -> int:
+        filled = (line for line in content_lines(text, start) if _FILLED.search(line[0]))
+        return line_at(text, next(islice(filled, row + skipped, None)).start())
+
+    whole = all(row[labelled].isdecimal() for row in rows[first + skipped :] if len(row) > labelled)
+    return Table(matrix[skipped:], header, whole, line_of)
 
 
 @dataclass(frozen=True)
-class _Table:
+class _Cells:
     delimiter: str | None
     width: int
     labelled: bool

@@ -5,13 +5,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
-from ..conditioning.arrays import Array
 from .assembly import Locator, complex_values, expand_pointers, require_square, sparse_matrix
 from .numerals import last_line, line_at, real_number, tail_length
+from .reading import Array, Reading
 from .refusals import BadFile, quoted, require_shape
 
 _HEADER = re.compile(
@@ -40,7 +39,7 @@ def find_header(text: str) -> re.Match[str] | None:
     return _HEADER.search(text, 0, 2048)
 
 
-def read_harwell_boeing(text: str, header: re.Match[str]) -> Any:
+def read_harwell_boeing(text: str, header: re.Match[str]) -> Reading:
     line = line_at(text, header.end())
     field, structure, storage = list(header["type"].upper())
     if storage == "E":
@@ -61,9 +60,9 @@ def read_harwell_boeing(text: str, header: re.Match[str]) -> Any:
     values = deck.numbers(entries * numbers_per_value, formats[2], "values")[0] if formats[2:] else np.ones(entries)
     if field == "C":
         values = complex_values(values[::2], values[1::2])
-    deck.take(right_side_lines, "right-hand sides")
-    deck.require_end()
-    return sparse_matrix((rows, columns), row_indices, column_indices, values, symmetry, 1, index_line)
+    deck.require_end(after=right_side_lines)
+    matrix = sparse_matrix((rows, columns), row_indices, column_indices, values, symmetry, 1, index_line)
+    return Reading(matrix, f"Harwell-Boeing or Rutherford-Boeing ({header['type'].upper()})")
 
 
 def _formats(source: _Line, count: int) -> list[_Format]:
@@ -102,8 +101,9 @@ class _Deck:
             raise BadFile(f"the file is cut off in the {what}", last_line(self._text))
         return lines
 
-    def require_end(self) -> None:
-        for line, content in self._lines:
+    def require_end(self, after: int) -> None:
+        """Right-hand sides are skipped, so it does no harm that some headers count too many of their lines."""
+        for line, content in islice(self._lines, after, None):
             raise BadFile(f"there is more data than the header declares: {quoted(content)}", line)
 
     def numbers(self, count: int, form: _Format, what: str) -> tuple[Array, Locator]:

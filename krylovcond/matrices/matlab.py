@@ -11,15 +11,17 @@ import warnings
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.io import loadmat
 from scipy.sparse import issparse
 
-from ..conditioning.arrays import Array
-from .assembly import complex_values, dense_matrix, expand_pointers, matrix_shape, sparse_matrix
-from .refusals import Allowance, BadFile, decoding, no_single_matrix, quoted, require_shape
+from .assembly import complex_values, compressed_columns, dense_matrix, matrix_shape, sparse_matrix
+from .matlab_hdf5 import read_matlab_hdf5
+from .reading import Array, Reading, Variable, read_variable
+from .refusals import Allowance, BadFile, decoding, quoted
 
 _HEADER_LENGTH = 128
 _BYTE_ORDERS = {b"IM": "<", b"MI": ">"}
@@ -45,44 +47,35 @@ def is_matlab_4(data: bytes) -> bool:
     return any(kind < 1053 and imaginary < 2 and 0 < name < 256 for kind, _, _, imaginary, name in headers)
 
 
-def read_matlab_4(data: bytes, name: str | None) -> Any:
+def read_matlab_4(data: bytes, name: str | None) -> Reading:
     with decoding("MAT-file"), warnings.catch_warnings(action="error"):
         loaded = loadmat(io.BytesIO(data), spmatrix=False)
     found = {key: value for key, value in loaded.items() if hasattr(value, "dtype") and value.dtype.kind in "iufc"}
-    matrix = found[_choose({key: value.shape for key, value in found.items()}, name)]
+    variables = {key: Variable(value.shape, partial(_checked, value)) for key, value in found.items()}
+    return read_variable(variables, name, "MATLAB 4")
+
+
+def _checked(matrix: Any) -> Any:
     if issparse(matrix):
         entries = matrix.tocoo()
         return sparse_matrix(entries.shape, entries.row, entries.col, entries.data)
     return dense_matrix(matrix)
 
 
-def read_matlab(data: bytes, name: str | None, allowance: Allowance) -> Any:
+def read_matlab(data: bytes, name: str | None, allowance: Allowance) -> Reading:
     if data.startswith(b"MATLAB 7.3") or data[124:128] in (b"\0\2IM", b"\2\0MI"):
-        raise BadFile("is a version 7.3 MAT-file (HDF5), which is not read; save it again with the option -v7")
+        return read_matlab_hdf5(data, name, allowance)
     order = _BYTE_ORDERS.get(data[126:_HEADER_LENGTH])
     if order is None:
         raise BadFile("the MAT-file's header is cut off or damaged")
-    found: dict[str, _Variable] = {}
+    found: dict[str, Variable] = {}
     for kind, content in _elements(memoryview(data)[_HEADER_LENGTH:], order):
         if kind == _COMPRESSED:
-            kind, content = _next(_elements(_inflate(content, allowance), order))
+            kind, content = _next(_elements(_inflate(content, order, allowance), order))
         if kind != _ARRAY:
             raise _damaged(f"an element of type {kind} stands where a variable should")
         found.update(_numeric_variables(content, order, None, 0))
-    return found[_choose({key: variable.shape for key, variable in found.items()}, name)].matrix()
-
-
-def _choose(shapes: dict[str, tuple[int, ...]], name: str | None) -> str:
-    if name is not None:
-        chosen = [key for key in (name, f"{name}.A", f"Problem.{name}") if key in shapes][:1]
-    elif "Problem.A" in shapes:
-        chosen = ["Problem.A"]
-    else:  # scalars and vectors saved beside one matrix leave no doubt
-        chosen = [key for key, shape in shapes.items() if sum(size > 1 for size in shape) > 1]
-        chosen = chosen or [key for key, shape in shapes.items() if math.prod(shape) > 1] or list(shapes)
-    if len(chosen) != 1:
-        raise no_single_matrix(name, chosen or shapes)
-    return chosen[0]
+    return read_variable(found, name, "MATLAB")
 
 
 def _damaged(detail: str) -> BadFile:
@@ -112,9 +105,11 @@ def _next(elements: Iterator[_Element]) -> _Element:
     return element
 
 
-def _inflate(content: memoryview, allowance: Allowance) -> memoryview:
+def _inflate(content: memoryview, order: str, allowance: Allowance) -> memoryview:
     inflater = zlib.decompressobj()
     with decoding("MAT-file"):
+        tag = zlib.decompressobj().decompress(content[:1024], 8)
+        allowance.require(struct.unpack(f"{order}II", tag)[1] if len(tag) == 8 else 0)
         data = inflater.decompress(content, allowance.left + 1)
     allowance.spend(len(data))
     if not inflater.eof:
@@ -134,9 +129,7 @@ def _text(content: memoryview) -> str:
     return bytes(content).partition(b"\0")[0].decode("utf-8", "replace")
 
 
-def _numeric_variables(
-    content: memoryview, order: str, name: str | None, depth: int
-) -> Iterator[tuple[str, "_Variable"]]:
+def _numeric_variables(content: memoryview, order: str, name: str | None, depth: int) -> Iterator[tuple[str, Variable]]:
     """Yield this variable if it is numeric, or its numeric fields under dotted names."""
     if not content:
         return
@@ -150,7 +143,7 @@ def _numeric_variables(
     if not name:  # MATLAB's own workspace for function handles
         return
     if flags & 0xFF in _NUMERIC_CLASSES:
-        yield name, _Variable(name, flags, shape, order, parts)
+        yield name, Variable(shape, _Stored(name, flags, shape, order, parts).matrix)
     elif flags & 0xFF == _STRUCT and math.prod(shape) == 1 and depth < _DEEPEST_FIELD:
         length = sum(_numbers(_next(parts), order, whole=True)[:1].tolist())
         names = _next(parts)[1]
@@ -160,7 +153,7 @@ def _numeric_variables(
 
 
 @dataclass(frozen=True)
-class _Variable:
+class _Stored:
     name: str
     flags: int
     shape: tuple[int, ...]
@@ -179,12 +172,7 @@ class _Variable:
 
     def _sparse(self, rows: int, columns: int) -> Any:
         indices, pointers = (_numbers(_next(self.parts), self.order, whole=True) for _ in range(2))
-        entries = sum(pointers[-1:].tolist())
-        if not 0 <= entries <= len(indices):  # there may be spare room, but no less
-            raise _damaged(f"{quoted(self.name)} declares {entries} entries and has {len(indices)}")
-        require_shape(rows, columns, entries)
-        column_indices = expand_pointers(pointers, columns, entries)
-        return sparse_matrix((rows, columns), indices[:entries], column_indices, self._values(entries)[:entries])
+        return compressed_columns((rows, columns), pointers, indices, self._values(sum(pointers[-1:].tolist())))
 
     def _values(self, count: int) -> Array:
         kind, content = _next(self.parts)

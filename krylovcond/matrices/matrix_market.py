@@ -1,28 +1,16 @@
-"""Matrix Market files.
-
-SciPy's compiled ``mmread`` never sees the file itself: it reads ``1.0D+01`` and ``1,5`` as 1, pads a short symmetric
-array with zeros, and ends the process on a file that stops inside an exponent.
-"""
+"""Matrix Market files: a quick way for flawless ones, and a careful way that knows rare spellings and names faults."""
 
 import re
-from functools import partial
-from typing import Any
+from collections.abc import Iterator
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from ..conditioning.arrays import Array
-from .assembly import complex_values, mirror_images, refuse_first, require_square, sparse_matrix
-from .numerals import (
-    content_lines,
-    last_line,
-    line_at,
-    line_of_row,
-    read_rows,
-    real_number,
-    require_whole_last_number,
-    uses_decimal_commas,
-    without_comment,
-)
+from .assembly import Locator, mirror_images, nowhere, refuse_first, require_square, sparse_matrix
+from .entries import Entries, read_entries
+from .flawless import BLOCK_LENGTH, flawless_entries, flawless_rows
+from .numerals import content_lines, last_line, line_at, require_whole_last_number, without_comment
+from .reading import Array, Reading
 from .refusals import BadFile, quoted, require_shape
 
 _BANNER = re.compile(r"^[^\S\n]*%{1,2}[^\S\n]*MatrixMarket\b(.*)", re.IGNORECASE | re.MULTILINE)
@@ -33,39 +21,95 @@ _BANNER_WORDS = {
     "field": tuple(_NUMBERS_PER_VALUE),
     "symmetry": ("general", "symmetric", "skew-symmetric", "hermitian"),
 }
+_HEAD_LENGTH = 1 << 16
+
+
+class _Header(NamedTuple):
+    layout: str
+    field: str
+    symmetry: str
+    shape: tuple[int, int]
+    entries: int
+    indices: int
+    """How many begin each line."""
+    end: int
 
 
 def find_banner(text: str) -> re.Match[str] | None:
-    return _BANNER.search(text, 0, 1 << 16)
+    return _BANNER.search(text, 0, _HEAD_LENGTH)
 
 
-def read_matrix_market(text: str, banner: re.Match[str]) -> Any:
+def read_matrix_market(text: str, banner: re.Match[str]) -> Reading:
+    header = _header(text, banner)
+    width = header.indices + _NUMBERS_PER_VALUE[header.field]
+    entries = read_entries(text, header.end, header.entries, width, f"{header.field} {header.layout}")
+    if header.field != "pattern":
+        require_whole_last_number(text, header.end, _last_word)
+    indices = [*entries.table.T[: header.indices], *[np.ones(header.entries)] * (header.indices == 1)]
+    return _assemble(header, indices, entries.values(header.indices), 1, entries.line_of)
+
+
+def read_flawless_matrix_market(stream: BinaryIO) -> Reading | None:
+    """Read a block at a time, never holding the text. Return None if the file is of another kind, or needs care."""
+    head = stream.read(_HEAD_LENGTH).decode("latin-1")
+    head = head[: head.rfind("\n") + 1]
+    banner = _BANNER.match(head)
+    if banner is None or re.search("\0|\r(?!\n)", head):
+        return None
+    try:
+        header = _header(head, banner)
+        stream.seek(header.end + 1)
+        numbers = _NUMBERS_PER_VALUE[header.field]
+        if header.indices == 2:
+            entries = flawless_entries(_blocks(stream), header.entries, header.shape, numbers)
+            return None if entries is None else _assemble(header, list(entries.coords), entries.data, 0, nowhere)
+        rows = None if header.indices else flawless_rows(_blocks(stream), header.entries, numbers)
+        if rows is None or not np.isfinite(rows).all():
+            return None
+        return _assemble(header, [], Entries(rows, nowhere).values(0), 0, nowhere)
+    except BadFile:
+        return None
+
+
+def _blocks(stream: BinaryIO) -> Iterator[bytes]:
+    while block := stream.read(BLOCK_LENGTH) + stream.readline(_HEAD_LENGTH):
+        if not block.endswith(b"\n"):
+            if stream.read(1):
+                raise BadFile("a line is too long")
+            require_whole_last_number(block[-_HEAD_LENGTH:].decode("latin-1"), 0, _last_word)
+            block += b"\n"
+        if not block.isspace():
+            yield block.replace(b"\r\n", b"\n") if b"\r" in block else block
+
+
+def _last_word(content: str) -> list[str]:
+    return content.split()[-1:]
+
+
+def _header(text: str, banner: re.Match[str]) -> _Header:
     kind, layout, field, symmetry = _banner_words(banner[1], line_at(text, banner.start()))
     axes, sparse = 2 if kind == "matrix" else 1, layout == "coordinate"
     size_line = next(content_lines(text, banner.end()), None)
     if size_line is None:
         raise BadFile("the file is cut off before the line that gives the size", last_line(text))
-    line, start = line_at(text, size_line.start()), size_line.end()
+    line = line_at(text, size_line.start())
     sizes = _sizes(size_line[0], ["rows", "columns"][:axes] + ["entries"] * sparse, line)
     rows, columns = sizes[0], sizes[1] if axes == 2 else 1
     require_square(rows, columns, symmetry, line)
     entries = sizes[-1] if sparse else _array_entries(rows, columns, symmetry)
     require_shape(rows, columns, entries, line)
+    return _Header(layout, field, symmetry, (rows, columns), entries, axes * sparse, size_line.end())
 
-    index_count = axes * sparse
-    table = _read_entries(text, start, entries, index_count + _NUMBERS_PER_VALUE[field], f"{field} {layout}")
-    if field != "pattern":
-        require_whole_last_number(text, start, lambda content: content.split()[-1:])
-    line_of = partial(line_of_row, text, start)
-    values = np.ones(entries) if field == "pattern" else table[:, index_count]
-    if field == "complex":
-        values = complex_values(values, table[:, -1])
-    elif field.endswith("integer"):
-        refuse_first(values % 1 != 0, lambda k: f"the banner says integer, but the value is {values[k]}", line_of)
-    if not sparse:
-        return _fill_array(values, rows, columns, symmetry)
-    column_indices = table[:, 1] if axes == 2 else np.ones(entries)
-    return sparse_matrix((rows, columns), table[:, 0], column_indices, values, symmetry, 1, line_of)
+
+def _assemble(header: _Header, indices: list[Array], values: Array, base: int, line_of: Locator) -> Reading:
+    if header.field.endswith("integer"):
+        wrong = values != np.rint(values)
+        refuse_first(wrong, lambda k: f"the banner says integer, but the value is {values[k]}", line_of)
+    if indices:
+        matrix = sparse_matrix(header.shape, indices[0], indices[1], values, header.symmetry, base, line_of)
+    else:
+        matrix = _fill_array(values, *header.shape, header.symmetry)
+    return Reading(matrix, f"Matrix Market ({header.layout} {header.field} {header.symmetry})")
 
 
 def _banner_words(banner: str, line: int) -> list[str]:
@@ -91,27 +135,6 @@ def _array_entries(rows: int, columns: int, symmetry: str) -> int:
     if symmetry == "general":
         return rows * columns
     return rows * (rows - 1 if symmetry == "skew-symmetric" else rows + 1) // 2
-
-
-def _read_entries(text: str, start: int, entries: int, width: int, kind: str) -> Array:
-    decimal_comma = uses_decimal_commas(text, start, commas_can_group=True)
-    unfinished = None if text.endswith("\n") else last_line(text)
-
-    def parse_line(content: str, line: int) -> list[float]:
-        words = content.split()
-        if len(words) != width:
-            hint = "; the file seems cut off" if line == unfinished and len(words) < width else ""
-            raise BadFile(f"a {kind} entry has {width} numbers, and this line has {len(words)}{hint}", line)
-        return [real_number(word, line, decimal_comma) for word in words]
-
-    table = read_rows(text, start, width, parse_line, decimal_comma=decimal_comma)
-    if table.dtype.kind == "c":
-        table = read_rows(text, start, width, parse_line, plain=False)  # which names the line
-    if len(table) < entries:
-        raise BadFile(f"the file is cut off: it has {len(table)} of the {entries} entries declared", last_line(text))
-    if len(table) > entries:
-        raise BadFile(f"there are {len(table)} entries, and {entries} are declared", line_of_row(text, start, entries))
-    return table
 
 
 def _fill_array(values: Array, rows: int, columns: int, symmetry: str) -> Array:

@@ -2,16 +2,15 @@
 
 import cmath
 import codecs
-import io
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 
 import numpy as np
-from scipy.io import mmread
 
-from ..conditioning.arrays import Array
+from .flawless import flawless_rows
+from .reading import Array
 from .refusals import BadFile, quoted, require_memory
 
 _MARKS = (  # UTF-32 first, because its mark begins with that of UTF-16
@@ -24,9 +23,6 @@ _NUMBER_TAIL = re.compile(r"[.,]\d*([eEdD][+-]?\d*)?$")
 _COMMENT = r"(?:%|#(?!N/A|[A-Z/0]{3,7}[!?]|#*[,;]))"  # a spreadsheet's #DIV/0! is a bad cell, and no comment
 _CONTENT_LINE = re.compile(rf"^[^\S\n]*(?!{_COMMENT})\S.*", re.MULTILINE)
 _TRAILING_COMMENT = re.compile(rf"\s{_COMMENT}")
-_PLAIN_NUMBER = rb"-?(?:0+(?:\.0*)?|\.0+)(?:e[+-]?0{1,3})?"  # with every digit written as 0
-_DIGITS_AS_ZERO = bytes.maketrans(b"123456789E\t", b"000000000e ")
-_ONE_NUMBER_A_LINE = bytes.maketrans(b" \t", b"\n\n")
 _BLOCK_LENGTH = 1 << 21
 _BYTES_PER_CHARACTER = 40  # while a line is split into fields
 
@@ -167,27 +163,15 @@ def _read_block(block: str, width: int, delimiter: str | None, decimal_comma: bo
         block = block.replace(",", ".")
     block = block.replace("D", "e").replace("d", "e")
     try:
-        rows = _read_vetted(block.encode(), width) if delimiter is None and width <= 4 else None
+        rows = None
+        if delimiter is None and width <= 4 and (filled := block.strip("\n")):
+            rows = flawless_rows([f"{filled}\n".encode()], filled.count("\n") + 1, width)
         if rows is None:
             dtype = complex if "j" in block else float
             rows = np.loadtxt(block.split("\n"), dtype, comments=None, delimiter=delimiter, ndmin=2)
     except ValueError:
         return None
     return rows if rows.shape[1] == width and np.isfinite(rows).all() else None
-
-
-def _read_vetted(block: bytes, width: int) -> Array | None:
-    """SciPy's parser is the fastest, but safe only on flawless numbers.
-
-    Short lines have few shapes once their digits are masked, so it is cheap to prove every line flawless first.
-    """
-    shapes = block.translate(_DIGITS_AS_ZERO).split(b"\n")
-    row = re.compile(rb" *%b(?: +%b){%d} *" % (_PLAIN_NUMBER, _PLAIN_NUMBER, width - 1))
-    if not all(map(row.fullmatch, set(shapes) - {b""})):
-        return None
-    header = b"%%%%MatrixMarket matrix array real general\n%d 1\n" % (width * (len(shapes) - shapes.count(b"")))
-    column: Array = mmread(io.BytesIO(header + block.translate(_ONE_NUMBER_A_LINE) + b"\n"))
-    return column.reshape(-1, width)
 
 
 def _read_lines(

@@ -13,8 +13,6 @@ _BYTES_PER_ENTRY = 64  # the parsed numbers, their mirror images and the finishe
 _BYTES_PER_ROW = 64  # a matrix is of no use without room for a few vectors
 _LARGE_ORDER = 10**7
 _ROWS_PER_ENTRY = 100
-_FREE_EXPANSION = 128 << 20
-_EXPANSION_RATIO = 200
 
 
 class BadFile(ValueError):
@@ -22,6 +20,7 @@ class BadFile(ValueError):
 
     def __init__(self, cause: str, line: int | None = None) -> None:
         super().__init__(cause if line is None else f"line {line}: {cause}")
+        self.line = line
 
 
 def quoted(text: str, longest: int = 60) -> str:
@@ -39,7 +38,7 @@ def no_single_matrix(name: str | None, names: Collection[str]) -> BadFile:
         return BadFile(f"has no matrix named {quoted(name)}; it holds {listed(names)}")
     if not names:
         return BadFile("holds no matrix")
-    return BadFile(f"holds {listed(names)}; choose one with --name (name= in Python)")
+    return BadFile(f"holds {listed(names)}; choose one with --name or as FILE:NAME (name= in Python)")
 
 
 @contextmanager
@@ -83,14 +82,13 @@ def require_shape(rows: int, columns: int, entries: int, line: int | None = None
 class Allowance:
     """How many bytes one file may unpack to, over all its layers and members."""
 
-    def __init__(self, file_size: int) -> None:
-        self._limit = min(max(_FREE_EXPANSION, _EXPANSION_RATIO * file_size), memory_size() // 4)
-        self.left = self._limit
+    def __init__(self) -> None:
+        self.limit = self.left = memory_size() // 4
+
+    def require(self, size: float) -> None:
+        if size > self.left:
+            raise BadFile(f"unpacks to more than {self.limit >> 20} MiB, which is a quarter of this machine's memory")
 
     def spend(self, size: int) -> None:
+        self.require(size)
         self.left -= size
-        if self.left < 0:
-            raise BadFile(
-                f"unpacks to more than {self._limit >> 20} MiB, the limit for its size and this machine's memory; "
-                "if you trust it, store it without compression"
-            )

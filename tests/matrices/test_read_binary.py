@@ -8,6 +8,7 @@ import os
 import pickle
 import struct
 import tarfile
+import tracemalloc
 import zipfile
 import zlib
 from pathlib import Path
@@ -60,6 +61,17 @@ def sparse_npz(**changes):
 
 MARKET = written(scipy.io.mmwrite, S)
 ONES = written(scipy.io.mmwrite, np.ones((4, 1)))
+BOEING = b"""w
+ 3 1 1 1
+RRA 4 6 2 0
+(7I2) (2I2) (2F4.1)
+ 1 2 2 2 2 2 3
+ 1 4
+ 1.5-2.0
+"""
+CORNERS = sparse.csr_array(([1.5, -2], ([0, 3], [0, 5])))
+R = sparse.csr_array(A)
+CSR = {"data": R.data, "indices": R.indices, "indptr": R.indptr, "shape": R.shape}
 NPY = written(np.save, A)
 PROBLEM = {"Problem": {"title": "a test", "A": S, "b": np.ones((4, 1)), "aux": {"M": np.eye(4)}}}
 
@@ -112,6 +124,15 @@ def test_every_sparse_layout(load, layout):
         (written(sparse.save_npz, sparse.csr_array(A[1])), None, sparse.csr_array(A[1:2].T)),
         (written(sparse.save_npz, sparse.coo_array(A[1])), None, sparse.csr_array(A[1:2].T)),
         (written(np.savez, K=A, M=2 * A), "M", 2 * A),
+        (written(np.savez, K=A, M=2 * A), "M.npy", 2 * A),
+        (written(np.savez, b=A[0], K=A, n=3, title="a test", notes=np.array([{}, {}])), None, A),
+        (written(np.savez, **CSR), None, S),
+        (written(np.savez, **CSR, b=np.ones(4)), None, S),
+        (written(np.savez, **CSR, b=np.ones(4)), "b", np.ones((4, 1))),
+        (written(np.savez, data=R.data, indices=R.indices, indptr=R.indptr), None, S),
+        (written(np.savez, data=S.data, indices=S.indices, indptr=S.indptr, shape=S.shape), None, S),
+        (written(np.savez, data=R.data, row=R.tocoo().row, col=R.indices), None, S),
+        (written(np.savez, M=A, **{f"K_{part}": array for part, array in CSR.items()}), "K", S),
         (mat(PROBLEM), None, S),
         (mat(PROBLEM, do_compression=True), "Problem", S),
         (mat(PROBLEM), "b", np.ones((4, 1))),
@@ -124,6 +145,9 @@ def test_every_sparse_layout(load, layout):
         (lzma.compress(NPY), None, A),
         (gzip.compress(tar({"w/w_b.mtx": ONES, "w/._w.mtx": b"\0", "w/w.mtx": MARKET})), None, S),
         (tar({"w/w_b.mtx": ONES, "w/w.mtx": MARKET}), "w_b", np.ones((4, 1))),
+        (tar({"w/w_b.mtx": ONES, "w/w.mtx": MARKET}), "b", np.ones((4, 1))),
+        (tar({"w/w.txt": b"% about w", "w/w_b.mtx": ONES, "w/w.rb": BOEING}), None, CORNERS),
+        (tar({"w/w.txt": b"% about w", "w/w_b.mtx": ONES, "w/w.rb": BOEING}), "w", CORNERS),
         (zipped({"README.txt": "notes", "k.mtx.gz": gzip.compress(MARKET)}), None, S),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -153,8 +177,11 @@ def test_files_written_by_matlab_itself_agree_with_scipy():
         (NPY.replace(b"(4, 6), }" + b" " * 12, b"(4000000, 6000000), }"), None, "cut off"),
         (NPY + NPY, None, "more than one array"),
         (NPY, "K", "'K' does not apply"),
-        (written(np.savez, K=A, M=A), None, "'K.npy', 'M.npy'; choose one with --name"),
+        (written(np.savez, K=A, M=A), None, "'K', 'M'; choose one with --name"),
         (written(np.savez, K=A), "M", "no matrix named 'M'; it holds 'K'"),
+        (written(np.savez, K=S, b=A[0]), None, "never unpickled.*save_npz"),
+        (written(np.savez, **CSR | {"indices": R.indices + 1}), None, "column index 6 "),
+        (b"Octave-1-L\0\1\0\0\0A", None, "Octave's binary format"),
         (sparse_npz(indices=S.indices + 1), None, "row index 4 "),
         (sparse_npz(indptr=S.indptr[::-1]), None, "pointer 2 is less"),
         (sparse_npz(data=S.data * np.nan), None, "not finite"),
@@ -165,7 +192,7 @@ def test_files_written_by_matlab_itself_agree_with_scipy():
         (mat({"K": np.ones((2, 2, 2))}), None, "3 dimensions"),
         (mat({"K": np.ones((0, 0))}), None, "empty"),
         (mat({"K": A}).replace(struct.pack("=2i", 4, 6), struct.pack("=2i", 10**9, 10**9)), None, "has 24 values"),
-        (b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM", None, "version 7.3 .*-v7"),
+        (b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM", None, "version 7.3"),
         (b"\x89HDF\r\n\x1a\n", None, "HDF5"),
         (zipped({"[Content_Types].xml": ""}), None, "export it as CSV"),
         (zipped({"a.mtx": MARKET}, zipfile.ZIP_BZIP2), None, "other than deflate"),
@@ -202,10 +229,37 @@ def compressed_variable(data):
 @pytest.mark.parametrize(
     "pack", [gzip.compress, bz2.compress, lzma.compress, lambda data: zipped({"a": data}), compressed_variable]
 )
-def test_unpacking_stops_at_the_allowance(load, monkeypatch, pack):
-    monkeypatch.setattr(refusals, "_FREE_EXPANSION", 1 << 20)
-    with pytest.raises(ValueError, match="unpacks to more than 1 MiB"):
-        load(pack(bytes(4 << 20)))
+def test_unpacking_is_limited_by_memory_and_not_by_the_ratio(load, monkeypatch, pack):
+    zeros = np.zeros((1000, 1000))
+    packed = pack(mat({"K": zeros})[128:] if pack is compressed_variable else written(np.save, zeros))
+    monkeypatch.setattr(refusals, "memory_size", lambda: 40 << 20)
+    assert_read_as(load(packed), zeros)
+    monkeypatch.setattr(refusals, "memory_size", lambda: 20 << 20)
+    with pytest.raises(ValueError, match="unpacks to more than 5 MiB"):
+        load(packed)
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, lambda data: zipped({"a": data}), compressed_variable])
+def test_what_is_too_large_is_refused_before_it_is_unpacked(load, monkeypatch, pack):
+    packed = pack(struct.pack("=2I", 14, 80 << 20) + bytes(80 << 20))
+    monkeypatch.setattr(refusals, "memory_size", lambda: 256 << 20)
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="unpacks to more than 64 MiB"):
+            load(packed)
+        assert tracemalloc.get_traced_memory()[1] < 20 << 20
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_name_may_follow_the_path(tmp_path):
+    (tmp_path / "a.mat").write_bytes(mat({"K": A, "M": 2 * A}))
+    assert_read_as(read_matrix(f"{tmp_path}/a.mat:M"), 2 * A)
+    with pytest.raises(ValueError, match="names one matrix, and 'K' another"):
+        read_matrix(f"{tmp_path}/a.mat:M", "K")
+    if os.name == "posix":
+        (tmp_path / "a.mat:M").write_bytes(NPY)
+        assert_read_as(read_matrix(f"{tmp_path}/a.mat:M"), A)
 
 
 SAMPLES = {
