@@ -14,6 +14,8 @@ from ..monitor import Monitor, require_choice
 from ..recording.recorder import DGKS_LIMIT
 from ..tracking.recurrence import OmegaRecurrence
 
+_MOST_PASSES = 6
+
 
 class Factorization(NamedTuple):
     """``A @ basis[:, :k] = basis @ projected`` for a Krylov method, ``A = basis @ projected`` for QR.
@@ -42,7 +44,8 @@ def lanczos(
     """
     space = _Geometry(inner)
     V, T = _allocate(A, start, steps, space)
-    guide = OmegaRecurrence(precision_of(V.dtype.name), guided=True)
+    precision = precision_of(V.dtype.name)
+    guide = OmegaRecurrence(precision, guided=True)
     spent = 0
     with _run(monitor, "lanczos", reorthogonalize):
         for j in range(steps):
@@ -52,11 +55,11 @@ def lanczos(
             w = w - alpha * V[:, j]
             advised = reorthogonalize == "guided" and guide.advance(float(alpha), space.norm(w))[1]
             if advised or reorthogonalize == "full":
-                w = space.classical(V[:, : j + 1], w)[0]
-                spent += j + 1
+                w, _, extra = space.refine(V[:, : j + 1], w, precision.lost if advised else 1.0)
+                spent += extra
             if monitor is not None:
                 monitor.observe(V[:, : j + 1], product, w, window=2)
-            if space.is_noise(w, product):
+            if space.is_noise(w, product) or (j + 1 == len(w) and reorthogonalize != "none"):
                 return Factorization(V[:, : j + 1], T[: j + 1, : j + 1], spent)
             beta = T[j + 1, j] = T[j, j + 1 : j + 2] = space.norm(w)
             V[:, j + 1] = w / beta
@@ -101,8 +104,8 @@ def gram_schmidt(
 ) -> Factorization:
     """Orthonormalize the columns of ``A``, and skip those that depend on earlier ones.
 
-    ``variant`` is classical, modified or twice (classical, iterated). ``reorthogonalize`` adds a second
-    pass never (none), always (full) or when the angle calls for it (guided). ``inner`` is the matrix of
+    ``variant`` is classical, modified or twice (classical, iterated). ``reorthogonalize`` adds further
+    passes never (none), always (full) or when the angle calls for it (guided). ``inner`` is the matrix of
     the inner product; give the monitor the same one.
     """
     space, columns = _Geometry(inner), as_numbers(A, "A")
@@ -153,14 +156,28 @@ class _Geometry(NamedTuple):
         return w, coefficients
 
     def orthogonalize(self, V: Array, vector: Array, variant: str, reorthogonalize: str) -> tuple[Array, Array, int]:
-        """The residual, the coefficients, and the inner products that a second pass took."""
+        """The residual, the coefficients, and the inner products that further passes took."""
         require_choice("variant", variant, ("classical", "modified", "twice"))
         w, coefficients = (self.modified if variant == "modified" else self.classical)(V, vector)
         advised = reorthogonalize == "guided" and self.norm(vector) > DGKS_LIMIT * self.norm(w)
         if not (advised or reorthogonalize == "full" or variant == "twice"):
             return w, coefficients, 0
-        w, corrections = self.classical(V, w)
-        return w, coefficients + corrections, V.shape[1]
+        w, corrections, spent = self.refine(V, w, 1.0)
+        return w, coefficients + corrections, spent
+
+    def refine(self, V: Array, w: Array, allowed: float) -> tuple[Array, Array, int]:
+        """Classical passes, until one removes no more than ``allowed`` times what it leaves.
+
+        A pass leaves behind what it removed, times the basis's own departure from orthogonality. Near a breakdown
+        that can be most of ``w``.
+        """
+        total, spent = np.zeros(V.shape[1], V.dtype), 0
+        for _ in range(_MOST_PASSES):
+            w, corrections = self.classical(V, w)
+            total, spent = total + corrections, spent + V.shape[1]
+            if not norm(corrections, check_finite=False) > allowed * self.norm(w):
+                return w, total, spent
+        return np.zeros_like(w), total, spent  # it lies in the span, to rounding
 
 
 def _apply(A: Any, vector: Array) -> Array:

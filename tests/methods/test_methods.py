@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 import pytest
-from support import DTYPES, problems, random_array, shared_matrix
+import scipy.linalg
+from support import DTYPES, problems, random_array, shared_matrix, shared_path
 
 import krylovcond as kc
 from krylovcond.methods import arnoldi, gallery, gram_schmidt, lanczos
@@ -64,6 +65,32 @@ def test_guided_lanczos_is_semi_orthogonal_for_at_most_half_the_work(name, steps
     assert guided.reorthogonalizations <= full.reorthogonalizations / 2
     truth, ritz = np.linalg.eigvalsh(A.toarray()), np.linalg.eigvalsh(guided.projected[:-1])
     assert ritz[-10:] == pytest.approx(truth[-10:], rel=1e-12)
+
+
+def singular(name):
+    if name.endswith(".mat"):
+        return kc.read_matrix(shared_path(f"forms/{name}"))
+    spectrum = {"graded": np.logspace(0, -30, 60) * (-1) ** np.arange(60), "low rank": np.r_[1:6, np.zeros(55)]}
+    Q = np.linalg.qr(random_array(0, 60, 60))[0]
+    A = Q * spectrum[name] @ Q.T if name in spectrum else scipy.linalg.hilbert(60)
+    return (A + A.T) / 2
+
+
+@pytest.mark.parametrize("name", ["hilbert", "graded", "low rank", "can_61.mat", "shaw_100.mat"])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
+@pytest.mark.parametrize("reorthogonalize", ["full", "guided"])
+def test_reorthogonalization_keeps_its_word_on_a_singular_matrix(name, dtype, reorthogonalize):
+    A, eps = singular(name).astype(dtype), np.finfo(dtype).eps
+    start, size = random_array(1, A.shape[0], dtype=dtype), abs(A).sum(axis=0).max()
+    V, T, _ = lanczos(A, start, len(start) + 5, reorthogonalize=reorthogonalize)
+    promised = 100 * eps if reorthogonalize == "full" else math.sqrt(eps)
+    assert departure(V) < promised
+    assert abs(A @ V - V @ T).max() < promised * size
+    for variant in ("classical", "modified"):
+        V, H, _ = arnoldi(A, start, len(start), variant=variant, reorthogonalize=reorthogonalize)
+        Q, R, _ = gram_schmidt(A, variant=variant, reorthogonalize=reorthogonalize)
+        assert max(departure(V), departure(Q)) < 100 * eps
+        assert max(abs(A @ V - V @ H).max(), abs(Q @ R - A).max()) < 1000 * eps * size
 
 
 def test_weighted_lanczos_is_orthonormal_in_its_inner_product():
