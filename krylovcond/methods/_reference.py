@@ -15,6 +15,7 @@ from ..recording.recorder import DGKS_LIMIT
 from ..tracking.recurrence import OmegaRecurrence
 
 _MOST_PASSES = 6
+_GUIDED_SLACK = 16  # a guided basis stays about this far inside the limit, so a pass may remove that much more
 
 
 class Factorization(NamedTuple):
@@ -55,7 +56,7 @@ def lanczos(
             w = w - alpha * V[:, j]
             advised = reorthogonalize == "guided" and guide.advance(float(alpha), space.norm(w))[1]
             if advised or reorthogonalize == "full":
-                w, _, extra = space.refine(V[:, : j + 1], w, precision.lost if advised else 1.0)
+                w, _, extra = space.refine(V[:, : j + 1], w, _GUIDED_SLACK * precision.lost if advised else 1.0)
                 spent += extra
             if monitor is not None:
                 monitor.observe(V[:, : j + 1], product, w, window=2)
