@@ -1,5 +1,6 @@
 """The runs that a monitor keeps, within a memory bound."""
 
+import os
 import threading
 from collections import Counter, deque
 
@@ -13,6 +14,8 @@ _BUDGETS: dict[Severity | None, int] = {
     "warning": 32 * _MEBIBYTE,
 }
 
+_lock = threading.RLock()  # one for all, so that a fork can renew it
+
 Site = tuple[str | None, str | None, str]
 
 
@@ -22,26 +25,25 @@ def site_of(record: Record) -> Site:
 
 class History:
     def __init__(self) -> None:
-        self._lock = threading.RLock()
         self._records: dict[Record, None] = {}  # an ordered set
         self._shelves: dict[Severity | None, dict[Site, deque[tuple[Record, int]]]] = {t: {} for t in _BUDGETS}
         self._bytes: dict[Severity | None, Counter[Site]] = {tier: Counter() for tier in _BUDGETS}
         self.dropped: Counter[Site] = Counter()
 
     def records(self) -> list[Record]:
-        with self._lock:
+        with _lock:
             return list(self._records)
 
     def latest(self) -> Record | None:
-        with self._lock:
+        with _lock:
             return next(reversed(self._records), None)
 
     def add(self, record: Record) -> None:
-        with self._lock:
+        with _lock:
             self._records[record] = None
 
     def remove(self, record: Record) -> None:
-        with self._lock:
+        with _lock:
             self._records.pop(record, None)
 
     def retire(self, record: Record, worst: Severity | None) -> None:
@@ -53,7 +55,7 @@ class History:
             site_of(record),
             _footprint(record),
         )
-        with self._lock:
+        with _lock:
             while used.total() and used.total() + size > _BUDGETS[tier]:
                 busiest = max(used, key=used.__getitem__)
                 oldest, freed = shelves[busiest].popleft()
@@ -68,3 +70,12 @@ def _footprint(record: Record) -> int:
     """Bytes, with generous allowances for Python's own objects."""
     arrays = (*record.hessenberg.values(), *record.heads.values(), *record.cosines)
     return 3000 + 9 * len(record.table) + sum(200 + array.nbytes for array in arrays)
+
+
+def _forget_other_threads() -> None:
+    global _lock
+    _lock = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_other_threads)

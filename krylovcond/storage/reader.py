@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import warnings
 from collections import Counter
 from dataclasses import dataclass, field
@@ -11,7 +12,7 @@ import numpy as np
 
 from ..diagnosis import diagnose
 from ..diagnosis.projected import THREE_TERM
-from ..recording.history import Site
+from ..recording.history import History, Site
 from ..records import (
     FIELDS,
     OFFSET,
@@ -27,7 +28,9 @@ from ..records import (
     Sign,
 )
 from .encoding import INFINITIES, decode_array, decode_number
-from .writer import AMENDED, FORMAT, INTEGERS, OPTIONAL_TEXT, REQUIRED_TEXT, VERSION, Line, Path
+from .header import FORMAT, LONGEST, VERSION
+from .lines import AMENDED, INTEGERS, OPTIONAL_TEXT, REQUIRED_TEXT, Line
+from .writer import Path
 
 _CHOICES = {
     "dtype": ("bfloat16", "float16", "float32", "float64", "complex64", "complex128"),
@@ -35,6 +38,7 @@ _CHOICES = {
     "outcome": (*get_args(Outcome), None),
     "severity": SEVERITIES,
 }
+_RUN_NUMBER = re.compile(rb'\{"kind":"\w+","run":(\d+)')
 _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError)
 
 
@@ -48,7 +52,7 @@ def read_traces(path: Path) -> tuple[list[Record], Counter[Site]]:
     """The runs, and the number at each call site that the monitor had let go before it saved them."""
     name, contents = ascii(os.fspath(path)), _Contents()
     with open(path, "rb") as file:
-        _check_header(name, file.readline(4096))
+        _check_header(name, file.readline(LONGEST))
         for number, text in enumerate(file, start=2):
             try:
                 if text.strip():
@@ -66,6 +70,29 @@ def read_traces(path: Path) -> tuple[list[Record], Counter[Site]]:
         if record.findings is None:
             _conclude(record, f"{name}, run {run}")
     return list(contents.runs.values()), contents.dropped
+
+
+def gather(path: Path, history: History, known: range) -> None:
+    """Add the runs of a file that may still be growing, but for the ``known`` ones, within the history's bound."""
+    name, contents = ascii(os.fspath(path)), _Contents(dropped=history.dropped)
+    with open(path, "rb") as file:
+        _check_header(name, file.readline(LONGEST))
+        for number, text in enumerate(file, start=2):
+            run = int(match[1]) if (match := _RUN_NUMBER.match(text)) else -1
+            if not text.endswith(b"\n"):
+                break
+            if run in known:
+                continue
+            try:
+                _absorb(json.loads(text), contents)
+            except _DAMAGE:
+                raise ValueError(f"{name}, line {number}: damaged trace") from None
+            if (record := contents.runs.get(run)) is not None and record.findings is not None:
+                history.add(contents.runs.pop(run))
+                history.retire(record, record.findings[0].severity if record.findings else None)
+    for run, record in contents.runs.items():
+        _conclude(record, f"{name}, run {run}")
+        history.add(record)
 
 
 def _conclude(record: Record, place: str) -> None:
@@ -118,6 +145,8 @@ def _count(value: Any, name: str) -> int:
 def _absorb(line: Any, contents: _Contents) -> None:
     if not isinstance(line, dict):
         raise ValueError("the line is not a JSON object")
+    if "kind" not in line and (line.get("format"), line.get("version")) == (FORMAT, VERSION):
+        return  # each of a pipe's writers begins with a header
     kind = _text(line, "kind")
     if kind == "dropped":
         site = _optional_text(line, "origin"), _optional_text(line, "call_site"), _text(line, "name")
@@ -167,8 +196,8 @@ def _absorb_facts(line: Line, record: Record) -> None:
 
 def _absorb_step(line: Line, record: Record) -> None:
     index = record.steps
-    if (number := _count(line["step"], "step")) == index > 0:
-        return  # Ctrl-C just after a write makes a stream repeat the step
+    if 0 < (number := _count(line["step"], "step")) <= index:
+        return  # Ctrl-C just after a write makes a stream repeat its steps
     if number != index + 1:
         raise ValueError(f"expected step {index + 1}, found {number}")
     row = [_count(line[name], name) if name in INTEGERS else decode_number(line[name]) for name in FIELDS]

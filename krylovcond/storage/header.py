@@ -1,0 +1,22 @@
+"""A trace's first line. The launcher writes one before the program starts, so this imports nothing heavy."""
+
+import os
+
+FORMAT, VERSION = "krylovcond-trace", 2
+LONGEST = 4096
+
+
+def header() -> bytes:
+    return f'{{"format":"{FORMAT}","version":{VERSION}}}\n'.encode()
+
+
+def stream_header(job: str | None, turn: int) -> bytes:
+    """No two are alike, so a writer can tell that another has replaced its file. ``job`` needs no escapes."""
+    shared = "" if job is None else f',"job":"{job}","turn":{turn}'
+    return header()[:-2] + f',"stream":"{os.urandom(6).hex()}"{shared}}}\n'.encode()
+
+
+def turn_in(first_line: bytes, job: str) -> int:
+    """How many times this MPI job has begun the file anew."""
+    turn = first_line.partition(f',"job":"{job}","turn":'.encode())[2].removesuffix(b"}\n")
+    return int(turn) if turn.isdigit() else 0

@@ -1,0 +1,71 @@
+"""The lines of a trace, as JSON. docs/trace-format.md specifies them."""
+
+import dataclasses
+import json
+from collections.abc import Iterator
+from operator import attrgetter
+from typing import Any
+
+from ..diagnosis import diagnose
+from ..recording.history import Site
+from ..records import FIELDS, OFFSET, STRIDE, Record
+from .encoding import encode, encode_array
+
+Line = dict[str, Any]
+
+REQUIRED_TEXT = ("method", "purpose", "dtype", "estimator")
+OPTIONAL_TEXT = ("solver", "label", "call_site", "origin", "outcome", "detail", "unmonitored")
+INTEGERS = ("cycle", "width", "flags")
+AMENDED = tuple(name for name in FIELDS if name not in INTEGERS)  # the next step can reveal or withdraw these
+
+_SCALAR_FACTS = (*REQUIRED_TEXT, *OPTIONAL_TEXT, "size", "warn_above", "process", "rank")
+_scalar_facts = attrgetter(*_SCALAR_FACTS)
+_to_json = json.JSONEncoder(allow_nan=False, separators=(",", ":")).encode
+# Steps are nearly all of a trace, and a template writes them three times as fast as the encoder.
+_STEP = '{"kind":"step","run":%d,"step":%d' + "".join(f',"{name}":%{"rd"[name in INTEGERS]}' for name in FIELDS)
+
+
+def facts_of(record: Record) -> tuple[object, ...]:
+    """Changes whenever the run's line would."""
+    return _scalar_facts(record), record.settings.by_name(), dict(record.evidence)
+
+
+def run_line(run: int, record: Record) -> str:
+    facts = {name: getattr(record, name) for name in _SCALAR_FACTS}
+    facts |= {"settings": record.settings.by_name(), "evidence": record.evidence}
+    return _line("run", run=run, **encode(facts))
+
+
+def step_lines(run: int, record: Record, indices: range) -> Iterator[str]:
+    for index in indices:
+        row = record.table[index * STRIDE : (index + 1) * STRIDE]
+        line = (_STEP % (run, index + 1, *row)).replace(":nan", ":null")
+        line = line.replace(":inf", ':"inf"').replace(":-inf", ':"-inf"')
+        if index in record.hessenberg:
+            line += f',"hessenberg":{_to_json(encode_array(record.hessenberg[index]))}'
+        cycle = int(row[OFFSET["cycle"]])
+        if cycle in record.heads and (not index or record.value(index - 1, "cycle") != cycle):
+            line += f',"head":{_to_json(encode_array(record.heads[cycle]))}'
+        yield line + "}\n"
+
+
+def amend_line(run: int, step: int, name: str, value: float) -> str:
+    return _line("amend", run=run, step=step, **{name: encode(value)})
+
+
+def end_line(run: int, record: Record) -> str:
+    findings = [encode(dataclasses.asdict(finding)) for finding in diagnose(record)]
+    return _line("end", run=run, findings=findings, cosines=encode(record.cosines))
+
+
+def retract_line(run: int) -> str:
+    return _line("retract", run=run)
+
+
+def dropped_line(site: Site, count: int) -> str:
+    origin, call_site, name = site
+    return _line("dropped", origin=origin, call_site=call_site, name=name, count=count)
+
+
+def _line(kind: str, **keys: Any) -> str:
+    return _to_json({"kind": kind, **keys}) + "\n"
