@@ -1,17 +1,52 @@
-"""Find the line that started a run."""
+"""Tell our frames from the program's, and find the line that started a run."""
 
 import os
 import sys
 import sysconfig
-from collections.abc import Container
-from types import FrameType
+from collections.abc import Callable, Container
+from dataclasses import dataclass
+from types import CodeType, FrameType, TracebackType
+from typing import Any
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _LIBRARIES = tuple({sysconfig.get_path(name) + os.sep for name in ("stdlib", "purelib", "platlib")})
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class Forwarded:
+    """The last constant of the code that stands in a redirected function. That code bears the library's file name."""
+
+    own: CodeType
+    call: Callable[..., Any]
+    frame: Callable[[], FrameType]
+    failed: Callable[[], None]
+
+
+def forwarded(code: CodeType) -> Forwarded | None:
+    constants = code.co_consts
+    return constants[-1] if constants and type(constants[-1]) is Forwarded else None
+
+
 def is_ours(frame: FrameType) -> bool:
-    return frame.f_code.co_filename.startswith(_PACKAGE)
+    code = frame.f_code
+    return code.co_filename.startswith(_PACKAGE) or forwarded(code) is not None
+
+
+def hide_our_frames() -> None:
+    """Call this before a bare ``raise``, to leave the traceback as it is unwatched. One that ends in our code stays."""
+    error = sys.exception()
+    if error is None:
+        return
+    entries: list[TracebackType] = []
+    entry = error.__traceback__
+    while entry is not None:
+        entries.append(entry)
+        entry = entry.tb_next
+    if entries and not is_ours(entries[-1].tb_frame):
+        for earlier in reversed(entries):
+            if not is_ours(earlier.tb_frame):
+                earlier.tb_next, entry = entry, earlier
+        BaseException.with_traceback(error, entry)
 
 
 def calling_solver(names: Container[str]) -> str | None:

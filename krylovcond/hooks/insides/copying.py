@@ -10,16 +10,14 @@ from collections.abc import Callable
 from types import CellType, CodeType, FrameType, FunctionType
 from typing import Any
 
-from ...recording.callsite import is_ours
-
-# While `watch` has redirected a function, its own code is kept here.
-ORIGINAL_CODE: dict[FunctionType, CodeType] = {}
+from ...recording.callsite import forwarded, is_ours
 
 
 def own_code(function: FunctionType) -> CodeType:
-    # Read first: another thread may redirect the function between the two look-ups.
+    """The function's code, even while `watch` has redirected it."""
     code = function.__code__
-    return ORIGINAL_CODE.get(function, code)
+    target = forwarded(code)
+    return code if target is None else target.own
 
 
 class _Warnings:

@@ -2,48 +2,75 @@
 
 import functools
 import inspect
+import sys
 from types import FunctionType
 from typing import Any
 
 import scipy.sparse.linalg
 
-from ...recording import blocks
 from ...recording.logbook import logger
 from ...recording.observer import Observer
 from ..insides.redirection import Redirection
+from .monitored import MonitoredSolver
 from .solve import TAPS, solve
 
 
 def monitored(function: Any, observer: Observer) -> Any:
     if isinstance(function, functools.partial):
         return functools.partial(monitored(function.func, observer), *function.args, **function.keywords)
+    if isinstance(function, MonitoredSolver):
+        return function.also_for(observer)
     name = getattr(function, "__name__", type(function).__name__)
-    solver = getattr(scipy.sparse.linalg, name, None) if name in TAPS else None
-    if solver is None or solver is not getattr(function, "_krylovcond_solver", function):
+    if name not in TAPS or not any(function is solver for solver in _scipys_own(name)):
         raise TypeError(
             f"f must be one of the solvers of scipy.sparse.linalg ({', '.join(TAPS)}), got {name}. "
             "For a function that calls one of them, use `with krylovcond.watch()`."
         )
-    own = [*getattr(function, "_krylovcond_observers", ()), observer]
+    return MonitoredSolver(function, [observer])
 
-    @functools.wraps(solver)
-    def monitored_solver(*args: Any, **keywords: Any) -> Any:
-        observers = {id(each): each for each in (*blocks.observers(), *own)}
-        observers[id(observer)] = observers.pop(id(observer))  # last, so that its options apply
-        return solve(solver, list(observers.values()), args, keywords)
 
-    vars(monitored_solver).update(_krylovcond_solver=solver, _krylovcond_observers=own)
-    return monitored_solver
+def redirections() -> list[Redirection]:
+    found: list[Redirection] = []
+    for name in TAPS:
+        functions = {inspect.unwrap(solver) for solver in _scipys_own(name)}
+        if not functions and hasattr(scipy.sparse.linalg, name):
+            _say_skipped(name)
+        found += map(_redirection, functions)
+    return found
+
+
+def _scipys_own(name: str) -> list[Any]:
+    """The solver of this name. A mock may have taken its public name, while other code still holds the solver."""
+    candidates = (_names_in(home).get(name) for home in _homes())
+    return [candidate for candidate in candidates if candidate is not None and _is_solver(candidate, name)]
 
 
 @functools.cache
-def redirections() -> list[Redirection]:
-    found = []
-    for name in TAPS:
-        if hasattr(scipy.sparse.linalg, name):
-            function = inspect.unwrap(getattr(scipy.sparse.linalg, name))
-            if type(function) is FunctionType and function.__name__ == name:
-                found.append(Redirection(function, solve))
-            else:
-                logger.warning("krylovcond: not_monitored: %s is not a plain function here, so watch skips it", name)
-    return found
+def _homes() -> list[str]:
+    package = scipy.sparse.linalg.__name__
+    return [package, *(name for name in tuple(sys.modules) if name.startswith(f"{package}._") and _holds_solver(name))]
+
+
+def _holds_solver(module: str) -> bool:
+    return not TAPS.keys().isdisjoint(_names_in(module))
+
+
+def _names_in(module: str) -> dict[str, Any]:
+    return getattr(sys.modules.get(module), "__dict__", {})
+
+
+def _is_solver(candidate: Any, name: str) -> bool:
+    function = inspect.unwrap(candidate)
+    if type(function) is not FunctionType or function.__name__ != name:
+        return False
+    return str(function.__globals__.get("__name__")).startswith("scipy.")
+
+
+@functools.cache
+def _redirection(function: FunctionType) -> Redirection:
+    return Redirection(function, solve)
+
+
+@functools.cache
+def _say_skipped(name: str) -> None:
+    logger.warning("krylovcond: not_monitored: %s is not a plain function here, so watch skips it", name)
