@@ -6,9 +6,7 @@ Every other module is private.
 PYTEST_DONT_REWRITE: `krylovcond run -m pytest` imports this package before pytest can.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING
-
+TYPE_CHECKING = False  # importing typing would slow the start of every process under `krylovcond run`
 if TYPE_CHECKING:
     from .conditioning.condition import Condition, condition
     from .matrices.reader import read_matrix
@@ -48,12 +46,21 @@ _HOMES = {
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
+        from importlib import import_module
+
         if name in ("methods", "testing"):
             return import_module(f".{name}", __name__)
         if name not in _HOMES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         globals()[name] = getattr(import_module(_HOMES[name], __name__), name)
         return globals()[name]
+
+
+def load_ipython_extension(shell: object) -> None:
+    """IPython calls this at ``%load_ext krylovcond``."""
+    from .cli.magic import register
+
+    register(shell)
 
 
 def __dir__() -> list[str]:

@@ -1,17 +1,23 @@
 """The command line. Its flags are public; this module is not."""
 
-import argparse
 import sys
-from collections.abc import Sequence
 
 from .. import __version__
-from ..report.words import inert
-from . import check, demo, report, run
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Sequence
 
 BAD_INPUT = 2
+_COMMANDS = ("demo", "check", "run", "report")
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def main(arguments: "Sequence[str] | None" = None) -> int:
+    # Imported here, since every process under `run` loads this package, and must not wait for what it never uses.
+    import argparse
+    from importlib import import_module
+
+    words = list(sys.argv[1:] if arguments is None else arguments)
     parser = argparse.ArgumentParser(
         prog="krylovcond",
         description="Watch the conditioning and orthogonality of Krylov solvers.",
@@ -19,18 +25,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"krylovcond {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (demo, check, run, report):
-        name = command.__name__.rpartition(".")[2]
+    for name in words[:1] if words and words[0] in _COMMANDS else _COMMANDS:
+        command = import_module(f".{name}", __name__)
         subparser = commands.add_parser(name, help=command.__doc__, description=command.__doc__, allow_abbrev=False)
         command.add_arguments(subparser)
-        subparser.set_defaults(execute=command.execute)
-    options = parser.parse_args(arguments)
+        subparser.set_defaults(execute=command.execute, owns_process=arguments is None)
+    options = parser.parse_args(words)
     try:
         status: int = options.execute(options)
     except BrokenPipeError:
         sys.stdout = None  # or Python would try to flush it again at exit
         return 0
     except (OSError, ValueError, MemoryError, ImportError) as error:
+        from ..report.words import inert
+
         named = isinstance(error, OSError) and error.filename is not None
         message = f"{error.filename!a}: {error.strerror}" if named else str(error) or "out of memory"  # type: ignore[union-attr]
         print(f"krylovcond: error: {inert(' '.join(message.splitlines()))}", file=sys.stderr)

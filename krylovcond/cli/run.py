@@ -1,29 +1,25 @@
-"""Run a Python script or module, and report on every SciPy solver that it calls."""
+"""Run a Python script or module, and report on every Krylov solver that it or its workers call."""
 
 import argparse
-import importlib.util
+import errno
 import os
-import runpy
 import sys
-import threading
-from types import TracebackType
 
-from ..monitor import Monitor
-from ..report.terminal import print_report
-
-_INTERRUPTED = 130
+from ..storage.sinks import identity
+from .launcher import files, interpreter
+from .launcher.plan import NEXT, Plan
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "krylovcond run [-o TRACE] SCRIPT|-m MODULE [ARGS ...]"
+    parser.usage = "krylovcond run [--verify] [--html FILE] [-o TRACE] SCRIPT|-m MODULE [ARGS ...]"
+    parser.add_argument("--verify", action="store_true", help="check each answer, even by applying your operators")
+    parser.add_argument("--html", metavar="FILE", help="also write the summary as one self-contained page")
     parser.add_argument("-o", "--output", metavar="TRACE", help="write the traces here as the script runs")
     parser.add_argument("-m", dest="module", nargs=argparse.REMAINDER, help="run a module, as python -m does")
     parser.add_argument("script", nargs=argparse.REMAINDER, help="the script and its arguments")
 
 
 def execute(options: argparse.Namespace) -> int:
-    from ..hooks.watching import watching
-
     is_module = options.module is not None
     command = [*options.module, *options.script] if is_module else options.script
     if command[:1] == ["--"]:
@@ -31,52 +27,54 @@ def execute(options: argparse.Namespace) -> int:
     if not command:
         raise ValueError("run needs a script, or -m and a module")
     target = command[0]
-    if not is_module:
-        os.stat(target)
-        if options.output and os.path.exists(options.output) and os.path.samefile(target, options.output):
-            raise ValueError(f"-o {options.output!a} would overwrite the script")
-    home = os.getcwd() if is_module else os.path.dirname(os.path.realpath(target))
-    sys.argv, sys.path[:1] = command, [home, *sys.path[:1] * sys.flags.safe_path]
-    if is_module and importlib.util.find_spec(target.partition(".")[0]) is None:
-        raise ValueError(f"no module named {target!a}")
+    _check_files(_module_file(target) if is_module else target, options.output, options.html)
 
-    monitor = Monitor(stream=options.output)
-    with watching(monitor._observer, all_threads=True):
-        status = _run_as_main(target, is_module)
-        for thread in threading.enumerate():  # as Python does before it exits
-            if not thread.daemon and thread is not threading.current_thread() and _ends_by_itself(thread):
-                thread.join()
-    if sys.stdout is not None and not sys.stdout.closed:
-        sys.stdout.flush()
-    print_report(f"\nkrylovcond summary\n{monitor.report()}", sys.__stderr__ if sys.stderr.closed else sys.stderr)
-    return status
+    plan = Plan()
+    plan.prefix, plan.leader, plan.stderr = sys.prefix, NEXT, identity(2) or ""
+    plan.title, plan.verify = os.path.basename(target), "1" * options.verify
+    plan.html = "" if options.html is None else os.path.abspath(options.html)
+    files.prepare(plan, options.output or None)
+    lead = ["-m"] if is_module else ["--"] * target.startswith("-")
+    return interpreter.start([*lead, *command], plan, replace_process=options.owns_process)
 
 
-def _ends_by_itself(thread: threading.Thread) -> bool:
-    """The workers of a pool that was never shut down wait until the interpreter exits."""
-    target = getattr(thread, "_target", None)
-    modules = (type(thread).__module__, getattr(target, "__module__", None) or "")
-    return not any(module.startswith(("concurrent.", "joblib.", "loky.")) for module in modules)
+def _module_file(name: str) -> str | None:
+    """Of the module or its top package. Looking further would import the package."""
+    from importlib.util import find_spec
 
-
-def _run_as_main(target: str, is_module: bool) -> int:
+    path = sys.path[:]
+    if not sys.flags.safe_path:
+        sys.path[:1] = [os.getcwd()]
     try:
-        if is_module:
-            runpy.run_module(target, run_name="__main__", alter_sys=True)
-        else:
-            runpy.run_path(target, run_name="__main__")
-    except SystemExit as exit_request:
-        if exit_request.code is None or isinstance(exit_request.code, int):
-            return exit_request.code or 0
-        print(exit_request.code, file=sys.stderr)
-        return 1
-    except BaseException as error:
-        sys.excepthook(type(error), error.with_traceback(_own_part(error.__traceback__)), error.__traceback__)
-        return _INTERRUPTED if isinstance(error, KeyboardInterrupt) else 1
-    return 0
+        spec = find_spec(name.partition(".")[0])
+    finally:
+        sys.path[:] = path
+    if spec is None:
+        raise ValueError(f"no module named {name!a}")
+    return spec.origin if spec.has_location and os.path.exists(spec.origin or "") else None
 
 
-def _own_part(traceback: TracebackType | None) -> TracebackType | None:
-    while traceback is not None and traceback.tb_frame.f_globals.get("__name__") in (__name__, "runpy"):
-        traceback = traceback.tb_next
-    return traceback
+def _check_files(script: str | None, output: str | None, html: str | None) -> None:
+    """Now, and not after hours of work."""
+    if script is not None:
+        os.stat(script)
+    for flag, path, other, name in (
+        ("-o", output, script, "script"),
+        ("--html", html, script, "script"),
+        ("--html", html, output, "trace"),
+    ):
+        if path and other and _same_file(path, other):
+            raise ValueError(f"{flag} {path!a} would overwrite the {name}")
+    if html is not None:
+        place = html if os.path.exists(html) else os.path.dirname(html) or os.curdir
+        if os.path.isdir(html) or not os.path.basename(html):
+            raise OSError(errno.EISDIR, os.strerror(errno.EISDIR), html)
+        if not os.access(place, os.W_OK):
+            code = errno.EACCES if os.path.exists(place) else errno.ENOENT
+            raise OSError(code, os.strerror(code), html)
+
+
+def _same_file(one: str, other: str) -> bool:
+    if os.path.exists(one) and os.path.exists(other):
+        return os.path.samefile(one, other) and os.path.isfile(one)
+    return os.path.realpath(one) == os.path.realpath(other)

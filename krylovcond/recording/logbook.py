@@ -2,6 +2,7 @@
 
 import logging
 from collections import Counter
+from collections.abc import Callable
 
 from ..diagnosis.verdict import Verdict
 from ..records import Record
@@ -11,18 +12,20 @@ logger = logging.getLogger("krylovcond")
 
 _LEVELS = {"info": logging.INFO, "warning": logging.WARNING, "error": logging.ERROR}
 _IN_FULL = 3
+_LINE = "krylovcond: %s in %s (%s). %s %s%s"
 
 
 class Logbook:
     """Log a call site's first three faults of each kind, and then the 10th, the 100th and so on."""
 
-    def __init__(self, *, silent: bool = False) -> None:
-        self._silent = silent
+    def __init__(self, *, silent: bool = False, say: Callable[[str], None] | None = None) -> None:
+        """With ``say``, warnings and errors go there, whatever the program has done to its logging."""
+        self._silent, self._say = silent, say
         self._counts: Counter[tuple[str | None, ...]] = Counter()
 
     def write(self, record: Record, verdict: Verdict) -> None:
         level = _LEVELS[verdict.severity]
-        if self._silent or not logger.isEnabledFor(level):
+        if self._silent or not (logger.isEnabledFor(level) if self._say is None else level >= logging.WARNING):
             return
         key = (record.origin, record.call_site, verdict.code, verdict.severity)
         count = self._counts[key] = self._counts[key] + 1
@@ -33,9 +36,19 @@ class Logbook:
             folded = f" [{count} times so far; the next line comes at {10 ** len(str(count))}]"
         finding = verdict.finding()
         name = ascii(record.label)[1:-1] if record.label else record.solver or record.method
-        logger.log(
-            level,
-            "krylovcond: %s in %s (%s). %s %s%s",
-            *(finding.code, name, record.origin or record.call_site, finding.message, finding.remedy, folded),
-            extra={"finding": finding},
-        )
+        parts = finding.code, name, record.origin or record.call_site, finding.message, finding.remedy, folded
+        if self._say is None:
+            logger.log(level, _LINE, *parts, extra={"finding": finding})
+        else:
+            self._say(_LINE % parts)
+
+
+def set_aside(say: Callable[[str], None]) -> None:
+    """Keep the monitor's troubles out of the program's log. The findings of its own monitors still go there."""
+
+    def belongs_to_the_program(entry: logging.LogRecord) -> bool:
+        if not hasattr(entry, "finding") and entry.levelno >= logging.WARNING:
+            say(entry.getMessage())
+        return hasattr(entry, "finding")
+
+    logger.addFilter(belongs_to_the_program)

@@ -1,0 +1,99 @@
+"""The leader's last act: one summary of the whole job, the files that were asked for, and none left behind."""
+
+import os
+import sys
+
+from ...hooks.tapped import tapped_modules
+from ...storage.sinks import Pipe, identity
+from .plan import Plan
+from .voice import say
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from .watcher import Watcher
+
+_NOTHING_SEEN = """\
+No runs were recorded: the program called no solver that `run` can see.
+
+It sees these, in every thread, worker and MPI rank:
+  the iterative solvers of scipy.sparse.linalg (cg, gmres, eigsh, svds, ...)
+  every KSP of petsc4py and every EPS of slepc4py{libraries}
+It cannot see direct or dense solvers, Krylov code that is compiled into a
+library, or a Python that is started with -I, -E, -S or its own PYTHONPATH.
+
+For a Lanczos, Arnoldi or Gram-Schmidt loop, make a krylovcond.Monitor(), give
+it one of these hooks, and print its report():
+  monitor.observe(V, w)                  before w is projected on the basis V
+  monitor.observe_lanczos(alpha, beta)   if you have only the coefficients
+  monitor.operator(A)                    in place of A, if you cannot edit it"""
+
+
+def end_job(plan: Plan, watcher: "Watcher | None", pipe: Pipe | None) -> None:
+    note = ""
+    if plan.roll:
+        from .roll import sign_out
+
+        if not (ended := sign_out(plan.roll, int(plan.ranks), ends_the_job=_failed_under_mpi())):
+            return
+        if ended < int(plan.ranks):
+            note = f"\n\nOnly {ended} of {plan.ranks} ranks had ended under `run`, so runs may be missing."
+        watcher = None  # each rank holds the collective runs, and the spool has them once
+    scratch = [plan.roll, plan.spool if plan.spool != plan.output else ""]
+    try:
+        if plan.output and plan.spool not in ("", plan.output):
+            try:
+                _fill_pipe(plan, pipe)
+            except OSError as error:
+                say(plan, f"krylovcond: error: {plan.output!a}: {error.strerror}")
+        _keep_order()
+        say(plan, f"\nkrylovcond summary\n{_summary(plan, watcher)}{note}")
+    except Exception as error:
+        say(plan, f"krylovcond: error: no summary ({type(error).__name__}: {error})")
+    finally:
+        for path in filter(os.path.exists, scratch):
+            os.unlink(path)
+
+
+def _failed_under_mpi() -> bool:
+    return hasattr(sys, "last_value") and not {"mpi4py.MPI", "petsc4py.PETSc"}.isdisjoint(sys.modules)
+
+
+def _fill_pipe(plan: Plan, pipe: Pipe | None) -> None:
+    """The other processes' lines come last: in a pipe, one that a kill tore could not be taken back."""
+    pipe = pipe or Pipe.begin(plan.output)
+    with open(plan.spool, "rb") as file:
+        file.readline()
+        pipe.append(lambda anew: (line for line in file if line.endswith(b"\n")))
+
+
+def _keep_order() -> None:
+    """Only where it shows: a flush that fails here might not fail again, and that would change the exit status."""
+    for stream in (sys.stderr, sys.stdout) if identity(1) == identity(2) else (sys.stderr,):
+        try:  # noqa: SIM105
+            stream.flush()
+        except Exception:  # it may be closed, or anything that the program put there
+            pass
+
+
+def _summary(plan: Plan, watcher: "Watcher | None") -> str:
+    text = None
+    if plan.html or _holds_runs(plan.spool) or (watcher is not None and watcher.observer.history.latest()):
+        from .report import report
+
+        text = report(plan, watcher)
+    if not plan.spool:
+        return f"{text or _nothing_seen()}\n\nChild processes were not watched: there is no folder for temporary files."
+    return text or _nothing_seen()
+
+
+def _holds_runs(path: str) -> bool:
+    try:
+        with open(path, "rb") as file:
+            return bool(file.readline() and file.read(1))
+    except OSError:
+        return False
+
+
+def _nothing_seen() -> str:
+    others = sorted({module.partition(".")[0] for module in tapped_modules()} - {"scipy"})
+    return _NOTHING_SEEN.format(libraries=f"\n  the Krylov code of {', '.join(others)}" if others else "")

@@ -1,0 +1,57 @@
+"""Prepare the files that the processes of a job share."""
+
+import errno
+import os
+
+from ...recording.job import job_name, job_size, ranks_on_this_machine
+from ...storage.sinks import Pipe, SharedFile, is_pipe
+from .plan import Plan
+from .roll import sign_in
+
+
+def prepare(plan: Plan, output: str | None) -> None:
+    job = job_name()
+    if output is not None and not is_pipe(output):
+        SharedFile.begin(output, job)
+        plan.output = plan.spool = os.path.realpath(output)
+    elif output is not None:
+        if os.path.isdir(output):
+            raise OSError(errno.EISDIR, os.strerror(errno.EISDIR), output)
+        plan.output = os.path.abspath(output)
+        if job is None:  # of ranks, the last to end opens it
+            plan.pipe = str(Pipe.begin(output).descriptor)
+    name = f"krylovcond-{os.urandom(8).hex()}" if job is None else f"krylovcond-{job}"
+    if job is not None:
+        _join_ranks(plan, name)
+    if not plan.spool and (spool := _private_file(_temporary_folders(), f"{name}.jsonl")):
+        SharedFile.begin(spool, job)
+        plan.spool = spool
+
+
+def _join_ranks(plan: Plan, name: str) -> None:
+    """Machines do not share their temporary folders, but may share that of the output."""
+    size, here = job_size(), ranks_on_this_machine()
+    if plan.spool and here != size:
+        plan.roll, plan.ranks = _private_file([os.path.dirname(plan.spool)], f".{name}.roll"), str(size)
+    if not plan.roll:
+        plan.roll, plan.ranks = _private_file(_temporary_folders(), f"{name}.roll"), str(here or size)
+    if plan.roll:
+        sign_in(plan.roll)
+
+
+def _temporary_folders() -> list[str]:
+    """`tempfile` would take a fifth of the time that the launcher has."""
+    return [*filter(None, map(os.environ.get, ("TMPDIR", "TEMP", "TMP"))), "/tmp", "/var/tmp", os.curdir]
+
+
+def _private_file(folders: list[str], name: str) -> str:
+    """In the first folder that allows one; empty if none does. Another rank may have made it, but no other user."""
+    for folder in folders:
+        path = os.path.abspath(os.path.join(folder, name))
+        try:
+            os.close(os.open(path, os.O_RDWR | os.O_CREAT | getattr(os, "O_NOFOLLOW", 0), 0o600))
+            if not hasattr(os, "geteuid") or os.stat(path).st_uid == os.geteuid():
+                return path
+        except OSError:
+            pass
+    return ""

@@ -1,0 +1,90 @@
+"""What runs as each Python of the job starts. It only waits: for a solver's library, and for the exit."""
+
+import atexit
+import os
+import sys
+
+from ...hooks.insides.imports import Wait
+from ...hooks.tapped import tapped_modules
+from ...storage.sinks import Pipe
+from .plan import receive
+from .voice import say
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from .watcher import Watcher
+
+_PETSC_BINDINGS = {"petsc4py": "petsc4py.PETSc", "slepc4py": "slepc4py.SLEPc"}
+
+
+def start() -> None:
+    hook = _Hook()
+    atexit.register(hook.at_exit)  # before any of the program's, so that it runs after them
+    for library in tapped_modules():
+        Wait(library, hook.library_imported).begin()
+    for package, extension in _PETSC_BINDINGS.items():
+        Wait(package, lambda package=package: hook.follow_init(package)).begin()  # type: ignore[misc]
+        Wait(extension, hook.petsc_may_have_begun).begin()
+
+
+class _Hook:
+    def __init__(self) -> None:
+        self._plan = plan = receive()
+        self._pipe: Pipe | None = None
+        self._watchers: dict[None, Watcher] = {}
+        if plan.leads and plan.pipe:
+            self._pipe = Pipe(int(plan.pipe))
+            os.set_inheritable(self._pipe.descriptor, False)
+
+    def library_imported(self) -> None:
+        self._with_watcher(lambda watcher: watcher.watch_libraries())
+
+    def petsc_may_have_begun(self) -> None:
+        petsc = sys.modules.get(_PETSC_BINDINGS["petsc4py"])
+        if hasattr(petsc, "Sys") and petsc.Sys.isInitialized():  # type: ignore[union-attr]
+            self._with_watcher(lambda watcher: watcher.watch_petsc())
+
+    def follow_init(self, package: str) -> None:
+        """``init`` loads the extension module behind the back of the import system."""
+        from functools import wraps
+
+        init = getattr(sys.modules[package], "init", None)
+        if init is None:
+            return
+
+        @wraps(init)
+        def init_and_watch(*args: object, **keywords: object) -> object:
+            result = init(*args, **keywords)
+            self.petsc_may_have_begun()
+            return result
+
+        vars(sys.modules[package])["init"] = init_and_watch
+
+    def _with_watcher(self, action: "Callable[[Watcher], None]") -> None:
+        try:
+            from .watcher import Watcher
+
+            # Two threads may get here at once, and a lock held across an import could hang them.
+            action(self._watchers.get(None) or self._watchers.setdefault(None, Watcher(self._plan, self._pipe)))
+        except Exception as error:
+            _pass_on_if_theirs(error)
+            cause = f"{type(error).__name__}: {error}"
+            say(self._plan, f"krylovcond: not_monitored: could not watch process {os.getpid()} ({cause})")
+
+    def at_exit(self) -> None:
+        if watcher := self._watchers.get(None):
+            self._with_watcher(type(watcher).stop)
+        if self._plan.leads:
+            from .ending import end_job
+
+            end_job(self._plan, watcher, self._pipe)
+
+
+def _pass_on_if_theirs(error: Exception) -> None:
+    try:
+        from ...recording.guard import pass_on_if_theirs
+    except Exception:  # this Python cannot load the package at all, which is what the first error says
+        return
+    pass_on_if_theirs(error)

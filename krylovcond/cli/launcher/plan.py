@@ -1,0 +1,42 @@
+"""What the launcher tells every process of the job, through the environment."""
+
+import os
+
+_PREFIX = "KRYLOVCOND_RUN_"
+NEXT = "next"
+
+
+class Plan:
+    """Each entry is text, and empty where it does not apply."""
+
+    prefix = ""  # the launcher's sys.prefix
+    leader = ""  # the id of the process that reports; NEXT until the interpreter has started
+    title = ""
+    verify = ""
+    output = ""  # -o
+    pipe = ""  # the leader's descriptor of an output that is not a regular file
+    spool = ""  # where the other processes write: the output if it is a regular file, or else a temporary one
+    html = ""
+    stderr = ""  # the identity of the job's standard error
+    roll = ""  # the file in which the ranks of an MPI job sign in and out
+    ranks = ""  # how many will
+
+    def variables(self) -> dict[str, str]:
+        return {variable: getattr(self, name) for name, variable in _VARIABLES.items()}
+
+    @property
+    def leads(self) -> bool:
+        return self.leader == str(os.getpid())
+
+
+_VARIABLES = {name: _PREFIX + name.upper() for name, default in vars(Plan).items() if default == "" and name[0] != "_"}
+
+
+def receive() -> Plan:
+    plan = Plan()
+    for name, variable in _VARIABLES.items():
+        setattr(plan, name, os.environ.get(variable, ""))
+    if plan.leader == NEXT:
+        plan.leader = os.environ[_VARIABLES["leader"]] = str(os.getpid())
+        os.environ[_VARIABLES["pipe"]] = ""  # the descriptor would not survive another exec
+    return plan

@@ -1,0 +1,59 @@
+"""Watch one process of the job, from the moment that it has a solver."""
+
+import os
+from contextlib import AbstractContextManager, ExitStack
+from functools import partial
+
+from ...hooks.watching import watching
+from ...recording.history import History
+from ...recording.logbook import Logbook, set_aside
+from ...recording.observer import Observer
+from ...storage.digest import Digest
+from ...storage.sinks import Pipe, SharedFile
+from ...storage.writer import TraceStream
+from .plan import Plan
+from .voice import say
+
+
+class Watcher:
+    def __init__(self, plan: Plan, pipe: Pipe | None) -> None:
+        self._plan, self._pipe = plan, pipe
+        self._blocks = ExitStack()
+        self._entered: dict[str, object] = {}
+        self.observer = Observer(verify=bool(plan.verify) or "auto", logbook=Logbook(say=partial(say, plan)))
+        self.stream: TraceStream | None = None
+        self._connect()
+        set_aside(partial(say, plan))
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._forked)
+
+    def watch_libraries(self) -> None:
+        self._enter("libraries", watching(self.observer, all_threads=True, outermost=True))
+
+    def watch_petsc(self) -> None:
+        from ...hooks.petsc import watching_all
+
+        self._enter("petsc", watching_all(self.observer))
+
+    def stop(self) -> None:
+        self._blocks.close()
+
+    def _enter(self, name: str, block: AbstractContextManager[object]) -> None:
+        if self._entered.setdefault(name, block) is block:
+            self._blocks.enter_context(block)
+
+    def _connect(self) -> None:
+        """A process that is sure to make the summary itself writes only what the user asked for."""
+        plan, history = self._plan, self.observer.history
+        reports = plan.leads and not plan.roll
+        if self._pipe is not None:
+            self.stream = TraceStream(self._pipe, history)
+        elif plan.spool and plan.output:
+            self.stream = TraceStream(SharedFile(plan.spool), history)
+        elif plan.spool and not reports:
+            self.stream = Digest(SharedFile(plan.spool), history)
+        self.observer.listeners = [] if self.stream is None else [self.stream]
+
+    def _forked(self) -> None:
+        self._pipe, self.observer.history = None, History()
+        self._connect()
