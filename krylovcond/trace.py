@@ -8,6 +8,7 @@ import numpy as np
 from .conditioning.arrays import Array
 from .diagnosis import diagnose
 from .diagnosis.projected import projected_matrix
+from .diagnosis.spectrum import cycles, operator_condition, ritz_values
 from .records import FULL_FORMULA, Finding, Record, Step
 from .report.text import report_run
 from .report.words import counted, inert
@@ -79,13 +80,27 @@ class Trace:
 
     def projected_matrix(self, cycle: int = -1) -> Array:
         """The (k + 1) x k Hessenberg or tridiagonal matrix of a cycle, by default the last."""
-        starts = np.unique(self.cycle, return_index=True)[1]
-        if not -len(starts) <= cycle < len(starts):
-            raise IndexError(f"cycle must be below {len(starts)}, the number of cycles, got {cycle}")
-        matrix = projected_matrix(self._record, self._record.cycle_of(int(starts[cycle])))
-        if matrix is None:
+        return self._shown(projected_matrix(self._record, self._steps_of(cycle)))
+
+    def ritz_values(self, cycle: int = -1) -> Array:
+        """The eigenvalues of a cycle's projected matrix, in increasing order; for Golub-Kahan, its singular values."""
+        return self._shown(ritz_values(self._record, self._steps_of(cycle)))
+
+    @property
+    def operator_condition(self) -> float:
+        """A lower bound on the condition number of the (preconditioned) operator, or NaN if not known."""
+        return operator_condition(self._record)
+
+    def _steps_of(self, cycle: int) -> range:
+        every = cycles(self._record)
+        if not -len(every) <= cycle < len(every):
+            raise IndexError(f"cycle must be below {len(every)}, the number of cycles, got {cycle}")
+        return every[cycle]
+
+    def _shown(self, array: Array | None) -> Array:
+        if array is None:
             raise ValueError(f"this {inert(self.solver or self.method)} run did not show its projected matrix")
-        return matrix
+        return array
 
     def to_dict(self) -> dict[str, Array]:
         """The steps as columns of equal length, as ``pandas.DataFrame`` takes them."""

@@ -3,30 +3,73 @@
 import numpy as np
 
 from ..records import SEVERITIES, Finding, Record
-from .convergence import false_convergence, stagnation
+from .causes import bad_preconditioner, inconsistent_operator, singular_system, suspect_arguments
+from .convergence import out_of_iterations, solver_breakdown, stagnation
 from .inputs import non_finite, not_hermitian, not_monitored, not_positive_definite
 from .orthogonality import ghost_eigenvalues, orthogonality_lost
 from .steps import ill_conditioned_steps
 from .verdict import Verdict
+from .wrong_answers import false_convergence, missed_eigenvalue, sensitive_eigenvalue, vectors_not_orthogonal
 
-# Causes come before their consequences, and findings of one severity keep this order.
+# Causes come before their consequences.
 _RULES = (
+    inconsistent_operator,
+    suspect_arguments,
+    singular_system,
     not_hermitian,
     not_positive_definite,
+    bad_preconditioner,
     ill_conditioned_steps,
     non_finite,
     orthogonality_lost,
     ghost_eigenvalues,
+    sensitive_eigenvalue,
     false_convergence,
+    missed_eigenvalue,
+    vectors_not_orthogonal,
+    solver_breakdown,
     stagnation,
+    out_of_iterations,
     not_monitored,
 )
+_OF_THE_BASIS = ("small_angle", "breakdown", "ill_conditioned_basis", "orthogonality_lost")
+_INDEPENDENT = ("not_monitored", "suspect_arguments")
 
 
 def verdicts(record: Record) -> list[Verdict]:
     with np.errstate(all="ignore"):
         found = [verdict for rule in _RULES for verdict in rule(record)]
-    return sorted(found, key=lambda verdict: -SEVERITIES.index(verdict.severity))
+    if record.purpose == "basis":
+        return sorted(found, key=lambda verdict: -SEVERITIES.index(verdict.severity))
+    found = [_excused(record, verdict) for verdict in _folded(record, found)]
+    # Among equals, what concerns the answer comes before what concerns the basis.
+    return sorted(
+        found,
+        key=lambda each: (-SEVERITIES.index(each.severity), each.severity == "info" and each.code in _OF_THE_BASIS),
+    )
+
+
+def _asked_for(record: Record, verdict: Verdict) -> bool:
+    return record.warn_above is not None and verdict.code in ("small_angle", "ill_conditioned_basis")
+
+
+def _folded(record: Record, found: list[Verdict]) -> list[Verdict]:
+    """A library's solve gets one root cause. What follows from it stays, as notes."""
+    root = next((verdict for verdict in found if verdict.is_cause and verdict.severity != "info"), None)
+    if root is None:
+        return found
+    others = [verdict for verdict in found if verdict is not root]
+    apart = [verdict for verdict in others if verdict.code in _INDEPENDENT or _asked_for(record, verdict)]
+    following = [verdict for verdict in others if verdict not in apart]
+    severity = max((verdict.severity for verdict in (root, *following)), key=SEVERITIES.index)
+    notes = [verdict._replace(severity="info", consequence_of=root.code) for verdict in following]
+    return [root._replace(severity=severity), *notes, *apart]
+
+
+def _excused(record: Record, verdict: Verdict) -> Verdict:
+    """An outer iteration checks its own answer, and has made do with whatever finite step it got."""
+    excusable = verdict.code not in ("non_finite", "not_monitored") and not _asked_for(record, verdict)
+    return verdict._replace(severity="info") if record.settings.inner and excusable else verdict
 
 
 def diagnose(record: Record) -> list[Finding]:

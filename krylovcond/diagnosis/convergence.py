@@ -1,62 +1,158 @@
-"""Rules for the residual history: stagnation and false_convergence."""
+"""Rules for a solve that gave up. Exactly one of them gives it a cause."""
 
 import math
 from collections.abc import Iterator
 
-import numpy as np
-
 from ..records import Record, Severity, Sign
-from .remedies import remedy
-from .verdict import Verdict
+from ..records.catalogue import Stopping
+from .answer import achieved, falls_short, tolerance
+from .progress import Progress, progress
+from .remedies import advise
+from .spectrum import cycles, ends, operator_condition, wanted_values
+from .verdict import Advice, Verdict
 
-_LEAST_STEPS = 50  # a shorter unrestarted solve is a smoother, or was cut off before it could tell
-_STALLED = 0.9  # the second half of a stalled run removes under a tenth of the residual
+_ILL_CONDITIONED = 1e3
+_BADLY_SCALED = 1e3
+_FLOOR_ALLOWANCE = 100.0  # the solver's own rounding errors add up over its steps
+
+
+def at_rounding_level(record: Record) -> bool:
+    """Whether the residual is as small as the working precision allows, and the tolerance asks for less."""
+    eps = record.precision.eps
+    if record.purpose == "eigen":
+        return record.seen(Sign.PAIR_RESIDUAL) < 1e3 * eps and record.entry.stopping is Stopping.ABSOLUTE_RESIDUAL
+    reached, floor = achieved(record), record.seen(Sign.ROUNDING_FLOOR)
+    level = min(_FLOOR_ALLOWANCE * floor, 0.1) if floor > 0 else 1e3 * eps
+    # A residual that is near the floor but was still falling may yet reach a tolerance above it.
+    hopeless = (
+        record.outcome == "converged"
+        or tolerance(record) < (floor if floor > 0 else eps)
+        or progress(record).stalled_from is not None
+    )
+    return reached < level and hopeless
+
+
+def _severity(record: Record) -> Severity:
+    is_least_squares = record.entry.stopping is Stopping.LEAST_SQUARES
+    return "info" if is_least_squares and Sign.REDUCIBLE in record.evidence and not falls_short(record) else "warning"
 
 
 def stagnation(record: Record) -> Iterator[Verdict]:
-    if record.purpose == "eigen":
-        if record.outcome == "not converged":
-            text = f"The solver gave up after {record.steps} steps, before the wanted values had converged."
-            yield Verdict("stagnation", "warning", record.steps, lambda: (text, remedy("stagnation", record)))
+    if record.outcome == "converged" or record.purpose == "basis" or Sign.SOLVER_BREAKDOWN in record.evidence:
         return
-    # A least squares residual levels off at its minimum, which is success.
-    if record.outcome == "converged" or record.method == "golub-kahan" or record.steps < 2:
-        return
-    residuals = record.column("residual")
-    restarted = record.value(record.steps - 1, "cycle") > 0
-    if not np.isfinite(residuals[:-1]).all() or not (restarted or record.steps >= _LEAST_STEPS):
-        return
-    best = np.fmin.accumulate(residuals)
-    if not best[-1] > _STALLED * best[(len(best) - 1) // 2]:
-        return
-    index = int((_STALLED * best < best[-1]).argmax())
-    # Without an outcome, the plateau may be one that the solver was about to leave.
-    severity: Severity = "warning" if record.outcome == "not converged" else "info"
-    message = f"Step {index + 1}: the residual stays near {best[-1]:.3g} from here to step {record.steps}."
-    advice = remedy("stagnation", record)
-    if best[-1] < 1e3 * record.precision.eps * best[0]:
-        message, advice = f"{message} That is the level of rounding.", "Loosen the tolerance."
-    yield Verdict("stagnation", severity, index + 1, lambda: (message, advice))
-
-
-def falls_short(record: Record) -> bool:
-    """Whether a solve that reported success lacks both three and half of the digits that were asked for."""
-    achieved, asked = record.evidence.get(Sign.RELATIVE_RESIDUAL), record.settings.rtol
-    if record.outcome != "converged" or achieved is None or asked is None:
-        return False
-    asked = max(asked, record.precision.eps)
-    return bool(achieved.value > min(max(1e3 * asked, math.sqrt(asked)), max(0.1, 10 * asked)))
-
-
-def false_convergence(record: Record) -> Iterator[Verdict]:
-    achieved, asked = record.evidence.get(Sign.RELATIVE_RESIDUAL), record.settings.rtol
-    if record.outcome != "converged" or achieved is None or asked is None:
-        return
-    if achieved.value > 10 * max(asked, 100 * record.precision.eps):
-        message = (
-            f"Step {achieved.step}: the solver reported success at a relative residual of about "
-            f"{achieved.value:.2g}, where rtol asked for {asked:.2g}."
+    gave_up, settings = record.outcome == "not converged", record.settings
+    if limit := record.evidence.get(Sign.CONDITION_LIMIT):
+        text = (
+            f"Step {limit.step}: the solver gave up, as its estimate of the condition number had reached "
+            f"{limit.value:.2g}."
         )
-        severity: Severity = "warning" if falls_short(record) else "info"
-        advice = remedy("false_convergence", record)
-        yield Verdict("false_convergence", severity, achieved.step, lambda: (message, advice))
+        yield Verdict(
+            "stagnation",
+            _severity(record),
+            limit.step,
+            lambda: (text + _scaling(record), advise("condition_limit", record)),
+        )
+        return
+    if record.purpose == "eigen" and not gave_up:
+        return
+    if gave_up and at_rounding_level(record):
+        # A library's tolerance is not the user's to change, and a tolerance of 0 asks for a fixed number of steps.
+        meant = settings.library_call or (settings.capped and tolerance(record) < record.precision.eps**2)
+        yield Verdict("stagnation", "info" if meant else "warning", record.steps, lambda: _below_rounding(record))
+        return
+    made = progress(record)
+    if (index := made.stalled_from) is None:
+        return
+
+    def explain() -> tuple[str, Advice]:
+        level = f"a relative residual of {made.reached:.2g}" if math.isfinite(made.reached) else "its residual"
+        message = (
+            f"Step {index + 1}: the solve makes no more headway from here to step {record.steps}, and ends at {level}."
+        )
+        return message + _why_slow(record), advise("stagnation", record)
+
+    # Without an outcome, the plateau may be one that the solver was about to leave.
+    yield Verdict("stagnation", "warning" if gave_up else "info", index + 1, explain)
+
+
+def _below_rounding(record: Record) -> tuple[str, Advice]:
+    made = progress(record)
+    message = (
+        f"Step {record.steps}: the residual ends at {made.reached:.2g}, which is the level of rounding in "
+        f"{record.dtype}. "
+        "The tolerance is below it, and cannot be met."
+    )
+    return message, advise("below_rounding", record)
+
+
+def solver_breakdown(record: Record) -> Iterator[Verdict]:
+    if seen := record.evidence.get(Sign.SOLVER_BREAKDOWN):
+        text = f"Step {seen.step}: the solver's recurrence could not go on ({record.detail})."
+        if math.isfinite(achieved(record)):
+            text += f" The relative residual was {achieved(record):.2g}."
+        yield Verdict("breakdown", "warning", seen.step, lambda: (text, advise("solver_breakdown", record)))
+
+
+def out_of_iterations(record: Record) -> Iterator[Verdict]:
+    if record.outcome != "not converged" or record.purpose == "basis":
+        return
+    if Sign.SOLVER_BREAKDOWN in record.evidence or next(stagnation(record), None):
+        return
+
+    def explain() -> tuple[str, Advice]:
+        limit = "the caller's limit" if record.settings.capped else "its limit"
+        message = f"Step {record.steps}: the solver reached {limit}{_forecast(record, progress(record))}."
+        return message + _why_slow(record), advise("out_of_iterations", record)
+
+    yield Verdict("out_of_iterations", "info" if record.settings.capped else _severity(record), record.steps, explain)
+
+
+def _forecast(record: Record, made: Progress) -> str:
+    if not math.isfinite(made.reached):
+        return ""
+    kind = "residual" if record.purpose == "eigen" and record.settings.block else "relative residual"
+    if made.reached == record.seen(Sign.NORMAL_RESIDUAL):
+        kind = f"relative residual of {achieved(record):.2g}, and in the normal equations one"
+    text = f" at a {kind} of {made.reached:.2g}" + f", where {made.goal:.2g} was asked for" * (made.goal > 0)
+    if not made.more > 0:
+        return f"{text}, too soon to tell its rate"
+    rate = f"{made.rate:.{max(2, 2 + math.floor(-math.log10(1 - made.rate)))}g}"
+    more = f"{float(f'{made.more:.2g}'):,.0f}" if made.more < 1e7 else f"{made.more:.1g}"
+    return f"{text}. It was still gaining, by a factor of {rate} a step; at that rate it needs about {more} more steps"
+
+
+def _scaling(record: Record) -> str:
+    spread = record.seen(Sign.SCALING)
+    return f" The matrix is badly scaled: the norms of its columns differ by a factor of {spread:.2g}." * (
+        spread > _BADLY_SCALED
+    )
+
+
+def _why_slow(record: Record) -> str:
+    every = cycles(record)
+    if record.purpose == "eigen":
+        text = ""
+        if record.settings.k and (pairs := record.seen(Sign.CONVERGED_PAIRS)) >= 0:
+            text = f" {pairs:.0f} of {record.settings.k} pairs had converged."
+        if every and (found := wanted_values(record, every[-1])) is not None and found.gap >= 0:
+            text += (
+                f" The relative gap between the wanted values and the rest is {found.gap:.2g}; the steps "
+                "needed grow as it shrinks."
+            )
+        return text
+    if not every or record.entry.stopping is Stopping.UPDATE:
+        return _scaling(record)
+    text, operator = "", "preconditioned operator" if record.settings.preconditioned else "matrix"
+    if (condition := operator_condition(record)) > 1:
+        # The projected matrix sees the small end of the spectrum last.
+        text += f" The {operator} has a condition number of at least {condition:.2g}"
+        text += "." if condition > _ILL_CONDITIONED else ", and maybe far more."
+    low, high = ends(record, every[0])
+    if low < 0 < high and record.method != "golub-kahan":
+        text += (
+            f" Its Ritz values lie on both sides of zero, from {low:.2g} to {high:.2g}, which slows every "
+            "Krylov method."
+        )
+    if len(every) > 1 and (record.size or math.inf) > (length := max(map(len, every))):
+        text += f" A restart after {length} steps throws away what a longer cycle would build on."
+    return text + (_scaling(record) if not record.settings.preconditioned else "")

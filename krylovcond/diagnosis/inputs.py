@@ -6,14 +6,18 @@ import numpy as np
 
 from ..records import NON_FINITE, Record, Severity, Sign
 from ..records.catalogue import Stopping
-from .convergence import falls_short
-from .remedies import remedy
-from .verdict import Verdict, failed, where
+from .answer import at_stake, confirmed, tolerance
+from .causes import is_singular
+from .progress import relative_residuals
+from .remedies import advise
+from .verdict import Advice, Verdict, where
 
 
 def _by_outcome(record: Record) -> Severity:
-    """A linear solve that converged has its answer, whatever was assumed. Nothing checks an eigensolver."""
-    if record.purpose != "linear" or failed(record) or record.outcome == "raised" or falls_short(record):
+    """A linear solve whose answer passed its check has it, whatever was assumed."""
+    if record.purpose == "linear" and confirmed(record):
+        return "info"
+    if record.purpose != "linear" or at_stake(record) or record.outcome == "raised":
         return "error"
     return "info" if record.outcome == "converged" else "warning"
 
@@ -21,40 +25,60 @@ def _by_outcome(record: Record) -> Severity:
 def not_hermitian(record: Record) -> Iterator[Verdict]:
     if Sign.UNCONJUGATED in record.evidence:
         message = "This version of minres does not conjugate its inner products, so it cannot solve complex systems."
-        yield Verdict("not_hermitian", "error", 1, lambda: (message, "Use gmres, or SciPy 1.18 or newer."))
+        severity: Severity = "info" if confirmed(record) else "error"
+        yield Verdict("not_hermitian", severity, 1, lambda: (message, advise("unconjugated", record)), is_cause=True)
     elif seen := record.evidence.get(Sign.ASYMMETRY):
-        adjoint = record.method == "golub-kahan"
-        text = (
-            f"Step {seen.step}: <u, A v> and <{'A^H' if adjoint else 'A'} u, v> differ by {seen.value:.2g} of "
-            f"the operator's norm, where rounding gives {record.precision.eps:.0e}. "
-            + ("rmatvec is not the adjoint of matvec." if adjoint else "The operator is not Hermitian.")
-        )
-        # With no true residual of their own, these solvers can report success on a wrong answer.
-        severity = "error" if record.entry.estimates_its_residual else _by_outcome(record)
-        if severity == "error" and seen.value < record.precision.eps**0.25 and not failed(record):
-            severity = "warning"
+        # With no true residual of their own, some solvers can report success on a wrong answer.
+        severity = "error" if record.entry.estimates_its_residual and not confirmed(record) else _by_outcome(record)
+        if severity == "error" and seen.value < record.precision.eps**0.25 and not at_stake(record):
+            severity = "warning" if record.outcome and not confirmed(record) else "info"  # a check may clear it
         # Less than the tolerance does no harm. SciPy's own iterative inverse is only that exact.
-        tolerance = (record.settings.rtol if record.purpose == "linear" else record.settings.tol) or 0.0
-        if seen.value < tolerance and record.entry.stopping is not Stopping.ABSOLUTE_RESIDUAL and not failed(record):
+        relative = record.entry.stopping is not Stopping.ABSOLUTE_RESIDUAL
+        if seen.value < tolerance(record) and relative and not at_stake(record):
             severity = "info"
-        yield Verdict("not_hermitian", severity, seen.step, lambda: (text, remedy("not_hermitian", record)))
+        if record.purpose == "basis" and severity == "info":
+            severity = "warning"
+        yield Verdict("not_hermitian", severity, seen.step, lambda: _explain_asymmetry(record), is_cause=True)
+
+
+def _explain_asymmetry(record: Record) -> tuple[str, Advice]:
+    seen, settings, adjoint = record.evidence[Sign.ASYMMETRY], record.settings, record.entry.adjoint
+    name = settings.culprit or "A"
+    message = (
+        f"Step {seen.step}: <u, {name} v> and <{name}{'^H' * adjoint} u, v> differ by {seen.value:.2g} of the "
+        f"operator's norm, where rounding gives {record.precision.eps:.0e}. "
+        + (
+            "rmatvec is not the adjoint of matvec."
+            if adjoint
+            else f"{settings.culprit or 'The operator'} is not Hermitian."
+        )
+    )
+    advice = advise("mass_not_hermitian" if settings.generalized and name in ("M", "B") else "not_hermitian", record)
+    if settings.opaque and Sign.NOT_REPEATABLE not in record.evidence:
+        message += " Or an operator changes from call to call, as it does if it draws a minibatch, or is not linear."
+        advice = advice._replace(text=f"First pass verify=True, which tells these apart. {advice.text}")
+    return message, advice
 
 
 def not_positive_definite(record: Record) -> Iterator[Verdict]:
-    if Sign.ASYMMETRY in record.evidence:
-        return  # definiteness means nothing then, and its remedy would contradict the other
+    if not record.evidence.keys() & {Sign.INDEFINITE_OPERATOR, Sign.INDEFINITE_INNER}:
+        return
+    if Sign.ASYMMETRY in record.evidence or is_singular(record):
+        return  # definiteness means nothing then, or is lost to rounding; and its remedy would contradict the other
     if curvature := record.evidence.get(Sign.INDEFINITE_OPERATOR):
         message = (
             f"Step {curvature.step}: the search direction has p^H A p = {curvature.value:.2g}, so the matrix is "
             "not positive definite."
         )
-        advice = remedy("indefinite_operator", record)
-        yield Verdict("not_positive_definite", _by_outcome(record), curvature.step, lambda: (message, advice))
+        advice = advise("indefinite_operator", record)
+        yield Verdict(
+            "not_positive_definite", _by_outcome(record), curvature.step, lambda: (message, advice), is_cause=True
+        )
     elif norm := record.evidence.get(Sign.INDEFINITE_INNER):
         matrix = "preconditioner" if record.purpose == "linear" else "inner product"
         text = f"Step {norm.step}: the {matrix} gives a vector a negative squared norm, so it is not positive definite."
-        fix = remedy("indefinite_inner", record)
-        yield Verdict("not_positive_definite", _by_outcome(record), norm.step, lambda: (text, fix))
+        fix = advise("indefinite_inner", record)
+        yield Verdict("not_positive_definite", _by_outcome(record), norm.step, lambda: (text, fix), is_cause=True)
 
 
 def non_finite(record: Record) -> Iterator[Verdict]:
@@ -63,25 +87,33 @@ def non_finite(record: Record) -> Iterator[Verdict]:
         return
     index = int(indices[0])
 
-    def explain() -> tuple[str, str]:
+    def explain() -> tuple[str, Advice]:
         message = f"{where(record, index)}: the solver's data hold NaN or Inf"
         message += f", at {len(indices)} steps in all." if len(indices) > 1 else "."
         curvature = record.evidence.get(Sign.INDEFINITE_OPERATOR)
         if curvature and curvature.value == 0:
-            return f"{message} They come from dividing by p^H A p = 0.", remedy("indefinite_operator", record)
+            return f"{message} They come from dividing by p^H A p = 0.", advise("indefinite_operator", record)
         if index and record.value(index - 1, "csc_theta") >= record.precision.breakdown:
-            return f"{message} They come from the breakdown just before.", remedy("breakdown", record)
-        return message, remedy("non_finite", record)
+            return f"{message} They come from the breakdown just before.", advise("breakdown", record)
+        if record.purpose == "linear" and (relative_residuals(record)[:index] > 1 / record.precision.eps).any():
+            return f"{message} The iteration diverged until it overflowed.", advise("diverged", record)
+        return message, advise("non_finite", record)
 
-    yield Verdict("non_finite", "error", index + 1, explain)
+    yield Verdict("non_finite", "error", index + 1, explain, is_cause=True)
 
 
 def not_monitored(record: Record) -> Iterator[Verdict]:
+    if (problem := record.settings.unchecked) is not None:
+        note = (
+            f"The checks of the answer were cut short: {problem}",
+            Advice("Nothing to change; the solve is unaffected."),
+        )
+        yield Verdict("not_monitored", "info", record.steps, lambda: note)
     if (reason := record.unmonitored) is None:
         return
     if fault := record.evidence.get(Sign.MONITOR_FAULT):
         advice = "The solve is unaffected. Please report this, with your versions of krylovcond and the solver."
-        yield Verdict("not_monitored", "warning", fault.step, lambda: (reason, advice))
+        yield Verdict("not_monitored", "warning", fault.step, lambda: (reason, Advice(advice)))
     else:
         cause, stop, hint = reason.partition(". ")  # a second sentence says how to see more
-        yield Verdict("not_monitored", "info", 0, lambda: (cause + stop.strip(), hint or "Nothing to change."))
+        yield Verdict("not_monitored", "info", 0, lambda: (cause + stop.strip(), Advice(hint or "Nothing to change.")))

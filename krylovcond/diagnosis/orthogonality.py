@@ -8,10 +8,12 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from ..conditioning.arrays import Array
 from ..records import Record, Severity, Sign
+from .answer import confirmed, failed
+from .convergence import at_rounding_level
 from .projected import THREE_TERM, most_converged, repeated_values, tridiagonal
-from .remedies import remedy
-from .steps import explain_shift
-from .verdict import Verdict, failed, harmless, where
+from .remedies import advise
+from .steps import NO_HARM, explain_shift
+from .verdict import Advice, Verdict, where
 
 # How far a loss may exceed what the error analysis predicts and still count as explained. The analysis
 # leaves out factors that grow with the sizes, and a sketch can be ten times off.
@@ -20,7 +22,7 @@ _STEP_ALLOWANCE = 100.0
 _GHOST_STEPS = 3000  # the eigenvalues cost O(steps^2)
 
 
-def _losses(record: Record) -> Array:
+def losses(record: Record) -> Array:
     """Without the steps that had no new vector to give: a breakdown is a finding of its own."""
     void = record.column("csc_theta") >= record.precision.breakdown
     void |= record.column("width") >= (record.size or math.inf)
@@ -30,47 +32,65 @@ def _losses(record: Record) -> Array:
 def orthogonality_lost(record: Record) -> Iterator[Verdict]:
     if not (record.column("orthogonality_loss") > record.precision.lost).any():
         return
-    losses = _losses(record)
-    lost = np.flatnonzero(losses > record.precision.lost)
+    values = losses(record)
+    lost = np.flatnonzero(values > record.precision.lost)
     if not len(lost):
         return
-    index, worst = int(lost[0]), float(losses[lost].max())
-    # Eigensolvers that reorthogonalize partially let the loss hover about the threshold on purpose.
-    tolerated = record.purpose == "eigen" and not failed(record) and worst < math.sqrt(record.precision.lost)
-    severity: Severity = "info" if harmless(record) or tolerated else "warning"
+    index, worst = int(lost[0]), float(values[lost].max())
+    severity = _severity(record, worst)
 
-    def explain() -> tuple[str, str]:
-        cause, advice = _cause(record, index, losses)
-        message = f"{where(record, index)}: the loss of orthogonality is {losses[index]:.2g}, past "
+    def explain() -> tuple[str, Advice]:
+        cause, advice = _cause(record, index, values)
+        message = f"{where(record, index)}: the loss of orthogonality is {values[index]:.2g}, past "
         message += f"{record.precision.lost:.2g}"
-        message += f", and reaches {worst:.2g}." if worst > 2 * losses[index] else "."
+        message += f", and reaches {worst:.2g}." if worst > 2 * values[index] else "."
         if record.estimator == "recurrence":
             message += " It is modelled from alpha and beta, for a loop that does not reorthogonalize."
         if severity == "info":
-            advice = "Nothing to change, as long as the solve converges."
+            advice = NO_HARM
         return f"{message} {cause}", advice
 
-    yield Verdict("orthogonality_lost", severity, index + 1, explain)
+    yield Verdict("orthogonality_lost", severity, index + 1, explain, is_cause=True)
 
 
-def _cause(record: Record, index: int, losses: Array) -> tuple[str, str]:
+def _severity(record: Record, worst: float) -> Severity:
+    if record.purpose == "basis":
+        return "warning"
+    if record.purpose == "linear":
+        # Every short recurrence loses orthogonality, and modified Gram-Schmidt does only as it converges.
+        one_classical_pass = (
+            record.settings.gram_schmidt == "classical" and record.settings.refinement == "refine_never"
+        )
+        grave = one_classical_pass and worst > 0.1 and failed(record) and not at_rounding_level(record)
+    elif record.settings.block is not None:
+        grave = False  # it orthonormalizes its block anew at each step
+    else:
+        # Eigensolvers that reorthogonalize partially let the loss hover about the threshold on purpose.
+        ended = record.outcome is not None and not confirmed(record)
+        grave = ended and (
+            worst > math.sqrt(record.precision.lost) or (failed(record) and record.method != "golub-kahan")
+        )
+    return "warning" if grave else "info"
+
+
+def _cause(record: Record, index: int, values: Array) -> tuple[str, Advice]:
     if Sign.ASYMMETRY in record.evidence:
-        return "The recurrence needs a Hermitian operator, and this is not one.", remedy("not_hermitian", record)
+        return "The recurrence needs a Hermitian operator, and this is not one.", advise("not_hermitian", record)
     steps = range(record.cycle_of(index).start, index + 1)
     cscs = np.nan_to_num(record.column("csc_theta")[steps.start : steps.stop], nan=1.0, posinf=np.inf)
-    eps, loss, largest = record.precision.eps, losses[index], cscs.max()
+    eps, loss, largest = record.precision.eps, values[index], cscs.max()
 
     ritz = most_converged(record, steps)
     converged = ritz is not None and loss * ritz.relative_residual <= _RITZ_ALLOWANCE * eps  # Paige's bound
     # One pass of Gram-Schmidt multiplies the rounding, and the loss so far, by the step's condition.
-    inherited = np.linalg.norm(np.nan_to_num(losses[steps.start : index]))
+    inherited = np.linalg.norm(np.nan_to_num(values[steps.start : index]))
     amplified = loss <= _STEP_ALLOWANCE * record.value(index, "condition") * (eps + inherited)
     if not converged and not amplified:
         return (
             f"Neither the angle (csc theta <= {largest:.3g}) nor convergence explains it.",
-            remedy("unexplained_loss", record),
+            advise("unexplained_loss", record),
         )
-    advice = remedy("lost", record)
+    advice = advise("lost", record)
     if largest * largest >= loss / eps:  # one step accounts for most of the lost digits
         step = steps.start + int(cscs.argmax()) + 1
         cause = f"The cause is the small angle at step {step} (csc theta = {largest:.3g})."
@@ -92,7 +112,7 @@ def ghost_eigenvalues(record: Record) -> Iterator[Verdict]:
     if record.method != "lanczos" or record.purpose == "linear":
         return
     # A copy is a second, parallel Ritz vector, which takes a loss of order one.
-    gone = np.flatnonzero(_losses(record) > 1e-2)
+    gone = np.flatnonzero(losses(record) > 1e-2)
     if not len(gone) or Sign.ASYMMETRY in record.evidence:
         return
     cycle = record.cycle_of(int(gone[-1]))
@@ -112,14 +132,14 @@ def ghost_eigenvalues(record: Record) -> Iterator[Verdict]:
         middle = (clean + haunted) // 2
         clean, haunted = (clean, middle) if repeats(middle) else (middle, haunted)
 
-    def explain() -> tuple[str, str]:
+    def explain() -> tuple[str, Advice]:
         most = max(groups, key=len)
         others = f" {len(groups)} values have copies." if len(groups) > 1 else ""
         return (
             f"After step {cycle.start + size - kept} the projected matrix holds {len(most)} copies of the "
             f"eigenvalue {most.mean():.6g}.{others} The loss of orthogonality made them; they say nothing "
             "of its multiplicity.",
-            remedy("ghosts", record),
+            advise("ghosts", record),
         )
 
     yield Verdict("ghost_eigenvalues", "warning", cycle.start + max(1, haunted - kept), explain)

@@ -51,7 +51,7 @@ def most_converged(record: Record, steps: range) -> RitzValue | None:
         scale = np.abs(np.concatenate([alpha, beta])).max()
         if not 0 < scale < np.inf:
             return None
-        pairs = _eigenpairs(alpha / scale, beta[:-1] / scale)
+        pairs = eigenpairs(alpha / scale, beta[:-1] / scale)
         values = scale * np.concatenate([pair[0] for pair in pairs])
         residuals = beta[-1] * np.abs(np.concatenate([pair[1][-1] for pair in pairs]))
     else:
@@ -64,7 +64,7 @@ def most_converged(record: Record, steps: range) -> RitzValue | None:
     return RitzValue(values[best], float(residuals[best] / max(np.abs(values).max(), residuals.max())))
 
 
-def _eigenpairs(diagonal: Array, off_diagonal: Array) -> list[tuple[Array, Array]]:
+def eigenpairs(diagonal: Array, off_diagonal: Array) -> list[tuple[Array, Array]]:
     size = len(diagonal)
     try:
         if size <= _ALL_VECTORS_UP_TO:

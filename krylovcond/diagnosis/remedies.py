@@ -1,35 +1,41 @@
 """What to change, in the words of each solver."""
 
-from ..records import Record
+from ..records import Record, Retry
 from .petsc_remedies import petsc_remedy
+from .retries import scipy_retry
+from .verdict import Advice, may_be_krylov
 
-_PRECONDITION = "Pass a preconditioner M, or a better one"
+_PRECONDITION = "Pass a preconditioner, or a better one"
 
-# For each cause: the remedy by solver, by family, by purpose or by method, and "" for all others.
+# For each cause: the remedy by solver, by family, by purpose or by method, and "" for all others. It follows the
+# call to try next, where there is one. The catalogue fills in {restart}, {tolerance} and {limit}.
 _REMEDIES: dict[str, dict[str, str]] = {
     "small_angle": {
         "arpack": "Pass a random v0, and if A holds a large multiple of the identity, take it out.",
         "svds": "Pass a random v0, and keep k below the numerical rank of A.",
         "lobpcg": "Pass a better preconditioner M: this one returns the directions that X already holds.",
         "linear": f"{_PRECONDITION}, and check that A is not singular.",
+        "unnamed": "Orthogonalize this vector twice, against the whole basis. It adds little to the span.",
         "gram-schmidt": "Orthogonalize this column twice, or drop it as numerically dependent.",
         "": "Reorthogonalize this vector against the whole basis, or stop: the space is nearly invariant.",
     },
     "near_pole": {"": "If the eigenvalues far from sigma need every digit, move sigma off the eigenvalue."},
     "far_pole": {"": "Move the shift sigma next to the eigenvalues that you want."},
     "breakdown": {
-        "arpack": "Pass a random v0, and lower k and ncv to the number of distinct eigenvalues. Copies of a "
-        "multiple eigenvalue are found only by chance: use lobpcg or a dense solver for them.",
-        "svds": 'Lower k and ncv to the number of distinct singular values, or use solver="lobpcg".',
+        "arpack": "Copies of a multiple eigenvalue are found only by chance, and more often with a larger ncv. "
+        "verify=True searches for missed ones; lobpcg or a dense solver finds them all.",
+        "svds": 'verify=True searches for missed copies of a singular value, and solver="lobpcg" finds them all.',
         "lobpcg": "Pass a random X, and a preconditioner M that is not singular.",
         "linear": "A or M is singular, or the tolerance is below rounding. Use lsqr for a singular system, "
         "or ask for less.",
+        "unnamed": "In Gram-Schmidt, leave this vector out; in Lanczos or Arnoldi, stop, or go on from a random "
+        "vector made orthogonal to the basis. Do not normalize the residual: it is noise.",
         "gram-schmidt": "Drop this column: it adds nothing to the span, and its residual is noise.",
         "": "Stop here, or go on from a random vector made orthogonal to the basis. Do not normalize the "
         "residual: it is noise.",
     },
     "null_start": {
-        "eigen": "Pass a random v0, or none. For eigenvalues near zero, pass a small negative sigma.",
+        "eigen": "The start vector v0 should be random. For eigenvalues near zero, pass a small negative sigma.",
         "": "Start from a random vector.",
     },
     "ill_conditioned_basis": {
@@ -38,9 +44,9 @@ _REMEDIES: dict[str, dict[str, str]] = {
         "": "Orthonormalize the basis. If only the lengths of its vectors differ, scaling them is enough.",
     },
     "lost": {
-        "cg": f"The loss delays convergence. {_PRECONDITION}, or raise maxiter.",
+        "cg": f"The loss delays convergence. {_PRECONDITION}, or raise {{limit}}.",
         "lsqr": "The loss delays convergence. Scale the columns of A, pass damp, or allow more iterations.",
-        "linear": f"The residual is near what rounding allows. Loosen rtol. {_PRECONDITION}.",
+        "linear": f"The residual is near what rounding allows. Loosen {{tolerance}}. {_PRECONDITION}.",
         "arpack": "Check that M is positive definite and not nearly singular.",
         "svds": 'Use solver="arpack", which reorthogonalizes fully.',
         "lobpcg": "Raise tol above rounding, and check that B is positive definite.",
@@ -56,37 +62,100 @@ _REMEDIES: dict[str, dict[str, str]] = {
     },
     "ghosts": {"": "Count each such value once, or reorthogonalize so that no copies form."},
     "not_hermitian": {
-        "arpack": "Use eigs. If the matrix is meant to be Hermitian, pass (A + A.conj().T) / 2, and tighten "
-        "any iterative OPinv or Minv.",
+        "arpack": "eigs needs no symmetry. If the matrix is meant to be Hermitian, pass (A + A.conj().T) / 2, and "
+        "tighten any iterative OPinv or Minv.",
         "svds": "Make rmatvec the conjugate transpose of matvec.",
         "lsqr": "Make rmatvec the conjugate transpose of matvec.",
-        "lobpcg": "Use eigs. If the matrix is meant to be Hermitian, pass (A + A.conj().T) / 2.",
-        "cg": "Use gmres, or make both A and M Hermitian.",
+        "lobpcg": "eigs needs no symmetry. If the matrix is meant to be Hermitian, pass (A + A.conj().T) / 2.",
         "funm_multiply_krylov": 'Pass assume_a="general".',
+        "linear": "gmres needs no symmetry; this method needs both A and its preconditioner to be Hermitian.",
+        "eigen": "Make the operator Hermitian, or use an Arnoldi method.",
         "": "Use Arnoldi, or pass the inner product in which the operator is Hermitian as inner=.",
     },
-    "indefinite_operator": {"": "Use minres, which needs only a Hermitian matrix."},
+    "mass_not_hermitian": {
+        "": "The mass matrix must be Hermitian. If it is not meant to be, pass the operator that multiplies by A "
+        "and then solves with it to eigs, alone."
+    },
+    "unconjugated": {"": "SciPy 1.18 and newer conjugate."},
+    "indefinite_operator": {"": "minres needs only a Hermitian matrix, and gmres not even that."},
     "indefinite_inner": {
-        "cg": "Make M Hermitian positive definite, or use gmres.",
+        "cg": "M must be Hermitian positive definite; gmres takes any.",
         "arpack": "M (A in buckling mode) must be positive definite. Otherwise pass inv(M) @ A to eigs as "
         "a LinearOperator.",
         "lobpcg": "Make B positive definite.",
+        "linear": "The preconditioner must be Hermitian positive definite; GMRES takes any.",
         "": "Use a positive definite inner product.",
     },
+    "inconsistent": {
+        "": "Make every product apply one fixed, linear operator: draw a minibatch or a dropout mask once, before "
+        "the solve, add no constant, and tighten any inner iteration. No other solver can make up for it."
+    },
+    "singular": {
+        "": "lsqr gives the least squares solution. If the system is meant to have a solution, take the part along "
+        "the null vector out of b (for a constant one, subtract b's mean), or add the missing boundary condition."
+    },
+    "singular_shift": {"": "Any shift that is not exactly an eigenvalue serves."},
+    "preconditioner_like_matrix": {
+        "": "Better still, pass an operator that solves with your approximation, such as "
+        "LinearOperator(A.shape, spilu(A).solve), or one over the diagonal of A."
+    },
+    "bad_preconditioner": {"": "For an incomplete factorization, drop less, or pivot more."},
+    "which_with_sigma": {"": 'With sigma, which="LM" gives the eigenvalues nearest to it.'},
+    "variances": {
+        "": "For the variances, take the diagonal of the inverse of A^H A from a QR or Cholesky factorization."
+    },
+    "out_of_iterations": {
+        "funm_multiply_krylov": "A larger restart_every_m takes fewer restarts.",
+        "lsqr": "Scaling the columns of A to equal norms saves the most.",
+        "lobpcg": "A preconditioner M that approximates the inverse of A saves the most.",
+        "eigen": "A wider basis ({restart}) separates close values in fewer steps.",
+        "": "A preconditioner that approximates the inverse of A saves the most.",
+    },
     "stagnation": {
-        "gmres": f"Raise restart, or try lgmres or gcrotmk. {_PRECONDITION}.",
-        "lgmres": f"Raise inner_m. {_PRECONDITION}.",
-        "gcrotmk": f"Raise m. {_PRECONDITION}.",
-        "funm_multiply_krylov": "Raise restart_every_m.",
-        "arpack": "Raise ncv or maxiter, or loosen tol. For the smallest or interior eigenvalues, pass sigma.",
-        "svds": "Raise ncv or maxiter, loosen tol, or try another solver=.",
-        "lobpcg": f"{_PRECONDITION}, raise maxiter, or loosen tol.",
+        "lobpcg": f"{_PRECONDITION}, or add vectors to X so that the block ends at a gap in the spectrum.",
+        "eigen": "A wider basis ({restart}) separates close values. So does asking for a few more, up to a gap.",
+        "arnoldi": f"A longer cycle ({{restart}}) gets further. {_PRECONDITION}.",
         "": f"{_PRECONDITION}, and check that the system has a solution.",
     },
-    "false_convergence": {
-        "minres": "minres tests the residual against ||A|| ||x||, not ||b||. Lower rtol, pass a "
-        "preconditioner M, and check the residual yourself. A singular system may have no solution.",
-        "": f"Rounding keeps the true residual above rtol. Loosen rtol. {_PRECONDITION}.",
+    "solver_breakdown": {
+        "eigen": "A wider basis ({restart}) gives the restart more room.",
+        "": "GMRES cannot break down in this way. If b is tiny, scaling it to norm 1 may be enough.",
+    },
+    "diverged": {"": "GMRES never lets the residual grow."},
+    "condition_limit": {"": "Scale the columns of A to equal norms. If the problem is ill-posed, pass damp."},
+    "below_rounding": {"": "Ask for no more than the precision allows."},
+    "backward_error": {
+        "": (
+            "cg and gmres test against ||b||. With minres, ask for a far lower rtol than you need, and check "
+            "the residual."
+        )
+    },
+    "false_convergence": {"": "GMRES tests the true residual."},
+    "loose_least_squares": {"": "Better still, scale the columns of A to equal norms, and scale x back."},
+    "loose_tolerance": {"": "The tolerance must be far below the eigenvalues that you want."},
+    "tiny_values": {"": "Scale the matrix so that the wanted eigenvalues are near 1, and scale them back."},
+    "wrong_pair": {
+        "": "Check that any inverse that you pass is that of the shifted matrix, and exact to the tolerance, and "
+        "that the shift is not on an eigenvalue."
+    },
+    "missed": {"": "A tight tolerance and a wide basis give it time to appear."},
+    "missed_copy": {
+        "": "Copies appear only through rounding, which takes steps. A block method such as lobpcg finds them all."
+    },
+    "missed_by_start": {"": "A random start vector has a part along every eigenvector."},
+    "missed_zero": {
+        "svds": "A dense SVD finds the null space.",
+        "": (
+            "A shift makes the 0 visible. For an operator, add a multiple of the identity to it, and take "
+            "that off the values."
+        ),
+    },
+    "oblique_vectors": {
+        "": "Orthonormalize the returned vectors, as by numpy.linalg.qr, before you use them as a basis."
+    },
+    "sensitive": {
+        "": "Do not trust these values. If a diagonal scaling makes the matrix nearly symmetric, as it does for "
+        "convection and diffusion, solve the scaled problem. Otherwise its pseudospectrum says more than its spectrum."
     },
     "non_finite": {
         "": "Check the operator, the preconditioner and the start vector for NaN and Inf, and scale "
@@ -94,15 +163,30 @@ _REMEDIES: dict[str, dict[str, str]] = {
     },
 }
 
-_HELPED_BY_PRECISION = {"small_angle", "lost", "false_convergence", "ill_conditioned_basis"}
+_HELPED_BY_PRECISION = {"small_angle", "lost", "below_rounding", "ill_conditioned_basis"}
 
 
-def remedy(cause: str, record: Record) -> str:
-    choices = _REMEDIES[cause]
-    keys = (*filter(None, (record.entry.name, record.entry.family)), record.purpose, record.method, "")
-    text = next(choices[key] for key in keys if key in choices)
+def advise(cause: str, record: Record) -> Advice:
     if (specific := petsc_remedy(cause, record)) is not None:
-        return specific
+        return specific if isinstance(specific, Advice) else Advice(specific)
+    entry, choices = record.entry, _REMEDIES[cause]
+    keys = (
+        *filter(None, (entry.name, entry.family)),
+        record.purpose,
+        "unnamed" if may_be_krylov(record) else record.method,
+        "",
+    )
+    text = next(choices[key] for key in keys if key in choices).format(
+        restart=entry.restart or "its length",
+        tolerance=entry.tolerance or "the tolerance",
+        limit=entry.limit or "the limit",
+    )
     if cause in _HELPED_BY_PRECISION and record.dtype in ("float32", "complex64"):
         text += f" Or use dtype {'float64' if record.dtype == 'float32' else 'complex128'}."
-    return text
+    retry = scipy_retry(cause, record)
+    return Advice(text if retry is None else f"{_in_words(retry, record)} {text}", retry)
+
+
+def _in_words(retry: Retry, record: Record) -> str:
+    options = ", ".join(f"{name}={value!r}".replace("'", '"') for name, value in retry.options.items())
+    return f"Pass {options}." if retry.solver == record.solver else f"Use {retry.solver}(..., {options})."

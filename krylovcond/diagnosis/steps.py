@@ -5,10 +5,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..records import Record, Severity
-from .remedies import remedy
-from .verdict import Verdict, failed, harmless, where
+from ..records import Record, Severity, Sign
+from .answer import failed
+from .remedies import advise
+from .verdict import Advice, Verdict, may_be_krylov, where
 
+NO_HARM = Advice("Nothing to change for this alone: what counts is the answer.")
 _NAMED_COLUMNS = 5  # each column is a fault of its own, but a Krylov run repeats one fault
 
 
@@ -67,30 +69,56 @@ def _converging(record: Record, index: int) -> bool:
     return record.purpose == "eigen" and record.value(index, "cycle") > 0
 
 
+def _shifted(record: Record) -> bool:
+    """Whether a shift makes every step lose half its digits, which no restart wins back."""
+    if record.purpose != "eigen" or find_shift(record) is None:
+        return False
+    first = record.column("csc_theta")[: record.cycle_of(0).stop]
+    over = record.outcome is not None or len(first) < record.steps
+    small = (first >= record.precision.ill_conditioned) & (first < record.precision.breakdown)
+    return over and 2 * int(small.sum()) > len(first)
+
+
+def may_have_cost_a_copy(record: Record) -> bool:
+    """Whether an eigensolver met an invariant subspace that its wanted values may repeat outside of."""
+    if record.purpose != "eigen" or (record.settings.k or 0) < 2 or record.settings.block or not record.steps:
+        return False
+    first = record.cycle_of(0)
+    broken = np.flatnonzero(record.column("csc_theta")[: first.stop] >= record.precision.breakdown).tolist()
+    whole = fills_the_space(record, first[-1])
+    return not whole and any(not _dominated(record, index) for index in broken[:1])
+
+
 def _severity(record: Record, index: int, code: str) -> Severity:
     if record.warn_above is not None and code != "breakdown":
         return "warning"  # the user asked to hear of every such step
-    if harmless(record):
-        return "info"
-    if failed(record) or code == "ill_conditioned_basis":
-        return "warning"
-    expected = fills_the_space(record, index) or _converging(record, index) or _dominated(record, index)
-    return "info" if expected else "warning"
+    if record.purpose == "basis":
+        return "info" if code != "ill_conditioned_basis" and fills_the_space(record, index) else "warning"
+    if record.purpose == "linear":
+        return "info"  # it needs a small residual, not a good basis, and a failure has a cause of its own
+    if code == "small_angle":
+        return "warning" if _shifted(record) else "info"
+    if code == "ill_conditioned_basis":
+        return "warning" if failed(record) and (not index or record.outcome == "raised") else "info"
+    if failed(record):
+        return "warning" if _maps_to_zero(record, index) or Sign.SOLVER_BREAKDOWN in record.evidence else "info"
+    unsettled = record.outcome == "converged" and Sign.SEARCH_STEPS not in record.evidence
+    return "warning" if unsettled and not _converging(record, index) and may_have_cost_a_copy(record) else "info"
 
 
 def step_verdict(record: Record, code: str, severity: Severity, indices: Sequence[int]) -> Verdict:
-    def explain() -> tuple[str, str]:
+    def explain() -> tuple[str, Advice]:
         cause, advice = _EXPLAINERS[code](record, indices)
         if severity == "info" and not fills_the_space(record, indices[0]):
-            advice = "Nothing to change, as long as the solve converges."
+            advice = NO_HARM
             if record.outcome and not _converging(record, indices[0]) and _dominated(record, indices[0]):
                 if record.settings.sigma is None:
                     cause += " A few eigenvalues dwarf the rest, as they do at a low rank."
                 else:
-                    cause, advice = f"{cause} sigma is close to an eigenvalue.", remedy("near_pole", record)
+                    cause, advice = f"{cause} sigma is close to an eigenvalue.", advise("near_pole", record)
         return f"{_figures(record, indices[0])} {cause}{_repeats(record, indices)}", advice
 
-    return Verdict(code, severity, indices[0] + 1, explain)
+    return Verdict(code, severity, indices[0] + 1, explain, is_cause=record.warn_above is None)
 
 
 def _figures(record: Record, index: int) -> str:
@@ -110,11 +138,11 @@ def _repeats(record: Record, indices: Sequence[int]) -> str:
     return f" The same holds at {len(indices)} steps in all, up to step {indices[-1] + 1} (worst {worst:.2g})."
 
 
-def _small_angle(record: Record, indices: Sequence[int]) -> tuple[str, str]:
+def _small_angle(record: Record, indices: Sequence[int]) -> tuple[str, Advice]:
     cause = "The angle is to blame: the vector lies almost in the span of the basis."
     if record.settings.sigma is not None and find_shift(record):
-        return f"{cause} sigma is too far off to tell the eigenvalues apart.", remedy("far_pole", record)
-    return explain_shift(record, cause) or (cause, remedy("small_angle", record))
+        return f"{cause} sigma is too far off to tell the eigenvalues apart.", advise("far_pole", record)
+    return explain_shift(record, cause) or (cause, advise("small_angle", record))
 
 
 def find_shift(record: Record) -> tuple[float, float] | None:
@@ -127,32 +155,37 @@ def find_shift(record: Record) -> tuple[float, float] | None:
     return (shift, spread) if 0 < 100 * spread < abs(shift) else None
 
 
-def explain_shift(record: Record, cause: str) -> tuple[str, str] | None:
-    if (found := find_shift(record)) is None:
+def explain_shift(record: Record, cause: str) -> tuple[str, Advice] | None:
+    # Taking a shift out of a linear system would solve another one.
+    if record.purpose == "linear" or (found := find_shift(record)) is None:
         return None
     shift, spread = found
     digits = min(17, math.ceil(math.log10(abs(shift) / spread)) + 1)
     return (
         f"{cause} The operator is {shift:.3g} times the identity plus a part of size {spread:.2g}.",
-        f"Take the shift out: run on A {'-' if shift > 0 else '+'} {abs(shift):.{digits}g}*I, formed before "
-        "any product. The basis is the same, and each eigenvalue moves by that amount.",
+        Advice(
+            f"Take the shift out: run on A {'-' if shift > 0 else '+'} {abs(shift):.{digits}g}*I, formed before "
+            "any product. The basis is the same, and each eigenvalue moves by that amount."
+        ),
     )
 
 
-def _breakdown(record: Record, indices: Sequence[int]) -> tuple[str, str]:
+def _breakdown(record: Record, indices: Sequence[int]) -> tuple[str, Advice]:
     index = indices[0]
     if fills_the_space(record, index) and not failed(record):
-        return "The basis already fills the whole space.", "Nothing to change; there is no next vector."
+        return "The basis already fills the whole space.", Advice("Nothing to change; there is no next vector.")
     if _maps_to_zero(record, index):
         cause = "The start vector lies in the null space: the operator maps it to zero."
-        return cause, remedy("null_start", record)
-    if record.method == "gram-schmidt":
+        return cause, advise("null_start", record)
+    if may_be_krylov(record):
+        cause = "The angle is to blame: the vector lies in the span of the basis, and its residual is rounding error."
+    elif record.method == "gram-schmidt":
         cause = "The angle is to blame: the column is zero, or lies in the span of the earlier ones."
     else:
         cause = "The angle is to blame: the residual is rounding error, so the basis spans an invariant subspace."
-        if harmless(record):
+        if record.purpose == "linear" and not failed(record):
             cause += " For a linear solver that means the exact solution."
-    return cause, remedy("breakdown", record)
+    return cause, advise("breakdown", record)
 
 
 def _maps_to_zero(record: Record, index: int) -> bool:
@@ -160,10 +193,10 @@ def _maps_to_zero(record: Record, index: int) -> bool:
     return is_start and record.value(index, "alpha") == 0 == record.value(index, "beta")
 
 
-def _ill_conditioned_basis(record: Record, indices: Sequence[int]) -> tuple[str, str]:
+def _ill_conditioned_basis(record: Record, indices: Sequence[int]) -> tuple[str, Advice]:
     kappa = record.value(indices[0], "kappa")
     state = "its vectors are linearly dependent" if kappa == math.inf else f"its condition number is {kappa:.2g}"
-    return f"The basis is to blame: {state}.", remedy("ill_conditioned_basis", record)
+    return f"The basis is to blame: {state}.", advise("ill_conditioned_basis", record)
 
 
 _EXPLAINERS = {

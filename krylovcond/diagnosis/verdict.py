@@ -1,11 +1,17 @@
-"""What a rule returns, and the judgement of consequences that all rules share."""
+"""What a rule returns."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..records import Finding, Record, Severity
+from ..records import Finding, Record, Retry, Severity
+
+
+class Advice(NamedTuple):
+    text: str
+    retry: Retry | None = None
 
 
 class Verdict(NamedTuple):
@@ -14,25 +20,25 @@ class Verdict(NamedTuple):
     code: str
     severity: Severity
     step: int
-    explain: Callable[[], tuple[str, str]]  # message and remedy
+    explain: Callable[[], tuple[str, Advice]]  # the message, and what to do
+    consequence_of: str | None = None
+    is_cause: bool = False  # whatever else went wrong in a library's solve may follow from it
 
     def finding(self) -> Finding:
         with np.errstate(all="ignore"):
-            return Finding(self.code, self.severity, self.step, *self.explain())
+            message, advice = self.explain()
+        if self.consequence_of is not None:
+            advice = Advice(f"Cure the {self.consequence_of} first: this follows from it.")
+        return Finding(self.code, self.severity, self.step, message, *advice, self.consequence_of)
 
 
-def failed(record: Record) -> bool:
-    """Whether the solver gave up. A linear solve that raised was most likely ended by its callback."""
-    return record.outcome == "not converged" or (record.outcome == "raised" and record.purpose == "eigen")
-
-
-def harmless(record: Record) -> bool:
-    """A linear solver needs a small residual, not a good basis: only a failure makes a fault matter."""
-    return record.purpose == "linear" and not failed(record)
+def may_be_krylov(record: Record) -> bool:
+    """`observe` calls a loop Gram-Schmidt until it knows better, and notes alpha while it is in doubt."""
+    return record.method == "gram-schmidt" and record.steps > 0 and not math.isnan(record.value(0, "alpha"))
 
 
 def where(record: Record, index: int) -> str:
     step = f"Step {index + 1}"
-    if record.method == "gram-schmidt" and record.settings.block is None:
+    if record.method == "gram-schmidt" and record.settings.block is None and not may_be_krylov(record):
         return f"{step} (column {index + 1 + (record.settings.given_columns or 0)}, counting from 1)"
     return step

@@ -31,6 +31,12 @@ class Tap:
     def outcome(self, result: Any) -> Conclusion:
         return "finished", None
 
+    def check(self, result: Any) -> None:
+        """Check the answer, with the outcome on record. ``result`` is None if the solver gave up by raising.
+
+        It may correct the outcome. A tap with ranks does this in `conclude`, before their last vote.
+        """
+
     def salvage(self, error: BaseException | None) -> None:
         """Record what is known of a solve that ended in an exception. Not collective."""
 
@@ -59,11 +65,18 @@ def inside_on_step() -> bool:
     return any(recorder.calling_back for recorder in _running.recorders)
 
 
+def is_nested() -> bool:
+    """Whether a solve that begins now does so inside another, as its preconditioner or its operator."""
+    return bool(_running.recorders)
+
+
 def begin(name: str, observers: Sequence[Observer], *, dtype: str = "float64", rank: int = 0) -> Recorder:
     """Open the record of a solve by the catalogue's solver of this name."""
     entry, (call_site, origin) = look_up(name), locate()
     record = Record(entry.method, entry.purpose, name, call_site=call_site, origin=origin, dtype=dtype)
-    return Recorder(record, observers, rank=rank)
+    recorder = Recorder(record, observers, rank=rank)
+    recorder.defers = True
+    return recorder
 
 
 def run(tap: Tap, solver: Callable[[], T]) -> T:
@@ -86,7 +99,7 @@ def finish(tap: Tap, result: Any = None) -> None:
     recorder, ranks = tap.recorder, tap._ranks
     if ranks is None:
         recorder.guard(tap.conclude, result)
-        recorder.close(*recorder.guard(tap.outcome, result) or ("finished", None))
+        _check_and_close(tap, result, recorder.guard(tap.outcome, result) or ("finished", None))
         return
     if not ranks.over:
         ranks.attempt(tap.conclude, result)
@@ -103,7 +116,22 @@ def abandon(tap: Tap, error: BaseException | None) -> None:
         error.iterate = guard.guard(tap.iterate)
     else:
         guard.guard(tap.salvage, error)
-    tap.recorder.close(*tap.outcome_of(error), call_back=False)
+    conclusion = tap.outcome_of(error)
+    if tap._ranks is None and conclusion[0] == "not converged":
+        _check_and_close(tap, None, conclusion, call_back=False)
+    else:
+        tap.recorder.close(*conclusion, call_back=False)
+
+
+def _check_and_close(tap: Tap, result: Any, conclusion: Conclusion, *, call_back: bool = True) -> None:
+    recorder, record = tap.recorder, tap.recorder.record
+    record.outcome, record.detail = conclusion
+    try:
+        recorder.guard(tap.check, result)
+    except BaseException as interruption:
+        recorder.close(*ending(interruption), call_back=False)
+        raise
+    recorder.close(record.outcome, record.detail, call_back=call_back)
 
 
 def deliver(recorder: Recorder, ranks: Ranks, *, last: bool = False) -> None:

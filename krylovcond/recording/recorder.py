@@ -10,7 +10,7 @@ import numpy as np
 
 from ..conditioning.arrays import Array
 from ..diagnosis import verdicts
-from ..diagnosis.inputs import non_finite, not_monitored
+from ..diagnosis.inputs import not_monitored
 from ..diagnosis.orthogonality import orthogonality_lost
 from ..diagnosis.steps import faults_at, step_verdict
 from ..diagnosis.verdict import Verdict
@@ -36,12 +36,13 @@ class Recorder(Guard):
         self.verify = observers[-1].verify
         self.orthogonality = observers[-1].orthogonality
         self.count = self.cycle = self.width = 0
-        self.closed = self.calling_back = self._undecided = False
+        self.closed = self.calling_back = self._undecided = self._spoilt = False
         self._observers = observers
         self._callbacks = [o.on_step for o in observers if o.on_step is not None]
         self._listeners = [listener for o in observers if self._leads for listener in o.listeners]
         self._delivered = 0
-        self._logged: set[str] = set()
+        self._logged: set[tuple[str, bool]] = set()  # each code, and whether as a note
+        self.defers = False  # a solve that is sure to be closed logs each finding once, when its severity is known
         self._append = record.table.frombytes
         self._previous_beta = 0.0
         record.process, record.rank = os.getpid(), job_rank()
@@ -75,12 +76,15 @@ class Recorder(Guard):
         self.count += 1
         if condition >= self._alarm:
             self._undecided = self.record.purpose == "eigen"
-            for code, severity in faults_at(self.record, self.count - 1):
-                self._log(step_verdict(self.record, code, severity, [self.count - 1]))
+            if not self.defers or self.record.warn_above is not None:
+                for code, severity in faults_at(self.record, self.count - 1):
+                    self._log(step_verdict(self.record, code, severity, [self.count - 1]))
         if loss > self._lost:
             self._log_loss()
-        if flags & NON_FINITE and "non_finite" not in self._logged:
-            self._log(next(non_finite(self.record)))
+        if flags & NON_FINITE and not self._spoilt:
+            self._spoilt = True
+            if not self.defers or self.record.purpose != "linear":  # the end of a linear solve may show its cause
+                self._log_new_verdicts()
 
     def lanczos(self, alpha: float, beta: float, loss: float = nan, residual: float = nan, flags: int = 0) -> None:
         """A step from its diagonal entry and its residual norm. Nothing cancels, however small beta is."""
@@ -148,6 +152,10 @@ class Recorder(Guard):
             self.record.evidence[sign] = Evidence(self.count + 1 if step is None else step, float(value))
             if self.record.purpose != "linear":
                 self._log_new_verdicts()
+
+    def find(self, sign: Sign, value: float = 0.0) -> None:
+        """Keep what a check found once the solve was over. The close of the run judges it."""
+        self.record.evidence[sign] = Evidence(self.count, float(value))
 
     def measure(self, action: Callable[..., object], *arguments: Any) -> None:
         """`guard`, then `notify`."""
@@ -235,8 +243,7 @@ class Recorder(Guard):
                 logger.warning("krylovcond: stopped writing this run's steps: %s", error)
 
     def _log(self, verdict: Verdict) -> None:
-        if verdict.severity != "info":
-            self._logged.add(verdict.code)
+        self._logged.add((verdict.code, verdict.severity == "info"))
         try:
             if self._leads:
                 self._observers[-1].logbook.write(self.record, verdict)
@@ -247,11 +254,13 @@ class Recorder(Guard):
     def _log_loss(self) -> None:
         for verdict in orthogonality_lost(self.record):
             self._lost = inf
-            self._log(verdict)
+            if not self.defers:
+                self._log(verdict)
 
     def _log_new_verdicts(self) -> list[Verdict]:
         found, logged = verdicts(self.record), set(self._logged)
         for verdict in found:
-            if verdict.code not in logged and (self.closed or verdict.severity != "info"):
+            is_note = verdict.severity == "info"
+            if not logged & {(verdict.code, False), (verdict.code, is_note)} and (self.closed or not is_note):
                 self._log(verdict)
         return found

@@ -1,5 +1,6 @@
 """All that is known of one run."""
 
+import math
 from array import array
 from dataclasses import dataclass, field
 from typing import Literal
@@ -76,6 +77,10 @@ class Record:
     @property
     def threshold(self) -> float:
         return self.precision.ill_conditioned if self.warn_above is None else self.warn_above
+
+    def seen(self, sign: Sign) -> float:
+        """The value of this evidence, or NaN, which passes no comparison."""
+        return self.evidence[sign].value if sign in self.evidence else math.nan
 
     def column(self, name: str) -> Array:
         # The slice is a copy: a view would stop the table from growing.

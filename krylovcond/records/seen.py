@@ -15,6 +15,37 @@ class Sign(StrEnum):
     INDEFINITE_INNER = "indefinite_inner"  # a squared norm below zero
     RELATIVE_RESIDUAL = "relative_residual"  # ||b - Ax|| / ||b||, from the solver's own numbers
     MONITOR_FAULT = "monitor_fault"  # none
+    # What a solver said as it gave up
+    SOLVER_BREAKDOWN = "solver_breakdown"  # none: its recurrence could not go on
+    CONDITION_LIMIT = "condition_limit"  # its estimate of the condition number, which passed its limit
+    SINGULAR_SHIFT = "singular_shift"  # none: A - sigma M could not be factored
+    CONVERGED_PAIRS = "converged_pairs"  # how many
+    NORMAL_RESIDUAL = "normal_residual"  # its own ||A^H r|| / (||A|| ||r||)
+    # Checks of the operands; `Settings.culprit` says which failed
+    NOT_REPEATABLE = "not_repeatable"  # the relative difference of two products with one vector; noted even if 0
+    NOT_LINEAR = "not_linear"  # the relative defect of A (u + c v) = A u + c A v
+    OPERATOR_GAIN = "operator_gain"  # the size of A, or of A over M
+    SCALING = "scaling"  # the largest norm of a column over the smallest
+    LIKENESS = "likeness"  # see verification.linear.likeness
+    CONSTANT_NULL_VECTOR = "constant_null_vector"  # none
+    # Checks of a linear solve
+    TRUE_RESIDUAL = "true_residual"  # ||b - Ax|| / ||b||, from a product with the returned x
+    ROUNDING_FLOOR = "rounding_floor"  # eps || |A| |x| || / ||b||
+    NULL_SHARE = "null_share"  # of ||b||, along a null vector of A^H; 0 if a search found none
+    COLUMN_COSINE = "column_cosine"  # the largest of a least squares residual with a column
+    REDUCIBLE = "reducible"  # the share of ||b|| that a better x takes out of that residual, at least
+    # Checks of an eigensolve
+    PAIR_RESIDUAL = "pair_residual"  # the largest ||A x - value M x||, relative to the matrices
+    PAIRS_CHECKED = "pairs_checked"  # how many that covers
+    LOOSE_RESIDUAL = "loose_residual"  # the largest residual over the largest returned value
+    VECTOR_COSINE = "vector_cosine"  # the largest between two returned vectors
+    VALUE_CONDITION = "value_condition"  # the worst of a returned value, in the projected matrix
+    SEARCH_STEPS = "search_steps"  # the products that the search for a missed value took
+    MISSED = "missed"  # the real part of a missed eigenvalue or singular value, or of a bound on it
+    MISSED_IMAGINARY = "missed_imaginary"
+    MISSED_COPY = "missed_copy"  # the returned value that it repeats or clusters with
+    MISSED_ZERO = "missed_zero"  # none: it is zero, as far as the search could tell
+    OUTRANKED = "outranked"  # the real part of the returned value that it should have displaced
 
     @classmethod
     def _missing_(cls, value: object) -> Self:
@@ -48,9 +79,24 @@ class Settings:
     shift: float | str | None = None
     damp: float | None = None
     rtol: float | None = None
+    atol: float | None = None  # of a least squares solver; others' is folded into rtol
+    btol: float | None = None
+    calc_var: bool | None = None
+    reference: float | None = None  # the residual column over this is the relative residual
     # Limits
+    max_restarts: int | None = None
     maxiter: int | None = None
     iter_lim: int | None = None
+    capped: bool | None = None  # the caller set the limit
+    # The call
+    inner: bool | None = None  # it is part of an outer iteration, which caps it and checks its own answer
+    library_call: bool | None = None
+    opaque: bool | None = None  # applying an operand runs the user's code
+    preconditioned: bool | None = None
+    generalized: bool | None = None
+    start_given: bool | None = None
+    culprit: str | None = None  # the operand that failed a check
+    unchecked: str | None = None  # what ended the checks early
     # Shapes
     rows: int | None = None
     columns: int | None = None
@@ -73,6 +119,11 @@ class Settings:
                 setattr(self, name, value)
             else:
                 self.unknown[name] = value
+
+    @property
+    def limit(self) -> int | None:
+        """On the iterations, whatever the solver calls it."""
+        return self.maxiter or self.iter_lim or self.max_restarts
 
     def by_name(self) -> dict[str, Any]:
         return {name: value for name in _TYPES if (value := getattr(self, name)) is not None} | self.unknown

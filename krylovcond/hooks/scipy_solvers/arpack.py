@@ -1,6 +1,7 @@
 """eigsh and eigs: read ARPACK's workspace each time it returns to Python."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from types import FrameType
 from typing import Any
@@ -9,14 +10,19 @@ import numpy as np
 from scipy.sparse.linalg import ArpackError, ArpackNoConvergence
 
 from ...conditioning.arrays import Array
+from ...recording.checks.eigen import Eigenproblem, note_size
+from ...recording.checks.permit import Permit
 from ...recording.feeds import SYMMETRY_STEPS, LossGauge
 from ...recording.lifecycle import Conclusion
 from ...records import NON_FINITE, Sign
 from ...tracking.kernels import Kernels
+from ...verification.operands import Operand
+from ...verification.vectors import Vectors
 from ..insides.copying import PrivateModule
 from ..insides.routine import UnexpectedInsides
+from .eigen import EigenTap, matched, spectral_transform
 from .internals import EIGS, EIGSH, Arpack
-from .tap import ScipyTap
+from .operands import guarded
 
 nan = math.nan
 _SAMPLED_ROWS = 16
@@ -26,7 +32,7 @@ _SMALLEST_PIVOT = 1e-12  # keeps the entries that give the ratio clear of underf
 _PYTHAGORAS_LIMIT = 400.0  # up to this csc(theta), ||w||^2 - ||h||^2 keeps ten digits in double precision
 
 
-class ArpackTap(ScipyTap):
+class ArpackTap(EigenTap):
     """A step's residual norm shows at the next product.
 
     The last step of a cycle has no next product: the implicit restart overwrites its results before ARPACK
@@ -34,6 +40,7 @@ class ArpackTap(ScipyTap):
     """
 
     _arpack: Arpack | None = None
+    _extract: Callable[[], tuple[Array, Array]] | None = None
 
     def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
         for routine in (EIGSH, EIGS):  # eigsh hands complex matrices to eigs
@@ -81,6 +88,9 @@ class ArpackTap(ScipyTap):
             self._random_start = True
             if self._open is not None:
                 self._record(arpack, arpack.column(self._open), 0.0)
+        elif request == "done":
+            if not self.arguments.get("return_eigenvectors", True):
+                self._extract = arpack.spare_extraction()
         elif request == "weigh" and self._open == arpack.width - 1:
             self._weighings += 1
             if self._weighings == arpack.weighings_to_residual:
@@ -209,13 +219,57 @@ class ArpackTap(ScipyTap):
         self._open, self._beta = None, beta
 
     def failed_with(self, error: BaseException, frame: FrameType) -> None:
-        arpack = self._arpack
-        if arpack is None or self.recorder.count or not isinstance(error, ArpackError):
+        arpack, recorder = self._arpack, self.recorder
+        if arpack is None:
+            if (
+                isinstance(error, RuntimeError)
+                and "exactly singular" in str(error)
+                and self.arguments.get("sigma") is not None
+            ):
+                self.describe_from_arguments()
+                recorder.find(Sign.SINGULAR_SHIFT)
+                if not self.opaque_arguments():
+                    vectors = Vectors(recorder.record.size or 0, "complex" in recorder.record.dtype)
+                    note_size(Permit(recorder), vectors, self.operand("A"), self._mass())
+        elif isinstance(error, ArpackNoConvergence):
+            recorder.find(Sign.CONVERGED_PAIRS, len(error.eigenvalues))
+        elif not isinstance(error, ArpackError):
             return
-        if not np.isfinite(arpack.residual).all():
-            self.recorder.step(nan, nan, flags=NON_FINITE)
+        elif recorder.count:
+            recorder.find(Sign.SOLVER_BREAKDOWN)
+        elif not np.isfinite(arpack.residual).all():
+            recorder.step(nan, nan, flags=NON_FINITE)
         elif not arpack.residual.any():
             self._record(arpack, np.zeros(1), 0.0)
+
+    def _mass(self) -> Operand | None:
+        return None if self.arguments.get("M") is None else self.operand("M")
+
+    def problem(self, vectors: Vectors) -> Eigenproblem:
+        assert self._arpack is not None
+        record, arguments, A = self.recorder.record, self.arguments, self.operand("A")
+        operator, inner = (
+            Operand(name, guarded(name, function, record.dtype), plain=not record.settings.opaque, cost=A.cost)
+            for name, function in zip(("the solver's operator", "M"), self._arpack.operators, strict=True)
+        )
+        problem = Eigenproblem(vectors, A, self._mass(), record.entry.hermitian, str(record.settings.which), operator)
+        problem.inner = inner if self._arpack.weighted else None
+        problem.others = [self.operand(name) for name in ("Minv", "OPinv") if arguments.get(name) is not None]
+        problem.keeps_orthogonality = self._arpack.symmetric
+        if (sigma := arguments.get("sigma")) is not None:
+            sigma = complex(sigma) if np.imag(sigma) else float(np.real(sigma))
+            part = str(arguments.get("OPpart") or "r").lower() if np.imag(sigma) and vectors.dtype.kind == "f" else None
+            problem.forward, problem.back = spectral_transform(sigma, arguments.get("mode", "normal"), part)
+        return problem
+
+    def pairs(self, values: Array, returned: Array | None) -> tuple[Array, Callable[[], Array | None]]:
+        def extract() -> Array | None:
+            if self._extract is None or self._hopeless:
+                return None
+            others, columns = self._extract()
+            return matched(values, others if np.iscomplexobj(values) else others.real, columns)
+
+        return values, extract if returned is None else lambda: returned
 
     def gave_up(self, error: BaseException) -> bool:
         return isinstance(error, ArpackNoConvergence)

@@ -9,20 +9,34 @@ from typing import Any
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from ...conditioning.arrays import Array
+from ...conditioning.arrays import Array, in_double
+from ...recording.checks.linear import check_least_squares
+from ...recording.checks.permit import Permit
 from ...recording.feeds import SYMMETRY_STEPS, LossGauge, ThreeTermFeed
 from ...recording.lifecycle import Conclusion
-from ...records import NON_FINITE
+from ...records import NON_FINITE, Sign
 from ...tracking.kernels import Kernels
+from ...verification.vectors import Vectors
 from ..insides.copying import PrivateModule
 from ..insides.routine import drop_snapshot
-from .internals import GAVE_UP, LSMR, LSQR, PROPACK, status_of, swap_propack_operator
-from .tap import LONG_VECTOR, Relay, ScipyTap
+from .eigen import EigenTap
+from .internals import (
+    CONDITION_LIMITS,
+    ITERATION_LIMIT,
+    LSMR,
+    LSQR,
+    PROPACK,
+    least_squares_estimates,
+    status_of,
+    swap_propack_operator,
+)
+from .linear import LinearTap
+from .tap import LONG_VECTOR, Relay
 
 nan = math.nan
 
 
-class LsqrTap(ScipyTap):
+class LsqrTap(LinearTap):
     """Each product shows the result of the half-step before it."""
 
     routine = LSQR
@@ -72,16 +86,38 @@ class LsqrTap(ScipyTap):
     def catch_up(self, result: Any) -> None:
         if self._pending is not None:
             self._read(None, None)
+        settings, find = self.recorder.record.settings, self.recorder.find
+        settings.atol, settings.btol = float(self.arguments["atol"]), float(self.arguments["btol"])
+        settings.calc_var = bool(self.arguments.get("calc_var")) or None
+        residual, normal, size, condition = least_squares_estimates(result)
+        b = in_double(np.ravel(self.arguments["b"]))
+        if b_norm := Vectors(len(b), np.iscomplexobj(b)).norm(b):
+            settings.reference = b_norm
+            find(Sign.RELATIVE_RESIDUAL, residual / b_norm)
+        if size * residual:
+            find(Sign.NORMAL_RESIDUAL, normal / (size * residual))
+        if status_of(result) in CONDITION_LIMITS:
+            find(Sign.CONDITION_LIMIT, condition)
+
+    def check_solution(self, permit: Permit, b: Array, x: Array) -> None:
+        start, damp = self.arguments.get("x0"), abs(float(self.arguments["damp"]))
+        if np.iscomplexobj(b) or np.iscomplexobj(x):
+            b, x = b.astype(complex), x.astype(complex)
+        if self.recorder.count:
+            check_least_squares(
+                permit, self.operand("A", adjoint=True), b, x, damp, x if start is None else x - np.ravel(start)
+            )
 
     def outcome(self, result: Any) -> Conclusion:
-        return "not converged" if (status := status_of(result)) in GAVE_UP else "converged", f"istop = {status}"
+        status = status_of(result)
+        return "not converged" if status in (*CONDITION_LIMITS, ITERATION_LIMIT) else "converged", f"istop = {status}"
 
 
 class LsmrTap(LsqrTap):
     routine = LSMR
 
 
-class PropackTap(ScipyTap):
+class PropackTap(EigenTap):
     """PROPACK keeps its coefficients in compiled code, so redo each two-vector projection.
 
     A product is a step if its input is a column of U or V; the others are on random vectors.
@@ -100,7 +136,7 @@ class PropackTap(ScipyTap):
         """An exception cannot cross PROPACK's compiled code. Products of zero end it; then raise."""
         try:
             result = solver()
-        except Exception:
+        except Exception:  # raised again below, unless our products of zero caused it
             if self._interruption is None:
                 raise
         if self._interruption is not None:

@@ -7,16 +7,29 @@ from typing import Any
 
 import numpy as np
 
-from ...conditioning.arrays import Array
+from ...conditioning.arrays import Array, in_double
+from ...diagnosis.progress import relative_residuals
 from ...diagnosis.projected import projected_matrix
 from ...recording.feeds import OnePassFeed, ThreeTermFeed
 from ...recording.lifecycle import Conclusion
+from ...records import Sign
 from ..insides.copying import PrivateModule
-from .internals import FGMRES, FUNM, FUNM_ARNOLDI, FUNM_LANCZOS, GCROTMK, GMRES, LGMRES, residual_share, sine_of
-from .tap import ScipyTap
+from .internals import (
+    FGMRES,
+    FUNM,
+    FUNM_ARNOLDI,
+    FUNM_LANCZOS,
+    GCROTMK,
+    GMRES,
+    GMRES_ENDS,
+    LGMRES,
+    residual_share,
+    sine_of,
+)
+from .linear import LinearTap
 
 
-class _OnePassTap(ScipyTap):
+class _OnePassTap(LinearTap):
     _feed: OnePassFeed | None = None
 
     def feed(self, vector: Array) -> OnePassFeed:
@@ -31,6 +44,7 @@ class GmresTap(_OnePassTap):
 
     def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
         GMRES.check(module)
+        GMRES_ENDS.check(module)
         module.intercept(GMRES.helper, self._relay_rotations)
 
     def _relay_rotations(self, get_lapack_funcs: Any) -> Any:
@@ -53,6 +67,8 @@ class GmresTap(_OnePassTap):
         feed = self.feed(rows[0])
         if j == 0:
             feed.start(rows[:1])
+            if not self.recorder.count:
+                self.recorder.record.settings.reference = float(GMRES_ENDS.end(self.frame)[0])
         # The solver has already applied the earlier rotations to this column; undo them.
         column = rotated[j, : j + 2].tolist()
         column[-1] = float(beta)
@@ -69,6 +85,21 @@ class GmresTap(_OnePassTap):
             length=float(length),
             residual=abs(sine_of(rotation) * complex(right_side[j])),
         )
+
+    def catch_up(self, result: Any) -> None:
+        if self.frame is not None and self.recorder.count:
+            _, b_norm, residual, _ = GMRES_ENDS.end(self.frame)
+            # It has just computed b - A x, but in the working precision.
+            exact = self.recorder.verify is not False and (
+                self.recorder.record.precision.eps < 1e-15 or self.opaque_arguments()
+            )
+            self.recorder.find(Sign.TRUE_RESIDUAL if exact else Sign.RELATIVE_RESIDUAL, residual / b_norm)
+
+    def sample(self) -> tuple[Array, Array] | None:
+        if self.frame is None or not self.recorder.count:
+            return None
+        column, rows = self.recorder.record.hessenberg[self.recorder.count - 1], GMRES.end(self.frame)[1]
+        return in_double(GMRES_ENDS.end(self.frame)[3]), in_double(column @ rows[: len(column)])
 
     def iterate(self) -> Array | None:
         """gmres updates x only at a restart, so finish the cycle's least squares problem."""
@@ -110,7 +141,9 @@ class LgmresTap(_OnePassTap):
         feed = self.feed(vectors[0])
         if j == 0:
             feed.start([*recycled, vectors[0]])
-        (start_norm,) = self.routine.step(self.frame)
+        start_norm, true_norm, b_norm = self.routine.step(self.frame)
+        if not self.recorder.count:
+            self.recorder.record.settings.reference = float(start_norm * b_norm / true_norm)
         feed.step(
             column,
             vectors[-1] if column[-1] else None,
@@ -119,6 +152,10 @@ class LgmresTap(_OnePassTap):
             residual=float(start_norm * residual_share(factors)),
             deflated=deflations[:, j],
         )
+
+    def catch_up(self, result: Any) -> None:
+        if self.recorder.count:
+            self.recorder.find(Sign.RELATIVE_RESIDUAL, relative_residuals(self.recorder.record)[-1])
 
 
 class GcrotmkTap(LgmresTap):
@@ -169,6 +206,9 @@ class FunmTap(_OnePassTap):
             return "converged", None
         broke_down, update, tolerance = FUNM.end(self.frame)
         return "converged" if broke_down or update <= tolerance else "not converged", None
+
+    def check(self, result: Any) -> None:
+        """f(A) b has no residual."""
 
     def iterate(self) -> None:
         return None

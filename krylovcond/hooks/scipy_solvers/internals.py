@@ -5,10 +5,13 @@ solver calls at each step, and reads the numbers that the solver has already com
 `Routine.check` confirms the names before each solve; where it fails, the solve runs unwatched.
 """
 
-from functools import cached_property
+import copy
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
+from scipy.sparse.linalg import aslinearoperator
 
 from ...conditioning.arrays import Array
 from ..insides.copying import PrivateModule
@@ -23,16 +26,22 @@ SOLUTION = Variables("x")
 # - gmres: at its one lartg a step, when the earlier rotations have been applied to the column;
 # - _fgmres: at its one qr_insert a step, when the new vector is already the last of vs;
 # - funm_multiply_krylov: at its one norm a step, before the division by it;
+# - bicg and its kin: at their callback, when r is that of the new x;
 # - lobpcg: after each _b_orthonormalize. The first is of the start block.
 
-CG = Routine("cg", "make_system", step="rho_cur alpha r z", end="alpha r p q x b atol bnrm2")
+CG = Routine("cg", "make_system", step="rho_cur alpha r z", end="alpha r p q x b atol bnrm2 z")
 MINRES = Routine("minres", step="alfa beta y r2 phibar", end="v r1 beta beta1 bnorm x")
 LSQR = Routine("lsqr", "aslinearoperator", step="u beta v alfa rnorm", end="x")
 LSMR = Routine("lsmr", "aslinearoperator", step="u beta v alpha normr", end="x")
 
 GMRES = Routine("gmres", "get_lapack_funcs", step="col h0 h1 h givens v S breakdown", end="x v S")
-LGMRES = Routine("lgmres", "_fgmres", step="inner_res_0", end="x")
-GCROTMK = Routine("gcrotmk", "_fgmres", step="beta", end="x")
+GMRES_ENDS = Routine("gmres", end="Mb_nrm2 bnrm2 rnorm av")
+LGMRES = Routine("lgmres", "_fgmres", step="inner_res_0 r_norm b_norm", end="x")
+GCROTMK = Routine("gcrotmk", "_fgmres", step="beta beta b_norm", end="x")
+UNORTHOGONAL = {
+    **{name: Routine(name, "make_system", step="r", end="x bnrm2 atol") for name in ("bicg", "bicgstab", "cgs", "qmr")},
+    "tfqmr": Routine("tfqmr", "make_system", step="tau iter", end="x r0norm atol"),
+}
 FGMRES = Routine("_fgmres", "qr_insert", step="j w_norm vs cs B")
 
 FUNM = Routine("funm_multiply_krylov", end="breakdown update_norm atol")
@@ -55,12 +64,40 @@ PROPACK = Routine("_svdp", "_AProd", step="u v", end="maxiter")
 LOBPCG_OPERATORS = LOBPCG.calls[1]
 LOBPCG_PRECONDITIONER = 3  # that helper is called for A, for B, and then for M
 SVDS_ENGINES = dict(zip(("arpack", "lobpcg", "propack"), SVDS.calls, strict=True))
-GAVE_UP = (3, 6, 7)  # the istop of lsqr and lsmr: the condition limit, twice, and the iteration limit
+CONDITION_LIMITS, ITERATION_LIMIT = (3, 6), 7  # values of the istop of lsqr and lsmr
 
 
 def status_of(result: tuple[Any, ...]) -> int:
     """A linear solver's ``info`` or ``istop``."""
     return int(result[1])
+
+
+def solution_of(result: tuple[Any, ...]) -> Any:
+    return result[0]
+
+
+def least_squares_estimates(result: tuple[Any, ...]) -> tuple[float, float, float, float]:
+    """Its own ||r||, ||A^H r||, ||A|| and cond(A). lsqr returns ten things, and lsmr eight."""
+    r, normal, size, condition = (float(abs(result[i])) for i in ((4, 7, 5, 6) if len(result) == 10 else (3, 4, 5, 6)))
+    return r, normal, size, condition
+
+
+def pairs_of(result: Any) -> tuple[Array, Array | None]:
+    return (np.asarray(result[0]), np.asarray(result[1])) if isinstance(result, tuple) else (np.asarray(result), None)
+
+
+def triplets_of(result: Any) -> tuple[Array | None, Array, Array | None]:
+    """U, the singular values and V, each side as columns or None."""
+    left, values, right = result if isinstance(result, tuple) else (None, result, None)
+    return left, np.asarray(values), None if right is None else np.asarray(right).conj().T
+
+
+def wrapped_matrix(operator: Any) -> Any:
+    """The matrix that ``aslinearoperator`` wrapped, or else the argument itself."""
+    return operator.A if type(operator) is _MATRIX_OPERATOR else operator
+
+
+_MATRIX_OPERATOR = type(aslinearoperator(np.eye(1)))
 
 
 class System:
@@ -71,11 +108,6 @@ class System:
 
     def with_operator(self, operator: Any) -> tuple[Any, ...]:
         return operator, *self._parts[1:]
-
-
-def is_preconditioned(residual: Array, preconditioned: Array) -> bool:
-    """The identity that stands in for a missing M returns its own argument."""
-    return not np.may_share_memory(residual, preconditioned)
 
 
 def sine_of(rotation: tuple[complex, ...]) -> complex:
@@ -113,7 +145,7 @@ class Arpack:
     """
 
     def __init__(self, params: Any, symmetric: bool) -> None:
-        names = ("iterate", "n", "ncv", "mode", "bmat", "v", "resid", "workd", "workl", "ipntr")
+        names = ("iterate", "n", "ncv", "mode", "bmat", "v", "resid", "workd", "workl", "ipntr", "OP", "B", "extract")
         if missing := [name for name in names if not hasattr(params, name)]:
             raise UnexpectedInsides(f"ARPACK's state no longer has {', '.join(missing)}")
         self._params, self.symmetric = params, symmetric
@@ -131,6 +163,23 @@ class Arpack:
             hook()
 
         self._params.iterate = iterate_and_tell
+
+    @property
+    def operators(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+        """What it iterates with, factorization included, and the matrix of its inner product."""
+        return self._params.OP, self._params.B
+
+    def spare_extraction(self) -> Callable[[], tuple[Array, Array]]:
+        """Call it as ARPACK finishes. The function gives values and vectors, after an extraction without vectors.
+
+        That one leaves the basis alone but writes over the small arrays, so the function has copies of those.
+        """
+        twin = copy.copy(self._params)
+        vars(twin).pop("iterate", None)
+        for name, value in vars(twin).items():
+            if isinstance(value, dict) or name in ("workl", "ipntr", "iparam"):
+                setattr(twin, name, value.copy())
+        return partial(twin.extract, True)
 
     def release(self) -> None:
         """Break the reference cycle, which would keep the basis alive until the next collection."""

@@ -1,6 +1,9 @@
 """Run one call of a SciPy solver under its tap."""
 
+import inspect
 from collections.abc import Sequence
+from copy import deepcopy
+from functools import partial
 from types import FunctionType
 from typing import Any
 
@@ -9,29 +12,25 @@ import scipy
 from ...recording.guard import pass_on_if_theirs
 from ...recording.lifecycle import begin, run
 from ...recording.observer import Observer
-from ..insides.copying import PrivateModule, by_name, private_copy, unredirected
+from ...records import Record
+from ...records.catalogue import look_up
+from ..insides.copying import by_name, own_code, private_copy, unredirected
+from ..insides.routine import UnexpectedInsides
+from ..insides.trial import expect, objection, recorded
 from .arpack import ArpackTap
 from .bidiagonal import LsmrTap, LsqrTap, PropackTap
 from .hessenberg import FunmTap, GcrotmkTap, GmresTap, LgmresTap
-from .internals import SVDS, SVDS_ENGINES
+from .internals import SVDS, SVDS_ENGINES, UNORTHOGONAL
+from .linear import UnorthogonalTap
 from .lobpcg import LobpcgTap
 from .symmetric import CgTap, MinresTap
 from .tap import ScipyTap
-
-
-class UnwatchedTap(ScipyTap):
-    def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
-        record = self.recorder.record
-        record.unmonitored = (
-            f"{record.solver} builds no orthogonal basis, so it has no angle and no loss of orthogonality to "
-            "measure. Run gmres on the same system to see them."
-        )
-
+from .trials import try_solver
 
 TAPS: dict[str, type[ScipyTap]] = {
     "eigsh": ArpackTap,
     "eigs": ArpackTap,
-    "svds": ArpackTap,
+    "svds": ScipyTap,
     "lobpcg": LobpcgTap,
     "cg": CgTap,
     "minres": MinresTap,
@@ -41,7 +40,7 @@ TAPS: dict[str, type[ScipyTap]] = {
     "lsqr": LsqrTap,
     "lsmr": LsmrTap,
     "funm_multiply_krylov": FunmTap,
-    **dict.fromkeys(("bicg", "bicgstab", "cgs", "qmr", "tfqmr"), UnwatchedTap),
+    **dict.fromkeys(UNORTHOGONAL, UnorthogonalTap),
 }
 # svds hands the work to one of three functions.
 _ENGINE_TAPS: dict[str, tuple[type[ScipyTap], str]] = {
@@ -56,22 +55,41 @@ def solve(
 ) -> Any:
     name, arguments = function.__name__, by_name(function, args, keywords)
     recorder, kind, engine = begin(name, observers), TAPS[name], None
-    if name == SVDS.name:
-        choice = str(arguments.get("solver")).lower()
-        kind, recorder.record.method = _ENGINE_TAPS.get(choice, (ScipyTap, "none"))
-        engine = SVDS_ENGINES.get(choice)
+    if name == SVDS.name and (choice := str(arguments.get("solver")).lower()) in _ENGINE_TAPS:
+        engine, (kind, recorder.record.method) = choice, _ENGINE_TAPS[choice]
     tap = kind(recorder, arguments)
     try:
         tap.keep_settings()
-        copy, module = private_copy(function)
-        if engine is not None:
-            SVDS.check(module)
-            module = module.adopt(engine)
-        tapped_keywords = dict(keywords)
-        tap.install(module, tapped_keywords)
-        keywords = tapped_keywords
+        tap.note_call(by_name(function, (), {}))
+        copy, tapped_keywords = _tapped(function, tap, engine, dict(keywords))
+        key = own_code(inspect.unwrap(function)), engine
+        if (engine or name != SVDS.name) and (reason := objection(key, partial(_trial, function, engine))):
+            raise UnexpectedInsides(reason)
     except Exception as error:
         pass_on_if_theirs(error)
         recorder.give_up(f"This {name} (SciPy {scipy.__version__}) is not built as the monitor expects: {error}.")
-        copy = unredirected(function)
-    return run(tap, lambda: tap.run(lambda: copy(*args, **keywords)))
+        copy, tapped_keywords = unredirected(function), keywords
+    return run(tap, lambda: tap.run(lambda: copy(*args, **tapped_keywords)))
+
+
+def _tapped(
+    function: FunctionType, tap: ScipyTap, engine: str | None, keywords: dict[str, Any]
+) -> tuple[FunctionType, dict[str, Any]]:
+    copy, module = private_copy(function)
+    if engine is not None:
+        SVDS.check(module)
+        outer, module = module, module.adopt(SVDS_ENGINES[engine])
+        if isinstance(tap, ArpackTap | LobpcgTap):
+            outer.intercept(SVDS_ENGINES[engine], tap.keeping_result)
+    tap.install(module, keywords)
+    return copy, keywords
+
+
+def _trial(function: FunctionType, engine: str | None, observer: Observer) -> None:
+    def solve_twice(*args: Any, **keywords: Any) -> tuple[Any, Record]:
+        plain = unredirected(function)(*deepcopy(args), **deepcopy(keywords))
+        result = solve(function, [observer], deepcopy(args), keywords)
+        expect("the solver's result", result[0], plain[0])
+        return result, recorded(observer)
+
+    try_solver(look_up(function.__name__), engine, solve_twice)

@@ -13,13 +13,15 @@ from ...conditioning.arrays import Array, in_double
 from ...recording.feeds import ThreeTermFeed
 from ...records import NON_FINITE, Sign
 from ...tracking.kernels import Kernels
+from ...verification.operands import Operand
 from ..insides.copying import PrivateModule
 from ..insides.routine import drop_snapshot
-from .internals import CG, MINRES, System, is_preconditioned, minres_conjugates, status_of
-from .tap import LONG_VECTOR, Relay, ScipyTap
+from .internals import CG, MINRES, System, minres_conjugates, status_of
+from .linear import LinearTap
+from .tap import LONG_VECTOR, Relay
 
 
-class CgTap(ScipyTap):
+class CgTap(LinearTap):
     """The residuals, over sqrt(r^H M r), are the Lanczos vectors. Step j ends with iteration j + 1's rho."""
 
     _feed: ThreeTermFeed
@@ -58,8 +60,9 @@ class CgTap(ScipyTap):
         if not self._begun:
             self._begun = True
             self._number = complex if np.iscomplexobj(residual) else float
-            self._preconditioned = is_preconditioned(residual, preconditioned)
+            self._preconditioned = bool(self.recorder.record.settings.preconditioned)
             self._feed = ThreeTermFeed(self.recorder, self.suspect_asymmetry, len(residual))
+            self._note_reference(rho, residual)
             if rho < 0:
                 self.recorder.note(Sign.INDEFINITE_INNER, rho)
             self._feed.start(preconditioned, abs(rho) ** -0.5 if rho else 0.0)
@@ -68,6 +71,22 @@ class CgTap(ScipyTap):
         self._rho = rho
         if len(residual) > LONG_VECTOR and self.frame is not None:
             drop_snapshot(self.frame)
+
+    def _note_reference(self, rho: float, residual: Array) -> None:
+        """The norm of b, carried into the norm in which the residuals are recorded."""
+        assert self.frame is not None
+        settings, b_norm = self.recorder.record.settings, float(CG.end(self.frame)[7])
+        if not self._preconditioned:
+            settings.reference = b_norm
+        else:
+            first = Kernels(len(residual), residual.dtype).norm(residual) if settings.start_given else b_norm
+            settings.reference = sqrt(abs(rho)) * b_norm / first if first else nan
+
+    def sample(self) -> tuple[Array, Array] | None:
+        if self.frame is None or not self._begun:
+            return None
+        step_length, residual, _, image, *_, preconditioned = CG.end(self.frame)
+        return in_double(residual + step_length * image), in_double(preconditioned)
 
     def _step(self, step_length: complex, rho: float | None, vector: Array, dual: Array) -> None:
         previous = self._rho
@@ -90,13 +109,16 @@ class CgTap(ScipyTap):
 
     def catch_up(self, result: Any) -> None:
         if self._begun and self.frame is not None:
-            step_length, residual, direction, image, x, b, tolerance, b_norm = CG.end(self.frame)
+            step_length, residual, direction, image, x, b, tolerance, b_norm, _ = CG.end(self.frame)
             # With a preconditioner the last rho would cost one more application of it.
             known = not self._preconditioned or not residual.any()
             rho = Kernels(len(residual), self.recorder.record.dtype).norm(residual) if known else None
             self._step(complex(step_length), rho and rho * rho, residual, residual)
             self.recorder.record.settings.rtol = float(tolerance / b_norm)
-            if status_of(result) == 0 and direction.any() and Sign.ASYMMETRY not in self.recorder.record.evidence:
+            own = rho if rho is not None else Kernels(len(residual), residual.dtype).norm(residual)
+            if status_of(result) != 0 or Sign.ASYMMETRY in self.recorder.record.evidence:
+                self.recorder.find(Sign.RELATIVE_RESIDUAL, own / b_norm)
+            elif direction.any():
                 self._note_residual_gap(*map(in_double, (direction, image, x, b, residual)))
 
     def _note_residual_gap(self, direction: Array, image: Array, x: Array, b: Array, residual: Array) -> None:
@@ -109,7 +131,7 @@ class CgTap(ScipyTap):
         self.recorder.note(Sign.RELATIVE_RESIDUAL, max(gap, norm(residual)) / norm(b), self.recorder.count)
 
 
-class MinresTap(ScipyTap):
+class MinresTap(LinearTap):
     _feed: ThreeTermFeed | None = None
     _conjugates = True
     _reference = 1.0
@@ -142,9 +164,22 @@ class MinresTap(ScipyTap):
             self.recorder.note(Sign.UNCONJUGATED)
         # The norm of b, carried into the norm in which minres measures residuals.
         self._reference = float(start_norm * b_norm / np.linalg.norm(start))
+        self.recorder.record.settings.reference = self._reference
         feed = ThreeTermFeed(self.recorder, self.suspect_asymmetry, len(first))
         feed.start(first)
         return feed
+
+    def matrix(self) -> Operand:
+        A = self.operand("A")
+        if not (shift := self.arguments.get("shift")):
+            return A
+        return Operand("A", lambda x: A.apply(x) - shift * x, plain=A.plain, cost=A.cost)
+
+    def sample(self) -> tuple[Array, Array] | None:
+        if self.frame is None:
+            return None
+        _, _, vector, dual, _ = MINRES.step(self.frame)
+        return in_double(dual), in_double(vector)
 
     def failed_with(self, error: BaseException, frame: FrameType) -> None:
         _, _, square, first_square, _, x = MINRES.end(frame)

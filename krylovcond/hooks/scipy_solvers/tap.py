@@ -11,11 +11,14 @@ from scipy.sparse import issparse
 from ...conditioning.arrays import Array
 from ...conditioning.precision import working_dtype
 from ...recording.callsite import is_ours
-from ...recording.lifecycle import Conclusion, Tap, ending
+from ...recording.lifecycle import Conclusion, Tap, ending, is_nested
 from ...recording.recorder import Recorder
 from ...records import Sign
+from ...records.catalogue import Stopping
+from ...verification.operands import Operand
 from ..insides.copying import PrivateModule
 from .internals import SOLUTION, status_of
+from .operands import NAMES, caller, operand, plain_matrix
 
 _SETTINGS = (
     "k",
@@ -33,6 +36,7 @@ _SETTINGS = (
     "rtol",
     "tol",
     "solver",
+    "max_restarts",
 )
 
 LONG_VECTOR = 32768
@@ -90,6 +94,29 @@ class ScipyTap(Tap):
         given = {name: _plain(self.arguments.get(name)) for name in _SETTINGS}
         self.recorder.record.settings.take({name: value for name, value in given.items() if value is not None})
 
+    def note_call(self, defaults: dict[str, Any]) -> None:
+        record, arguments = self.recorder.record, self.arguments
+        settings, limit = record.settings, str(record.entry.limit)
+        settings.capped = settings.limit is not None and arguments.get(limit) != defaults.get(limit)
+        settings.library_call, settings.inner = caller()
+        settings.inner = settings.inner or (settings.capped and is_nested())
+        settings.opaque = bool(self.opaque_arguments())
+        settings.start_given = any(arguments.get(name) is not None for name in ("x0", "v0"))
+        if record.purpose == "linear":
+            given = any(arguments.get(name) is not None for name in ("M", "M1", "M2"))
+            settings.preconditioned = given or hasattr(arguments.get("A"), "psolve")
+        else:
+            settings.generalized = arguments.get("B" if "B" in arguments else "M") is not None
+
+    def opaque_arguments(self) -> list[Any]:
+        given = (self.arguments.get(name) for name in NAMES)
+        return [value for value in given if value is not None and plain_matrix(value) is None]
+
+    def operand(self, name: str, *, adjoint: bool = False) -> Operand:
+        record = self.recorder.record
+        by_blocks = record.entry.stopping is Stopping.ABSOLUTE_RESIDUAL
+        return operand(name, self.arguments[name], record.dtype, adjoint=adjoint, by_blocks=by_blocks)
+
     def describe(self, size: int, dtype: np.dtype[Any]) -> None:
         self.recorder.describe(int(size), working_dtype(dtype))
 
@@ -106,15 +133,16 @@ class ScipyTap(Tap):
         precision = self.recorder.record.precision
         if self._symmetry_settled or not precision.lost < relative < math.inf:
             return
-        operands = [self.arguments.get(name) for name in ("A", "M", "B", "Minv", "OPinv")]
-        given = [operand for operand in operands if operand is not None]
-        explicit = [operand for operand in given if isinstance(operand, np.ndarray) or issparse(operand)]
+        given = {name: value for name in NAMES if (value := self.arguments.get(name)) is not None}
+        explicit = {name: matrix for name, value in given.items() if (matrix := plain_matrix(value)) is not None}
         transformed = len(given) > 1 or self.arguments.get("sigma") is not None
-        if len(explicit) < len(given) and relative > (precision.eps**0.25 if transformed else precision.lost):
-            confirmed = True
-        else:
-            rectangular = self.recorder.record.entry.adjoint
-            confirmed = not rectangular and any(_asymmetry(matrix) > precision.orthonormal for matrix in explicit)
+        record = self.recorder.record
+        if not record.entry.adjoint:
+            record.settings.culprit = next(
+                (name for name, matrix in explicit.items() if _asymmetry(matrix) > precision.orthonormal), None
+            )
+        beyond_rounding = relative > (precision.eps**0.25 if transformed else precision.lost)
+        confirmed = record.settings.culprit is not None or (len(explicit) < len(given) and beyond_rounding)
         self._symmetry_settled = confirmed or len(explicit) == len(given)
         if confirmed:
             self.recorder.note(Sign.ASYMMETRY, relative, step)
@@ -142,3 +170,9 @@ class Relay:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._operator, name)
+
+    def __matmul__(self, other: Any) -> Any:
+        is_vector = isinstance(other, np.ndarray) and other.ndim == 1
+        return self.matvec(other) if is_vector else self._operator @ other
+
+    __mul__ = __call__ = dot = __matmul__

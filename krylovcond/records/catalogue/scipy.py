@@ -29,12 +29,15 @@ SOLVERS = (
     _symmetric("cg", stopping=Stopping.UPDATED_RESIDUAL, indefinite="minres"),
     _symmetric("minres", stopping=Stopping.BACKWARD_ERROR, shift="shift", products_show="every step"),
     _restarted("gmres", restart="restart", products_show="every step"),
-    _restarted("lgmres", restart="inner_m"),
-    _restarted("gcrotmk", restart="m"),
+    _restarted("lgmres", restart="inner_m", augments=True),
+    _restarted("gcrotmk", restart="m", augments=True),
     _least_squares("lsqr", limit="iter_lim"),
     _least_squares("lsmr"),
     _linear(
         "funm_multiply_krylov", "arnoldi", stopping=Stopping.UPDATE, restart="restart_every_m", limit="max_restarts"
     ),
-    *(_linear(name, stopping=Stopping.UPDATED_RESIDUAL) for name in ("bicg", "bicgstab", "cgs", "qmr", "tfqmr")),
+    *(
+        _linear(name, stopping=Stopping.UPDATED_RESIDUAL, family="bicg")
+        for name in ("bicg", "bicgstab", "cgs", "qmr", "tfqmr")
+    ),
 )

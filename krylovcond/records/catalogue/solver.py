@@ -39,7 +39,13 @@ class Solver:
     adjoint: bool = False  # it takes a rectangular operator, and applies its adjoint too
     general: str | None = None  # the solver to turn to if the operator is not Hermitian
     indefinite: str | None = None  # and if it is Hermitian but not definite
+    augments: bool = False  # after the first cycle, its basis holds more than a Krylov space
     products_show: Literal["every step", "the first cycle", "nothing"] = "nothing"  # to `Monitor.operator`
+
+    @property
+    def verifiable(self) -> bool:
+        """Whether ``verify=True`` has more to check."""
+        return self.library in ("scipy", "petsc") and self.stopping is not Stopping.UPDATE
 
     @property
     def estimates_its_residual(self) -> bool:

@@ -1,0 +1,143 @@
+"""Rules for a call that could not have given the answer that it was meant to."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..records import Record, Severity, Sign
+from .answer import achieved, at_stake, confirmed, failed, if_at_stake, tolerance
+from .convergence import at_rounding_level
+from .orthogonality import losses
+from .progress import progress, relative_residuals
+from .remedies import advise
+from .spectrum import cycles, ends, operator_condition, wanted_values
+from .verdict import Advice, Verdict
+
+_LIKE = 0.5
+
+
+def inconsistency(record: Record) -> float:
+    return max(record.seen(Sign.NOT_REPEATABLE), record.seen(Sign.NOT_LINEAR))
+
+
+def inconsistent_operator(record: Record) -> Iterator[Verdict]:
+    precision, defect = record.precision, inconsistency(record)
+    if not defect > precision.lost:
+        return
+    name, noise = record.settings.culprit, record.seen(Sign.NOT_REPEATABLE)
+    if noise > defect / 10:
+        message = f"Two products of {name} with the same vector differ by {noise:.2g} of their size."
+    else:
+        message = (
+            f"{name} is not linear: its product with u + c v misses the sum of its products by {defect:.2g} "
+            "of their size."
+        )
+    # An inner iteration or a difference quotient is only as exact as it needs to be.
+    gross = defect > max(precision.eps**0.25, tolerance(record))
+    matters = (at_stake(record) and not defect < tolerance(record)) or (gross and not confirmed(record))
+    severity: Severity = "error" if matters else "info"
+    yield Verdict(
+        "inconsistent_operator",
+        severity,
+        record.steps,
+        lambda: (message, advise("inconsistent", record)),
+        is_cause=True,
+    )
+
+
+def suspect_arguments(record: Record) -> Iterator[Verdict]:
+    settings = record.settings
+    if record.outcome is None or record.entry.library != "scipy":
+        return
+    if settings.sigma is not None and settings.mode in (None, "normal") and _wants_the_far_end(record):
+        message = (
+            f'With sigma, which="{settings.which}" refers to 1 / (eigenvalue - sigma), so here it asks for the '
+            "eigenvalues farthest from sigma."
+        )
+        yield Verdict(
+            "suspect_arguments", "warning", 0, lambda: (message, advise("which_with_sigma", record)), is_cause=True
+        )
+    if settings.calc_var and settings.columns and record.steps:
+        iterations, lost = record.steps // 2, bool((losses(record) > 1e-2).any())
+        if iterations != settings.columns or lost:
+            text = (
+                f"The var that calc_var returns is not usable. It sums one term an iteration, and is right only after "
+                f"exactly {settings.columns} with an orthogonal basis; this solve took {iterations}"
+                f"{' and lost orthogonality' * lost}."
+            )
+            yield Verdict("suspect_arguments", "warning", record.steps, lambda: (text, advise("variances", record)))
+
+
+def _wants_the_far_end(record: Record) -> bool:
+    which = record.settings.which
+    if which not in ("SA", "SR", "LA", "LR") or not record.steps:
+        return which == "SM" and record.steps > 0
+    # These ask for the values just below or just above sigma, which is sound unless there are none.
+    found = wanted_values(record, cycles(record)[-1])
+    return found is not None and bool(((found.values.real > 0) == (which[0] == "S")).all())
+
+
+def is_singular(record: Record) -> bool:
+    if record.purpose != "linear" or not at_stake(record) or record.entry.adjoint:
+        return False
+    if Sign.NULL_SHARE in record.evidence:
+        return record.seen(Sign.NULL_SHARE) > max(tolerance(record), 100 * record.precision.eps)
+    # With no products to be had, the projected matrix must show it.
+    eps = record.precision.eps
+    if not failed(record) or achieved(record) < record.precision.lost or progress(record).stalled_from is None:
+        return False
+    if record.method == "lanczos" and Sign.ASYMMETRY not in record.evidence:
+        turned = record.evidence.get(Sign.INDEFINITE_OPERATOR)
+        low, high = ends(record, range(min(record.steps, turned.step if turned else record.steps)))
+        return abs(low) < 20 * eps * high
+    return operator_condition(record) > 0.01 / eps
+
+
+def singular_system(record: Record) -> Iterator[Verdict]:
+    if Sign.SINGULAR_SHIFT in record.evidence:
+        text = (
+            f"sigma = {record.settings.sigma} is an eigenvalue, so the shifted matrix is singular and cannot "
+            "be factored."
+        )
+        yield Verdict("singular_system", "error", 0, lambda: (text, advise("singular_shift", record)), is_cause=True)
+    elif is_singular(record):
+        share = record.seen(Sign.NULL_SHARE)
+        if math.isnan(share):
+            operator = "A or its preconditioner" if record.settings.preconditioned else "A"
+            message = (
+                f"The projected matrix shows that {operator} is singular to working precision, and b has a "
+                "part outside its range."
+            )
+        else:
+            vector = "the constant vector" if Sign.CONSTANT_NULL_VECTOR in record.evidence else "a vector"
+            message = (
+                f"A is singular, and b has a part outside its range: {share:.2g} of its norm lies along {vector}, "
+                "which is orthogonal to every column of A. No x has a smaller relative residual."
+            )
+        yield Verdict(
+            "singular_system", "error", record.steps, lambda: (message, advise("singular", record)), is_cause=True
+        )
+
+
+def bad_preconditioner(record: Record) -> Iterator[Verdict]:
+    def verdict(message: str, advice: Advice) -> Verdict:
+        return Verdict(
+            "bad_preconditioner", if_at_stake(record), record.steps, lambda: (message, advice), is_cause=True
+        )
+
+    if record.seen(Sign.LIKENESS) < _LIKE:
+        message = (
+            "The preconditioner acts like A itself, which squares the condition number. It should "
+            "approximate the inverse of A."
+        )
+        yield verdict(message, advise("preconditioner_like_matrix", record))
+    elif record.settings.preconditioned and record.outcome == "not converged" and record.steps:
+        own, true = float(np.fmin.reduce(relative_residuals(record))), record.seen(Sign.TRUE_RESIDUAL)
+        hidden = own < tolerance(record) and true > max(1e4 * own, record.precision.lost, 100 * tolerance(record))
+        if hidden and not at_rounding_level(record):
+            message = (
+                f"The preconditioned residual fell to {own:.2g}, while the true one stayed at {true:.2g}. The "
+                "preconditioner is nearly singular, or unstable."
+            )
+            yield verdict(message, advise("bad_preconditioner", record))

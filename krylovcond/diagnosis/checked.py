@@ -1,0 +1,47 @@
+"""Say what was checked of a solve's answer, and what was not. None of it says that the answer is right."""
+
+import math
+
+from ..records import Record, Sign
+from .answer import achieved, confirmed
+
+
+def checked(record: Record) -> list[str]:
+    """Phrases for the verdict of a library solver's run."""
+    if record.purpose == "basis" or record.outcome not in ("converged", "not converged"):
+        return []
+    phrases = _of_linear_solve(record) if record.purpose == "linear" else _of_eigensolve(record)
+    return phrases + [f"checks cut short: {record.settings.unchecked}"] * bool(record.settings.unchecked)
+
+
+def _hint(record: Record) -> str:
+    """Only SciPy's and PETSc's solves have more to check, and a check that failed would fail again."""
+    return ": pass verify=True" * (record.entry.verifiable and not record.settings.unchecked)
+
+
+def _of_linear_solve(record: Record) -> list[str]:
+    residual = achieved(record)
+    if Sign.TRUE_RESIDUAL not in record.evidence:
+        return [f"true residual not checked{_hint(record)}"]
+    phrases = [f"residual {residual:.1e} confirmed" if confirmed(record) else f"true residual {residual:.1e}"]
+    if confirmed(record) and not math.isnan(cosine := record.seen(Sign.COLUMN_COSINE)):
+        phrases.append(f"its largest cosine with a column is {cosine:.1g}")
+    return phrases
+
+
+def _of_eigensolve(record: Record) -> list[str]:
+    if record.outcome != "converged" or not record.steps:
+        return []
+    residual, pairs, phrases = record.seen(Sign.PAIR_RESIDUAL), record.seen(Sign.PAIRS_CHECKED), []
+    if confirmed(record):
+        some = f" for {pairs:.0f} of {record.settings.k} pairs" * (pairs < (record.settings.k or 0))
+        phrases.append(f"residual {residual:.0e} confirmed{some}")
+    elif math.isnan(residual):
+        phrases.append("residuals not checked")
+    if Sign.SEARCH_STEPS not in record.evidence:
+        phrases.append(
+            f"not checked for missed eigenvalues{_hint(record) * (math.isnan(residual) or confirmed(record))}"
+        )
+    elif Sign.MISSED not in record.evidence:
+        phrases.append(f"no missed eigenvalue found in {record.seen(Sign.SEARCH_STEPS):.0f} steps")
+    return phrases

@@ -1,0 +1,165 @@
+"""Rules for an answer that the solver called good, and that a check proved wrong."""
+
+import math
+from collections.abc import Iterator
+
+from ..records import Record, Severity, Sign
+from ..records.catalogue import Stopping
+from .answer import achieved, falls_short, tolerance
+from .convergence import at_rounding_level
+from .remedies import advise
+from .spectrum import cycles, wanted_values
+from .verdict import Advice, Verdict
+
+_NOTED_SHORTFALL = 10.0
+
+
+def false_convergence(record: Record) -> Iterator[Verdict]:
+    if record.outcome != "converged":
+        return
+    wrong, stopping, asked = falls_short(record), record.entry.stopping, tolerance(record)
+    solves_exactly = record.purpose == "linear" and stopping is not Stopping.LEAST_SQUARES
+    if wrong or (solves_exactly and achieved(record) > _NOTED_SHORTFALL * max(asked, 100 * record.precision.eps)):
+        explain = _linear if solves_exactly else _least_squares if record.purpose == "linear" else _eigen
+        yield Verdict("false_convergence", "warning" if wrong else "info", record.steps, lambda: explain(record))
+
+
+def _success(record: Record) -> str:
+    return f"Step {record.steps}: the solver reported success"
+
+
+def _linear(record: Record) -> tuple[str, Advice]:
+    known = Sign.TRUE_RESIDUAL in record.evidence
+    message = (
+        f"{_success(record)} at a {'true relative residual of' if known else 'relative residual of about'} "
+        f"{achieved(record):.2g}, where {record.entry.tolerance or 'the tolerance'} asked for {tolerance(record):.2g}."
+    )
+    floor = record.seen(Sign.ROUNDING_FLOOR)
+    out_of_reach = tolerance(record) < floor and achieved(record) < 10 * floor
+    if record.entry.stopping is Stopping.BACKWARD_ERROR and not out_of_reach:
+        return f"{message} It tests the residual against ||A|| ||x||, not ||b||.", advise("backward_error", record)
+    if out_of_reach or (at_rounding_level(record) and record.method != "none"):
+        return f"{message} Rounding in {record.dtype} keeps it above that.", advise("below_rounding", record)
+    return f"{message} The residual that it tests is not the true one.", advise("false_convergence", record)
+
+
+def _least_squares(record: Record) -> tuple[str, Advice]:
+    message = (
+        f"{_success(record)} at a relative residual of {achieved(record):.2g}, but that is no least squares solution: "
+        f"the residual's cosine with a column is {record.seen(Sign.COLUMN_COSINE):.2g}, and a better x moves A x by at "
+        f"least {record.seen(Sign.REDUCIBLE):.2g} of ||b||. The solver's tests are relative to ||A||"
+    )
+    if (spread := record.seen(Sign.SCALING)) > 100:
+        message += f", and the norms of the columns differ by a factor of {spread:.2g}"
+    return f"{message}.", advise("loose_least_squares", record)
+
+
+def _eigen(record: Record) -> tuple[str, Advice]:
+    if record.entry.stopping is Stopping.ABSOLUTE_RESIDUAL or Sign.LOOSE_RESIDUAL in record.evidence:
+        message = (
+            f"{_success(record)} with a residual of {record.seen(Sign.LOOSE_RESIDUAL):.2g} times the largest returned "
+            f"value. Its tolerance of {record.settings.reference or math.nan:.2g} is absolute, and too loose for them."
+        )
+        return message, advise("loose_tolerance", record)
+    message = (
+        f"{_success(record)}, but a returned pair has a residual of {record.seen(Sign.PAIR_RESIDUAL):.2g}, relative "
+        "to the matrix."
+    )
+    found = wanted_values(record, cycles(record)[-1]) if record.steps else None
+    floor = record.precision.eps ** (2 / 3)
+    if found is not None and (least := abs(found.values).min()) < floor and record.entry.library == "scipy":
+        message += (
+            f" ARPACK's test is absolute for values below {floor:.1g}, and it was iterating for one of {least:.1g}."
+        )
+        return message, advise("tiny_values", record)
+    return message, advise("wrong_pair", record)
+
+
+def missed_eigenvalue(record: Record) -> Iterator[Verdict]:
+    if Sign.MISSED not in record.evidence:
+        return
+
+    def explain() -> tuple[str, Advice]:
+        cause, why = _cause_of_miss(record)
+        return f"Step {record.steps}: {_what_was_missed(record)} {why}", advise(cause, record)
+
+    yield Verdict("missed_eigenvalue", "warning", record.steps, explain)
+
+
+def _what_was_missed(record: Record) -> str:
+    real, imaginary, outranked = map(record.seen, (Sign.MISSED, Sign.MISSED_IMAGINARY, Sign.OUTRANKED))
+    noun = "a singular value" if record.entry.adjoint else "an eigenvalue"
+    if math.isnan(real):
+        return f"the solver missed {noun} that is more wanted than one that it returned."
+    # Enough digits to tell the two apart.
+    digits = next((count for count in range(6, 17) if f"{real:.{count}g}" != f"{outranked:.{count}g}"), 6)
+    if not math.isnan(imaginary):
+        place = f"near {complex(real, imaginary) if imaginary else real:.{digits}g}"
+    elif record.settings.sigma is not None:
+        place = f"no farther from sigma than {real:.{digits}g}"
+    elif record.settings.which == "SM":
+        place = f"of modulus at most {abs(real):.{digits}g}"
+    else:
+        place = f"of {'at least' if real > outranked else 'at most'} {real:.{digits}g}"
+    part = "a value with real part " * (not math.isnan(imaginary) and bool(imaginary))
+    return f"the solver missed {noun} {place}, and returned {part}{outranked:.{digits}g} in its place."
+
+
+def _cause_of_miss(record: Record) -> tuple[str, str]:
+    settings, from_one_vector = record.settings, record.settings.block is None
+    if Sign.MISSED_ZERO in record.evidence and record.entry.library == "scipy" and from_one_vector:
+        return "missed_zero", "ARPACK starts from A v0, which removes the null space: a 0 comes back only by rounding."
+    if from_one_vector and (copy := record.evidence.get(Sign.MISSED_COPY)):
+        why = (
+            f"The value {copy.value:.6g} is multiple or clustered, and a Krylov space holds one direction of "
+            "each eigenspace."
+        )
+        return "missed_copy", why
+    if settings.start_given:
+        return (
+            "missed_by_start",
+            "The start vector has next to no part along it, as when it shares a symmetry of the matrix.",
+        )
+    return "missed", "The solver stopped before that value had shown itself."
+
+
+def vectors_not_orthogonal(record: Record) -> Iterator[Verdict]:
+    cosine, precision = record.seen(Sign.VECTOR_COSINE), record.precision
+    if cosine > precision.lost:
+        message = f"Step {record.steps}: two of the returned vectors have a cosine of {cosine:.2g}."
+        if record.method == "arnoldi":
+            message += (
+                " For a complex matrix the solver runs its non-Hermitian code, which leaves the vectors of a "
+                "multiple value at any angle."
+            )
+        grave = cosine > max(
+            min(precision.eps**0.25, 1e-2), 10 * (record.settings.tol or 0.0) * (record.settings.block is None)
+        )
+        severity: Severity = "warning" if grave else "info"
+        yield Verdict(
+            "vectors_not_orthogonal", severity, record.steps, lambda: (message, advise("oblique_vectors", record))
+        )
+
+
+def is_sensitive(record: Record) -> bool:
+    condition = record.seen(Sign.VALUE_CONDITION)
+    return condition > record.precision.ill_conditioned / 10 or (
+        condition > 1e3 and condition * tolerance(record) > 1e-2
+    )
+
+
+def sensitive_eigenvalue(record: Record) -> Iterator[Verdict]:
+    if is_sensitive(record):
+        message = (
+            f"Step {record.steps}: a returned eigenvalue has a condition number of "
+            f"{record.seen(Sign.VALUE_CONDITION):.2g} "
+            "in the projected matrix, and may have a far larger one in A. The matrix is far from normal, so a tiny "
+            "residual does not put the value near an eigenvalue."
+        )
+        yield Verdict(
+            "sensitive_eigenvalue",
+            "warning",
+            record.steps,
+            lambda: (message, advise("sensitive", record)),
+            is_cause=True,
+        )

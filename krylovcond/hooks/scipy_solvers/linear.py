@@ -1,0 +1,121 @@
+"""What the taps of SciPy's linear solvers share: the checks, and the solvers that build no basis."""
+
+import math
+import sys
+from types import FrameType
+from typing import Any
+
+import numpy as np
+
+from ...conditioning.arrays import Array, in_double
+from ...diagnosis.answer import achieved
+from ...recording.checks.linear import check_linear
+from ...recording.checks.permit import Permit
+from ...records import NON_FINITE, Sign
+from ...verification.operands import Operand
+from ...verification.vectors import Vectors
+from ..insides.copying import PrivateModule
+from ..insides.routine import drop_snapshot
+from .internals import UNORTHOGONAL, solution_of, status_of
+from .tap import LONG_VECTOR, ScipyTap
+
+nan = math.nan
+_ITS_PART = 0.999  # an inner solve has done its part if it left a better x than zero
+
+
+class LinearTap(ScipyTap):
+    def check(self, result: Any) -> None:
+        record, permit = self.recorder.record, Permit(self.recorder)
+        with permit.checking(self.opaque_arguments()):
+            self.check_solution(
+                permit, in_double(np.ravel(self.arguments["b"])), in_double(np.ravel(solution_of(result)))
+            )
+        capped_on_purpose = record.settings.inner or (record.settings.capped and record.settings.library_call)
+        if (
+            record.outcome == "not converged"
+            and capped_on_purpose
+            and (achieved(record) < _ITS_PART or record.entry.adjoint)
+        ):
+            record.outcome, record.settings.inner = "finished", True
+
+    def check_solution(self, permit: Permit, b: Array, x: Array) -> None:
+        settings = self.recorder.record.settings
+        vectors = Vectors(len(b), np.iscomplexobj(x))
+        if (atol := self.arguments.get("atol")) and (size := vectors.norm(b)):
+            settings.rtol = max(settings.rtol or 0.0, float(atol) / size)
+        M = None if self.arguments.get("M") is None else self.operand("M")
+        check_linear(permit, vectors, self.matrix(), b.astype(vectors.dtype, copy=False), x, M, self.sample)
+
+    def matrix(self) -> Operand:
+        """That of the system which was solved."""
+        return self.operand("A")
+
+    def sample(self) -> tuple[Array, Array] | None:
+        """A vector, and the product of the preconditioner with it, which the solver made anyway."""
+        return None
+
+
+class UnorthogonalTap(LinearTap):
+    """bicg and its kin. Their steps hold only the residual, which is read at their callback."""
+
+    _vectors: Vectors | None = None
+
+    def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
+        record = self.recorder.record
+        self._routine = UNORTHOGONAL[str(record.solver)]
+        self._routine.check(module)
+        record.unmonitored = (
+            f"{record.solver} builds no orthogonal basis, so it has no angle and no loss of orthogonality to "
+            "measure. Run gmres on the same system to see them."
+        )
+        theirs, measure = keywords.get("callback"), self.recorder.each_step(self._read)
+
+        def callback(x: Array) -> None:
+            measure()
+            if theirs is not None:
+                theirs(x)
+
+        if theirs is None or theirs:  # some of them take a false callback for none, and some do not
+            keywords["callback"] = callback
+        module.intercept(self._routine.helper, self._keep_frame)
+
+    def _keep_frame(self, make_system: Any) -> Any:
+        def make_and_keep(*arguments: Any, **keywords: Any) -> Any:
+            self.frame = sys._getframe(1)
+            return make_system(*arguments, **keywords)
+
+        return make_and_keep
+
+    def _residual(self, frame: FrameType) -> float:
+        first, *count = self._routine.step(frame)
+        if count:  # tfqmr has only a bound
+            return float(abs(first)) * math.sqrt((count[0] or 0) + 1)
+        if self._vectors is None:
+            self._vectors = Vectors(len(first), np.iscomplexobj(first))
+        return self._vectors.norm(first)
+
+    def _read(self) -> None:
+        assert self.frame is not None
+        if not self.recorder.count:
+            x, size, _ = self._routine.end(self.frame)
+            self.describe(len(x), x.dtype)
+            self.recorder.record.settings.reference = float(abs(size))
+        residual = self._residual(self.frame)
+        self.recorder.step(nan, nan, residual=residual, flags=0 if residual < math.inf else NON_FINITE, width=0)
+        if (self.recorder.record.size or 0) > LONG_VECTOR:
+            drop_snapshot(self.frame)
+
+    def catch_up(self, result: Any) -> None:
+        recorder, record = self.recorder, self.recorder.record
+        if self.frame is None or None in (ends := self._routine.end(self.frame))[1:]:
+            return
+        b_norm = np.linalg.norm(self.arguments["b"])
+        # bicgstab can end half way through an iteration.
+        if recorder.count and self._residual(self.frame) < record.value(recorder.count - 1, "residual"):
+            self._read()
+        record.settings.rtol = float(abs(ends[2]) / b_norm) if b_norm else record.settings.rtol
+        record.settings.reference = float(b_norm)
+        if recorder.count:
+            recorder.find(Sign.RELATIVE_RESIDUAL, record.value(recorder.count - 1, "residual") / b_norm)
+        if status_of(result) < 0:
+            recorder.find(Sign.SOLVER_BREAKDOWN)

@@ -1,0 +1,69 @@
+"""A call's matrices and operators, as the checks take them."""
+
+import sys
+from collections.abc import Callable
+from types import FrameType
+from typing import Any
+
+import numpy as np
+from scipy.sparse import issparse
+from scipy.sparse.linalg import aslinearoperator
+
+from ...conditioning.arrays import Array, in_double
+from ...recording.callsite import is_ours
+from ...recording.guard import pass_on_if_theirs
+from ...verification.operands import Entries, Operand, OperatorFailed
+from ...verification.vectors import Apply
+from .internals import wrapped_matrix
+
+NAMES = ("A", "M", "B", "Minv", "OPinv", "M1", "M2")
+_OUTER_ITERATIONS = ("scipy.optimize.", "scipy.integrate.", "pyamg.relaxation.")
+
+
+def plain_matrix(given: Any) -> Any:
+    """The array or sparse matrix, if applying ``given`` runs only NumPy's or SciPy's code; or else None."""
+    matrix = wrapped_matrix(given)
+    is_plain = type(matrix) in (np.ndarray, np.matrix, np.memmap) or (
+        issparse(matrix) and type(matrix).__module__.startswith("scipy.")
+    )
+    return matrix if is_plain and matrix.dtype.kind in "biufc" else None
+
+
+def guarded(name: str, function: Callable[[Array], Any], dtype: str) -> Apply:
+    """The user's function, given a fresh vector of the dtype that the solver gave it."""
+
+    def apply(vector: Array) -> Array:
+        try:
+            return in_double(np.array(function(vector.astype(dtype))).ravel())
+        except Exception as error:
+            pass_on_if_theirs(error)
+            raise OperatorFailed(f"{name} raised {type(error).__name__}: {error}") from error
+
+    return apply
+
+
+def operand(name: str, given: Any, dtype: str, *, adjoint: bool = False, by_blocks: bool = False) -> Operand:
+    """It calls nothing yet. An operator's ``adjoint`` is used only if the solver used it, since it may have none."""
+    if (matrix := plain_matrix(given)) is not None:
+        return Entries(matrix).operand(name)
+
+    def product(vector: Array) -> Any:
+        if by_blocks:
+            return given(vector[:, None]) if callable(given) else given @ vector[:, None]
+        return (given if hasattr(given, "matvec") else aslinearoperator(given)).matvec(vector)
+
+    def transposed(vector: Array) -> Any:
+        return (given if hasattr(given, "rmatvec") else aslinearoperator(given)).rmatvec(vector)
+
+    return Operand(name, guarded(name, product, dtype), guarded(name, transposed, dtype) if adjoint else None)
+
+
+def caller() -> tuple[bool, bool]:
+    """Whether a library made the call that is now running, and whether as a step of an outer iteration."""
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None and (is_ours(frame) or frame.f_globals.get("__name__", "").startswith("scipy._lib.")):
+        frame = frame.f_back
+    if frame is None:
+        return False, False
+    module, path = str(frame.f_globals.get("__name__")), frame.f_code.co_filename
+    return "site-packages" in path or "dist-packages" in path, module.startswith(_OUTER_ITERATIONS)

@@ -1,0 +1,190 @@
+"""The checks of an eigensolve or a partial SVD."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...conditioning.arrays import Array
+from ...diagnosis.answer import falls_short, tolerance
+from ...diagnosis.causes import inconsistency
+from ...diagnosis.projected import projected_matrix
+from ...diagnosis.steps import may_have_cost_a_copy
+from ...diagnosis.wrong_answers import is_sensitive
+from ...records import Sign
+from ...verification.eigenpairs import eigenvalue_conditions, largest_cosine, residual_norm
+from ...verification.missed import Miss, Search
+from ...verification.operands import Operand
+from ...verification.operators import typical_gain
+from ...verification.ranking import merit
+from ...verification.vectors import Apply, Vectors
+from .permit import Permit
+
+_LEAST_STEPS = 50
+_CLUSTER = 0.05  # of the distance to the value that it displaces
+
+
+def _unchanged(values: Array) -> Array:
+    return values
+
+
+@dataclass
+class Eigenproblem:
+    """``A x = value M x``, and the operator that the solver iterated with."""
+
+    vectors: Vectors
+    A: Operand
+    M: Operand | None
+    hermitian: bool
+    which: str  # in ARPACK's words, and of the operator's eigenvalues
+    operator: Operand | None  # None if there is none to search with
+    inner: Operand | None = None  # in whose inner product the operator is Hermitian
+    forward: Callable[[Array], Array] = _unchanged  # from the problem's eigenvalues to the operator's
+    back: Callable[[Array], Array] = _unchanged  # NaN where that cannot be undone
+    shown: Callable[[Array], Array] = _unchanged  # as the user gets them: for an SVD, the square root
+    others: list[Operand] = field(default_factory=list)  # such as the user's own inverse
+    constraints: Array | None = None  # columns to which the answer was kept orthogonal
+    promises_orthogonality: bool = True
+    keeps_orthogonality: bool = True  # by construction, so that only a thorough check looks
+
+
+def check_eigenpairs(permit: Permit, problem: Eigenproblem, values: Array, fetch: Callable[[], Array | None]) -> None:
+    """``fetch`` gives the vectors as columns, or None; it is called only if they are needed. Collective."""
+    record, find, vectors = permit.record, permit.recorder.find, problem.vectors
+    if permit.recorder.verify is False or not len(values) or not np.isfinite(values).all():
+        return
+    if not problem.hermitian:
+        _check_sensitivity(permit, problem.forward(values))
+    check_operands(permit, problem)
+    doubt = may_have_cost_a_copy(record) or Sign.ASYMMETRY in record.evidence
+    doubt = doubt or bool((record.column("orthogonality_loss") > record.precision.lost).any())
+    affordable = (
+        len(values) if doubt else int(min(len(values), permit.products(problem.A) / (2 if problem.M is None else 4)))
+    )
+    multiplies = permit.allows(problem.A, problem.M) and affordable > 0
+    compares = problem.hermitian and problem.promises_orthogonality and permit.allows(problem.inner)
+    compares = compares and (permit.thorough or not problem.keeps_orthogonality)
+    returned = fetch() if multiplies or compares else None
+    if returned is not None and compares:
+        find(Sign.VECTOR_COSINE, largest_cosine(returned, _function(problem.inner), vectors))
+    if returned is not None and multiplies and Sign.PAIR_RESIDUAL not in record.evidence:
+        _check_residuals(permit, problem, values, returned, affordable)
+    if falls_short(record):
+        _check_symmetry(permit, problem)
+    sound = not (falls_short(record) or is_sensitive(record) or record.seen(Sign.ASYMMETRY) > 1e-4)
+    wanted = permit.thorough or (doubt and may_have_cost_a_copy(record))
+    if (
+        sound
+        and wanted
+        and not inconsistency(record) > 1e-4
+        and problem.operator
+        and permit.allows(problem.operator, problem.inner)
+    ):
+        _search(permit, problem, problem.operator, values, returned)
+
+
+def check_operands(permit: Permit, problem: Eigenproblem) -> None:
+    """All that can be checked of a solve that gave no answer."""
+    for operand in (problem.A, problem.M, *problem.others):
+        permit.check_consistency(operand, problem.vectors)
+    if permit.record.outcome != "converged" and (permit.products(problem.A) >= 4 or permit.would_warn()):
+        _check_symmetry(permit, problem)
+        note_size(permit, problem.vectors, problem.A, problem.M)
+
+
+def note_size(permit: Permit, vectors: Vectors, A: Operand, M: Operand | None) -> tuple[float, float]:
+    """Note what a remedy needs to choose a shift, and return the sizes of A and M."""
+    if not permit.allows(A, M):
+        return math.nan, math.nan
+    gain, mass = typical_gain(A.apply, vectors), 1.0 if M is None else typical_gain(M.apply, vectors)
+    permit.recorder.find(Sign.OPERATOR_GAIN, gain / (mass or math.nan))
+    if permit.record.outcome != "converged":
+        ones = np.ones(vectors.length, vectors.dtype)
+        if vectors.norm(A.apply(ones)) < 10 * permit.record.precision.eps * gain * vectors.norm(ones):
+            permit.recorder.find(Sign.CONSTANT_NULL_VECTOR)
+    return gain, mass
+
+
+def _function(operand: Operand | None) -> Apply | None:
+    return None if operand is None else operand.apply
+
+
+def _check_symmetry(permit: Permit, problem: Eigenproblem) -> None:
+    if not permit.record.entry.adjoint:
+        for operand in (problem.M, problem.A if problem.hermitian else None):
+            permit.check_symmetry(operand, problem.vectors)
+
+
+def _check_sensitivity(permit: Permit, values: Array) -> None:
+    record = permit.record
+    matrix = projected_matrix(record, record.cycle_of(record.steps - 1)) if record.steps else None
+    if matrix is None or not np.isfinite(matrix).all():
+        return
+    ritz, conditions, _ = eigenvalue_conditions(matrix[:-1].astype(np.result_type(matrix, float)))
+    nearest = np.abs(ritz[:, None] - values).argmin(axis=0)
+    # Copies of a value have no condition numbers of their own; and if they agree, no small change parts them.
+    distances = np.abs(ritz[:, None] - ritz[nearest])
+    repeated = (distances <= 100 * record.precision.lost * np.abs(ritz).max()).sum(axis=0) > 1
+    permit.recorder.find(Sign.VALUE_CONDITION, conditions[nearest[~repeated]].max(initial=1.0))
+
+
+def _check_residuals(permit: Permit, problem: Eigenproblem, values: Array, returned: Array, count: int) -> None:
+    vectors = problem.vectors
+    gain, mass = note_size(permit, vectors, problem.A, problem.M)
+    gain = max(gain, mass * float(np.abs(values).max()))
+    # The least wanted converge last.
+    order = np.argsort(merit("LM" if problem.which == "BE" else problem.which, problem.forward(values)))[:count]
+    residuals = [
+        residual_norm(problem.A.apply, _function(problem.M), values[i], returned[:, i], vectors) for i in order
+    ]
+    worst = float(np.max(residuals))
+    permit.recorder.find(Sign.PAIR_RESIDUAL, math.inf if math.isnan(worst) else worst / gain if worst else 0.0)
+    permit.recorder.find(Sign.PAIRS_CHECKED, count)
+
+
+def _search(permit: Permit, problem: Eigenproblem, operator: Operand, values: Array, returned: Array | None) -> None:
+    record, vectors, real = permit.record, problem.vectors, problem.vectors.dtype.kind == "f"
+    rivals = problem.forward(values)
+    if returned is None:  # with nothing to deflate, only a value beyond the best returned one proves a miss
+        returned, rivals = np.zeros((vectors.length, 0)), rivals[[merit(problem.which, rivals, real=real).argmax()]]
+    if problem.constraints is not None:
+        returned = np.column_stack([returned, problem.constraints])
+    # An absolute tolerance is covered by the residuals; that of singular values doubles for their squares.
+    relative = 2 * tolerance(record) if record.entry.adjoint else 0.0 if record.settings.block else tolerance(record)
+    search = Search(
+        operator.apply,
+        _function(problem.inner),
+        vectors,
+        problem.which,
+        record.precision.eps,
+        relative if relative > 0 else 0.0,
+    )
+    # A step of the solve costs more than ours, which has no basis to orthogonalize against; but it has half-steps.
+    allowed = record.steps * (record.settings.block or 1) // (2 if record.method == "golub-kahan" else 1)
+    spent = 2 * len(values) + 8
+    miss = search.run(returned, rivals, max(allowed - spent, allowed // 2, _LEAST_STEPS), hermitian=problem.hermitian)
+    permit.recorder.find(Sign.SEARCH_STEPS, search.steps)
+    if miss is not None:
+        _note_miss(permit, problem, values, miss)
+
+
+def _note_miss(permit: Permit, problem: Eigenproblem, values: Array, miss: Miss) -> None:
+    record, find, real = permit.record, permit.recorder.find, problem.vectors.dtype.kind == "f"
+    transformed, found = problem.forward(values), complex(problem.back(np.array([miss.value]))[0])
+    if problem.which == "BE":
+        weakest = int(np.argsort(transformed)[len(values) // 2 - (miss.value.real < np.median(transformed))])
+    else:
+        weakest = int(merit(problem.which, transformed, real=real).argmin())
+    # Near a pole, the rounding of the matrix itself can part two copies of a value by far.
+    if abs(found - values[weakest]) < 100 * record.precision.eps * record.seen(Sign.OPERATOR_GAIN):
+        return
+    find(Sign.MISSED, problem.shown(np.array(found.real)).item())
+    find(Sign.OUTRANKED, problem.shown(values[weakest].real).item())
+    if not problem.hermitian:
+        find(Sign.MISSED_IMAGINARY, found.imag)
+    distances, lead = np.abs(transformed - miss.value), abs(transformed[weakest] - miss.value)
+    if record.settings.sigma is None and abs(miss.value) <= min(miss.error, lead) + record.precision.lost * lead:
+        find(Sign.MISSED_ZERO)
+    elif distances.min() <= min(miss.error, lead / 2) + _CLUSTER * lead:
+        find(Sign.MISSED_COPY, problem.shown(values[distances.argmin()].real).item())

@@ -1,0 +1,76 @@
+"""What `verify` allows the checks to touch and to spend."""
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+
+from ...diagnosis import verdicts
+from ...records import Sign
+from ...verification.operands import Operand, OperatorFailed
+from ...verification.operators import asymmetry, inconsistency
+from ...verification.random_states import random_states_kept
+from ...verification.vectors import Vectors
+from ..blocks import unwatched
+from ..recorder import Recorder
+
+# The budget is counted, not timed, so that a finding never depends on the machine's load or differs between ranks.
+_SHARE = 0.04  # products for each step of the solve, which costs about two
+_ENTRIES_IN_A_MILLISECOND = 600_000
+_ENTRIES_IN_A_CALL = 10_000
+
+
+class Permit:
+    def __init__(self, recorder: Recorder) -> None:
+        self.recorder, self.record = recorder, recorder.record
+        self.thorough = recorder.verify is True
+
+    def allows(self, *operands: Operand | None) -> bool:
+        given = [operand for operand in operands if operand is not None]
+        return self.thorough or (self.recorder.verify == "auto" and all(operand.plain for operand in given))
+
+    def products(self, operand: Operand) -> float:
+        """How many a solve that shows no sign of trouble can afford."""
+        if self.thorough:
+            return math.inf
+        return max(_SHARE * self.record.steps, _ENTRIES_IN_A_MILLISECOND / (operand.cost + _ENTRIES_IN_A_CALL))
+
+    def would_warn(self) -> bool:
+        """Then the checks may take whatever it takes to settle it."""
+        return any(verdict.severity != "info" for verdict in verdicts(self.record))
+
+    @contextmanager
+    def checking(self, users_objects: Iterable[object] = ()) -> Iterator[None]:
+        """Around all of a solve's checks. ``users_objects`` are those whose code they may run."""
+        with ExitStack() as stack:
+            if self.thorough and (theirs := list(users_objects)):
+                stack.enter_context(unwatched())
+                stack.enter_context(random_states_kept(theirs))
+            try:
+                yield
+            except OperatorFailed as failure:
+                self.record.settings.unchecked = str(failure)
+
+    def check_consistency(self, operand: Operand | None, vectors: Vectors, images: Vectors | None = None) -> None:
+        """Keeps the worst of the operands that it is shown."""
+        if operand is None or operand.plain or not self.thorough:
+            return
+        noise, bend = inconsistency(operand.apply, vectors, images or vectors)
+        worst = max(map(self.record.seen, (Sign.NOT_REPEATABLE, Sign.NOT_LINEAR)))
+        if not max(noise, bend) <= worst and math.isfinite(noise + bend):
+            self.recorder.find(Sign.NOT_REPEATABLE, noise)
+            self.recorder.find(Sign.NOT_LINEAR, bend)
+            if max(noise, bend) > self.record.precision.lost:
+                self.record.settings.culprit = operand.name
+
+    def check_symmetry(self, operand: Operand | None, vectors: Vectors, images: Vectors | None = None) -> None:
+        """With ``images``, that the operand's adjoint is its adjoint. The first steps of a solve can miss either."""
+        record = self.record
+        if operand is None or not self.allows(operand) or record.settings.culprit:
+            return
+        adjoint = operand.adjoint if images and operand.adjoint else operand.apply
+        defect = asymmetry(operand.apply, adjoint, vectors, images or vectors)
+        # The rounding of an opaque solve looks like a slight lack of symmetry.
+        if defect > (record.precision.lost if operand.plain else record.precision.eps**0.25):
+            record.settings.culprit = operand.name
+            if Sign.ASYMMETRY not in record.evidence:
+                self.recorder.find(Sign.ASYMMETRY, defect)

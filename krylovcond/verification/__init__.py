@@ -1,0 +1,1 @@
+"""Private. Checks of an answer, on operators and vectors. Nothing here knows a solver's insides."""

@@ -1,0 +1,202 @@
+"""Prove that an eigenvalue was missed: iterate from a random vector on the operator less the returned vectors."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal, schur
+
+from ..conditioning.arrays import Array
+from .eigenpairs import eigenvalue_conditions, smallest_gain
+from .ranking import merit
+from .vectors import Apply, Vectors
+
+_GROWTH = 1.3  # of the step count, between two looks at the Ritz values
+_SETTLING = 4  # times the allowed steps, once a miss is in sight
+
+
+class Miss(NamedTuple):
+    value: complex  # the missed one is at least as wanted; for a Hermitian operator that is a bound
+    error: float  # the distance from it to some eigenvalue, at most
+
+
+@dataclass
+class Search:
+    operator: Apply
+    weigh: Apply | None  # the inner product's matrix
+    vectors: Vectors
+    which: str
+    eps: float  # of the solver, whose products these are
+    tolerance: float  # the relative one that the solver was given
+    steps: int = 0  # products taken
+
+    def run(self, returned: Array, values: Array, allowed: int, *, hermitian: bool) -> Miss | None:
+        """``returned`` holds the vectors as columns, and ``values`` the operator's eigenvalues for them."""
+        self._deflate(returned)
+        self._values, self._real = values, self.vectors.dtype.kind == "f"
+        room = self.vectors.total(self.vectors.length) - self._known.shape[1]
+        if room <= 0:
+            return None
+        self._coupling: float | None = None
+        return self._lanczos(allowed) if hermitian else self._arnoldi(allowed, room)
+
+    def _deflate(self, returned: Array) -> None:
+        if self.vectors.dtype.kind == "f" and np.iscomplexobj(returned):
+            returned = np.column_stack([returned.real, returned.imag])
+        known = returned.astype(self.vectors.dtype)
+        duals = known if self.weigh is None or not known.size else np.column_stack([self.weigh(x) for x in known.T])
+        for _ in range(2 if known.shape[1] else 0):  # the second pass mends the first's rounding
+            squares, rotation = np.linalg.eigh(self.vectors.gram(known, duals))
+            independent = squares > 1e-13 * squares[-1]
+            mixing = rotation[:, independent] / np.sqrt(squares[independent])
+            known = known @ mixing
+            duals = known if self.weigh is None else duals @ mixing
+        self._known, self._duals = known, duals
+
+    def _outside(self, vector: Array) -> Array:
+        outside: Array = vector - self._known @ self.vectors.gram(self._duals, vector)
+        return outside
+
+    def _norm(self, vector: Array) -> tuple[float, Array]:
+        if self.weigh is None:
+            return self.vectors.norm(vector), vector
+        dual = self.weigh(vector)
+        return math.sqrt(max(self.vectors.dot(vector, dual).real, 0.0)), dual
+
+    def _product(self, vector: Array) -> Array:
+        self.steps += 1
+        return self._outside(self.operator(vector))
+
+    def _start(self) -> Array:
+        return self._outside(self._outside(self.vectors.random()))
+
+    def _excess(self, which: str, candidates: Array, scale: float, rivals: Array | None = None) -> Array:
+        """By how much each outranks the least wanted of the returned values, beyond what errors can explain."""
+        rivals = self._values if rivals is None else rivals
+        weakest = rivals[merit(which, rivals, real=self._real).argmin()]
+        rounding = 100 * self.eps * max(scale, abs(weakest)) + self.tolerance * abs(weakest)
+        lead = merit(which, candidates, real=self._real) - merit(which, weakest, real=self._real) - rounding
+        if self._coupling is None and (lead > 0).any():  # it costs k products, so it waits until it matters
+            leaks = (self._norm(self._outside(self._outside(self.operator(x))))[0] for x in self._known.T)
+            self._coupling = math.hypot(*leaks)
+        excess: Array = lead - 2 * (self._coupling or 0.0)
+        return excess
+
+    def _lanczos(self, allowed: int) -> Miss | None:
+        """Plain Lanczos, in three vectors. Its Ritz values stay inside the spectrum though it loses orthogonality."""
+        alphas: list[float] = []
+        betas: list[float] = []
+        residual, look, scale = self._start(), 4, 0.0
+        previous = np.zeros_like(residual)
+        beta, dual = self._norm(residual)
+        miss = None
+        while beta > 0:
+            vector, dual = residual / beta, dual / beta
+            residual = self._product(vector) - beta * previous
+            alphas.append(self.vectors.dot(dual, residual).real)
+            residual, previous = self._outside(residual - alphas[-1] * vector), vector
+            beta, dual = self._norm(residual)
+            betas.append(beta)
+            scale = max(scale, abs(alphas[-1]), beta)
+            if not math.isfinite(alphas[-1] + beta):
+                return miss
+            last = beta <= 100 * self.eps * scale or self.steps >= allowed * (_SETTLING if miss else 1)
+            if last or self.steps >= look:
+                look = int(self.steps * _GROWTH) + 1
+                miss = self._judge_tridiagonal(np.array(alphas), np.array(betas), scale)
+                # Once it is proved, go on until the value is known well enough to tell the cause.
+                if last or (miss and miss.error < 1e-3 * float(np.abs(self._values - miss.value).max())):
+                    break
+        return miss
+
+    def _judge_tridiagonal(self, alpha: Array, beta: Array, scale: float) -> Miss | None:
+        unit, size = scale or 1.0, len(alpha)
+
+        def ritz(index: int) -> Miss:
+            value, vector = eigh_tridiagonal(alpha / unit, beta[:-1] / unit, select="i", select_range=(index, index))
+            return Miss(unit * float(value[0]), float(abs(beta[-1] * vector[-1, 0])))
+
+        low, high = ritz(0), ritz(size - 1)
+        if self.which == "BE":
+            ordered, half = np.sort(self._values.real), len(self._values) // 2
+            contests = [("SA", low, ordered[:half]), ("LA", high, ordered[half:])]
+        elif self.which == "SM":
+            # An inner Ritz value may lie in a gap; but ||A y|| for a unit y bounds the smallest modulus.
+            bound = smallest_gain(alpha, beta)
+            nearest = min(low, high, key=lambda end: abs(end.value))
+            located = abs(nearest.value) + nearest.error
+            inner = Miss(bound, 2 * bound) if bound < abs(nearest.value) else Miss(nearest.value, nearest.error)
+            proved = self._excess("SM", np.array([min(bound, located)]), scale)[0] > 0
+            return inner if proved else None
+        else:
+            contests = [(self.which, end, self._values) for end in (high, low)]
+        leads = [
+            (self._excess(which, np.array([end.value]), scale, rivals)[0], end)
+            for which, end, rivals in contests
+            if len(rivals)
+        ]
+        lead, end = max(leads, key=lambda pair: pair[0])
+        return end if lead > 0 else None
+
+    def _arnoldi(self, allowed: int, room: int) -> Miss | None:
+        """Krylov-Schur. A Ritz value of a non-normal operator proves nothing until its residual is tiny."""
+        width = min(room, max(20, len(self._values)))
+        basis = np.zeros((self.vectors.length, width + 1), self.vectors.dtype, order="F")
+        projected = np.zeros((width + 1, width), self.vectors.dtype)
+        start, kept, in_sight = self._start(), 0, False
+        basis[:, 0] = start / self.vectors.norm(start)
+        while self.steps < allowed * (_SETTLING if in_sight else 1):
+            count = self._extend(basis, projected, kept)
+            square, last_row = projected[:count, :count], projected[count, :count]
+            if not np.isfinite(projected).all():
+                return None
+            values, conditions, right = eigenvalue_conditions(square)
+            scale, residuals = float(np.abs(projected).max()), np.abs(last_row @ right)
+            excess = self._excess(self.which, values, scale)
+            errors = conditions * (residuals + self.eps * scale + (self._coupling or 0.0))
+            proved = (excess > 10 * errors) & (residuals <= self.eps**0.6 * scale)
+            if proved.any():
+                best = int(np.where(proved, excess, -np.inf).argmax())
+                return Miss(complex(values[best]), float(errors[best]))
+            in_sight = bool((excess > residuals).any())
+            kept = self._restart(basis, projected, values) if count == width < room else 0
+            if not kept:
+                break
+        return None
+
+    def _extend(self, basis: Array, projected: Array, first: int) -> int:
+        """Fill the basis, in the 2-norm, and return its width: less than there is room for after a breakdown."""
+        for j in range(first, projected.shape[1]):
+            residual = self._product(basis[:, j])
+            for _ in range(2):
+                coefficients = self.vectors.gram(basis[:, : j + 1], residual)
+                residual = self._outside(residual - basis[:, : j + 1] @ coefficients)
+                projected[: j + 1, j] += coefficients
+            beta = projected[j + 1, j] = self.vectors.norm(residual)
+            if not beta > 100 * self.eps * np.abs(projected[:, j]).max():
+                return j + 1
+            basis[:, j + 1] = residual / beta
+        return int(projected.shape[1])
+
+    def _restart(self, basis: Array, projected: Array, values: Array) -> int:
+        """Keep about the more wanted half, and say how many vectors that is; 0 if no such half stands apart."""
+        width, merits = projected.shape[1], np.sort(merit(self.which, values, real=self._real))
+        middle = slice(width // 3, 2 * width // 3 + 1)
+        split = middle.start + int(np.diff(merits[middle]).argmax())
+        cut = (merits[split] + merits[split + 1]) / 2
+
+        def keeps(real: complex, imaginary: float = 0.0) -> bool:
+            return bool(merit(self.which, np.array(real + 1j * imaginary), real=self._real) > cut)
+
+        try:
+            triangle, rotation, kept = schur(projected[:-1], sort=keeps, check_finite=False)
+        except np.linalg.LinAlgError:
+            return 0
+        if not 0 < kept < width:
+            return 0
+        last_row = projected[-1] @ rotation[:, :kept]
+        basis[:, :kept], basis[:, kept] = basis[:, :-1] @ rotation[:, :kept], basis[:, -1]
+        projected[:] = 0
+        projected[:kept, :kept], projected[kept, :kept] = triangle[:kept, :kept], last_row
+        return int(kept)
