@@ -5,15 +5,15 @@ OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 mpiexec -n 1 python benchmarks/petsc_ov
 
 import argparse
 import logging
-import statistics
 import time
 import tracemalloc
 from collections.abc import Callable
-from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from pairs import LEAST_PAIRS, paired_ratios
 from petsc4py import PETSc
 from scipy import sparse
 from slepc4py import SLEPc
@@ -46,12 +46,12 @@ def linear(A: Any, kind: str, preconditioner: str, steps: int) -> Job:
     return ksp, lambda: ksp.solve(b, x)
 
 
-def eigen(A: Any) -> Job:
+def eigen(A: Any, cycles: int) -> Job:
     eps, start = SLEPc.EPS().create(WORLD), random_vector(A)
     eps.setOperators(A)
     eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
     eps.setDimensions(4, 20)
-    eps.setTolerances(1e-14, 6)
+    eps.setTolerances(1e-8, cycles)
 
     def solve() -> None:
         eps.setInitialSpace(start)
@@ -60,61 +60,74 @@ def eigen(A: Any) -> Job:
     return eps, solve
 
 
-def seconds(job: Job, monitor: kc.Monitor | None) -> float:
-    solver, solve = job
+def slowest(work: Callable[[], None], clock: Callable[[], float]) -> float:
     WORLD.Barrier()
-    started = time.perf_counter()
-    with nullcontext() if monitor is None else monitor.attach(solver):
-        solve()
-    return float(WORLD.allreduce(time.perf_counter() - started, op=MPI.MAX))
+    started = clock()
+    work()
+    return float(WORLD.allreduce(clock() - started, op=MPI.MAX))
 
 
-def measure(name: str, job: Job, orthogonality: str, pairs: int) -> None:
-    seconds(job, kc.Monitor())  # the first solve allocates and imports
-    monitor = kc.Monitor(orthogonality=orthogonality)
+def monitored(job: Job, **options: Any) -> Callable[[], Any]:
+    def work() -> kc.Monitor:
+        solver, solve = job
+        with kc.Monitor(**options).attach(solver) as monitor:
+            solve()
+        return monitor
+
+    return work
+
+
+def measure(name: str, job: Job, arguments: argparse.Namespace) -> None:
+    solver, bare = job
+    columns = [bare, monitored(job, orthogonality="off"), monitored(job), monitored(job, verify=True)]
+    for work in columns:
+        work()  # the first solve allocates and imports
     tracemalloc.start()  # it sees NumPy's arrays, and none of PETSc's
-    seconds(job, monitor)
-    vectors = tracemalloc.get_traced_memory()[1] / job[0].getOperators()[0].createVecRight().getArray().nbytes
+    (trace,) = monitored(job)().traces
+    vectors = tracemalloc.get_traced_memory()[1] / solver.getOperators()[0].createVecRight().getArray().nbytes
     tracemalloc.stop()
-    (trace,) = monitor.traces
     if any(finding.code == "not_monitored" for finding in trace.findings):
         raise SystemExit(trace.report())
-    plain, ratios = [], []
-    for pair in range(pairs):
-        order = (False, True) if pair % 2 else (True, False)
-        times = {on: seconds(job, kc.Monitor(orthogonality=orthogonality) if on else None) for on in order}
-        plain.append(times[False])
-        ratios.append(times[True] / times[False])
-    low, middle, high = np.quantile(ratios, [0.25, 0.5, 0.75])
-    each = 1e3 * statistics.median(plain) / len(trace)
-    ratio = f"{middle:.2f} ({low:.2f} to {high:.2f})"
-    PETSc.Sys.Print(f"| {name} | {orthogonality} | {len(trace)} | {each:.2f} | {ratio} | {vectors:.1f} |")
+    clock = partial(slowest, clock=time.process_time if arguments.cpu else time.perf_counter)
+    patience = arguments.seconds / len(columns)
+    ratios = paired_ratios(
+        bare, columns, within=arguments.within, patience=patience, least=arguments.pairs, clock=clock
+    )
+    cells = [name, len(trace), f"{1e3 * clock(bare) / len(trace):.2f}", *ratios, f"{vectors:.1f}"]
+    PETSc.Sys.Print(f"| {' | '.join(map(str, cells))} |")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--side", type=int, default=500)
-    parser.add_argument("--pairs", type=int, default=11)
+    parser.add_argument("--longer", type=int, default=1, help="multiply each solve's steps by this")
+    parser.add_argument("--pairs", type=int, default=LEAST_PAIRS, help="the fewest pairs for a ratio")
+    parser.add_argument("--within", type=float, default=0.02, help="add pairs until the 95%% interval is this narrow")
+    parser.add_argument("--seconds", type=float, default=120, help="or until a row has taken about this long")
+    parser.add_argument("--only", default="", help="keep the rows whose names hold this")
+    parser.add_argument("--cpu", action="store_true", help="count processor time, for one rank on a busy machine")
     arguments = parser.parse_args()
     logging.getLogger("krylovcond").disabled = True  # the solves are cut short on purpose
-    side, size = arguments.side, arguments.side**2
+    side, size, longer = arguments.side, arguments.side**2, arguments.longer
     line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
     laplacian = sparse.kronsum(line, line)
     A = distributed(laplacian)
     stiff = distributed(laplacian + sparse.diags_array(np.append(np.full(size - 5, 8.0), np.logspace(3, 7, 5))))
+    separated = distributed(laplacian + sparse.diags_array(np.append(np.zeros(size - 4), [2.6, 2.8, 3, 3.2])))
 
-    PETSc.Sys.Print(f"n = {size}, {WORLD.size} rank(s), {arguments.pairs} pairs\n")
-    PETSc.Sys.Print("| solver | orthogonality | steps | ms a step, alone | ratio (quartiles) | memory, in vectors |")
-    PETSc.Sys.Print("|---|---|---|---|---|---|")
-    for name, job, choices in (
-        ("Krylov-Schur, ncv 20", eigen(A), ("off", "auto")),
-        ("CG, Jacobi", linear(A, "cg", "jacobi", 150), ("off", "auto")),
-        ("CG, block Jacobi with ILU", linear(A, "cg", "bjacobi", 60), ("off", "auto")),
-        ("GMRES(30), block Jacobi with ILU", linear(A, "gmres", "bjacobi", 30), ("auto",)),
-        ("GMRES(30) that loses orthogonality", linear(stiff, "gmres", "none", 30), ("auto",)),
-    ):
-        for orthogonality in choices:
-            measure(name, job, orthogonality, arguments.pairs)
+    PETSc.Sys.Print(f"n = {size}, {WORLD.size} rank(s). Medians of paired ratios, with their 95% intervals.\n")
+    titles = ("bare again", 'orthogonality="off"', "default", "verify=True", "memory, in vectors")
+    PETSc.Sys.Print(f"| solver | steps | ms a step, alone | {' | '.join(titles)} |\n{'|---' * 8}|")
+    for name, make in {
+        "Krylov-Schur, ncv 20, cut short": partial(eigen, A, 6 * longer),
+        "Krylov-Schur, ncv 20, converged": partial(eigen, separated, 1000),
+        "CG, Jacobi": partial(linear, A, "cg", "jacobi", 150 * longer),
+        "CG, block Jacobi with ILU": partial(linear, A, "cg", "bjacobi", 60 * longer),
+        "GMRES(30), block Jacobi with ILU": partial(linear, A, "gmres", "bjacobi", 30 * longer),
+        "GMRES(30) that loses orthogonality": partial(linear, stiff, "gmres", "none", 30 * longer),
+    }.items():
+        if arguments.only in name:
+            measure(name, make(), arguments)
 
 
 if __name__ == "__main__":

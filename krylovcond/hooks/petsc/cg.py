@@ -5,21 +5,26 @@ from collections import deque
 from contextlib import nullcontext
 from functools import partial
 
+import numpy as np
+
 from ...conditioning.arrays import Array
 from ...recording.feeds import SYMMETRY_STEPS
 from ...records import Sign
 from .events import Listeners
-from .gauge import SharedGauge
+from .gauge import SharedGauge, thins
 from .ksp import KspTap
 from .library import Handle, petsc
 
 nan = math.nan
+_PROBED = 8
+_CLEAR = 1e-2  # a change of this share of an entry costs two digits
 
 
 class CgTap(KspTap):
     """The Lanczos vectors are z over sqrt(r^H z). Step j needs iteration j's p^H A p and the next r^H z.
 
     Events name vectors but carry no values, so both inner products are taken again, in one reduction.
+    For long vectors the first is spared: it follows from the step length, which a few entries of r show.
     PETSc writes A p over z, and that tells its r and z from the vectors of a preconditioner or a monitor.
     """
 
@@ -31,8 +36,12 @@ class CgTap(KspTap):
         self._z = self._r = self._p = 0
         self._iteration = 0
         self._multiplying = self._pending = self._preconditioned = False
-        self._rho = self._carried = self._operator_norm = self._sign = 0.0
+        self._rho = self._carried = self._operator_norm = self._sign = self._csc_theta = 0.0
         self._curvature: complex = 0.0  # this rank's share
+        self._step_length: complex | None = None  # where this rank could tell it, in place of its share
+        self._stride, self._underflow = self.length // _PROBED + 1, float(np.finfo(self.dtype).tiny) ** 0.5
+        self._before: list[complex] | None = None  # some entries of r, until its update
+        self._hears_updates = False
         self._recent: deque[Array] = deque(maxlen=2)
         return {
             ("begin", "MatMult"): self._product_begins,
@@ -41,6 +50,7 @@ class CgTap(KspTap):
             ("end", "PCApply"): self._preconditioner_ends,
             ("end", "VecDot"): partial(self._inner_product, True),
             ("end", "VecTDot"): partial(self._inner_product, self.ranks.dtype.kind != "c"),
+            **({("end", "VecAXPY"): self._update_ends} if thins(self.recorder) else {}),
         }
 
     def _inner_product(self, conjugates: bool, left: Handle, right: Handle, _: Handle) -> None:
@@ -82,6 +92,28 @@ class CgTap(KspTap):
         self._product_ends(matrix, given, result)
 
     def _take_curvature(self) -> None:
+        self._curvature, self._step_length = 0.0, None
+        if self._hears_updates and not self._recent:
+            with self.rows(self._r) as r:
+                self._before = r[:: self._stride].tolist()
+        else:
+            self._curvature = self._dot(self._p, self._z)
+
+    def _update_ends(self, added: Handle, target: Handle, _: Handle) -> None:
+        if target == self._r and added == self._z and self._pending:
+            self._hears_updates = True
+            self.ranks.guard(self._read_step_length)
+
+    def _read_step_length(self) -> None:
+        """r has just lost a times A p. Any entry shows a, unless it changed little for its size."""
+        before, self._before = self._before, None
+        if before is None:
+            return
+        with self.rows(self._r) as r, self.rows(self._z) as image:
+            for index, old in zip(range(0, self.length, self._stride), before, strict=True):
+                if abs(change := old - r.item(index)) > _CLEAR * abs(old) + self._underflow:
+                    self._step_length = change / image.item(index)
+                    return
         self._curvature = self._dot(self._p, self._z)
 
     def _preconditioner_ends(self, _: Handle, given: Handle, result: Handle) -> None:
@@ -96,17 +128,25 @@ class CgTap(KspTap):
         """``z`` is None where the solver ended before it made the next vector."""
         self._pending = False
         self.steps += 1
+        due = self._gauge.next(self._csc_theta)  # the last step's, since this one's comes with the sums
+        width = self._gauge.length(self.steps)
 
         def products() -> list[complex]:
+            if self._before is not None:  # the solver broke off before its update, so A p is still there
+                self._curvature = self._dot(self._p, self._z)
             rho = 0.0 if z is None else self._dot(self._r, z)
-            if not self._recent and not self._gauge.active:
-                return [self._curvature, rho, 0.0]
+            own = [self._step_length is not None, self._step_length or 0.0, self._curvature, rho]
+            if not self._recent and not due:
+                return [*own, 0.0, *[0.0] * width]
             with self.rows(self._r) as r:
                 overlap = self.kernels.dot(self._recent[0], r) if len(self._recent) == 2 else 0.0
-                return [self._curvature, rho, overlap, *self._gauge.products(r)]
+                return [*own, overlap, *self._gauge.products(r)]
 
-        if (totals := self.ranks.total(3 + self._gauge.length(self.steps), products)) is not None:
-            self.ranks.guard(self._record, totals.tolist(), z)
+        if (totals := self.ranks.total(5 + width, products)) is not None:
+            witnesses, lengths, *sums = totals.tolist()
+            if witnesses:
+                sums[0] = self._rho * witnesses / lengths if lengths else nan
+            self.ranks.guard(self._record, sums, z)
 
     def _record(self, totals: list[complex], z: Handle | None) -> None:
         recorder, previous = self.recorder, self._rho
@@ -130,13 +170,15 @@ class CgTap(KspTap):
         if rho:
             scale = abs(rho) ** -0.5
             loss = self._gauge.loss(totals[3:], scale)
+            self._gauge.keep_cosines(totals[3:], scale)
             if self._recent:
                 # The recurrence leaves r orthogonal to the last z but one only if A and the PC are Hermitian.
                 mismatch = max(abs(curvature.imag / previous), beta * scale * abs(totals[2]))
                 self._check_symmetry(mismatch, alpha, beta)
-            if self._recent or self._gauge.active:
+            if self._recent or not math.isnan(loss):
                 self._remember(z, bool(self._recent))
         recorder.lanczos(alpha, beta, loss, residual)
+        self._csc_theta = abs(alpha) / beta if beta else math.inf
 
     def _check_symmetry(self, mismatch: float, alpha: float, beta: float) -> None:
         self._operator_norm = max(self._operator_norm, abs(alpha), beta)
@@ -150,7 +192,8 @@ class CgTap(KspTap):
         with self.rows(z) as rows:
             self._gauge.add(rows, scale)
             if for_symmetry:
-                self._recent.append(scale * rows)
+                spare = self._recent[0] if len(self._recent) == 2 else None  # fresh memory costs more than the product
+                self._recent.append(np.multiply(rows, scale, out=spare))
 
     def catch_up(self) -> None:
         if self._pending:

@@ -123,7 +123,8 @@ class EpsTap(PetscTap):
             _, locked, kept, _ = self._ds.getDimensions()
             self._restarts, self._locked = restarts, locked
             self._first = self._column = kept if self._type == "krylovschur" else locked
-            self.ranks.guard(self._restart)
+            # A short recurrence loses orthogonality to the very vectors that it has locked.
+            self.ranks.guard(self._restart, self._gauge.restart(self._basis(), every=self._three_term))
         self._open, self._coefficients = True, None
 
     def _product_ends(self, bv: Handle, *_: Handle) -> None:
@@ -159,16 +160,16 @@ class EpsTap(PetscTap):
     def _read_kept(self) -> None:
         self._kept = in_double(projected_problem(self._ds, compact=self.recorder.record.method == "lanczos"))
 
-    def _restart(self) -> None:
+    def _restart(self, sketched: list[tuple[int, float]]) -> None:
         self.recorder.restart(self._head())
         self._buffer = Coefficients(self._bv)
         if self._projection is not None:
             self._projection.restart()
         if self._gauge.active:
             self._gauge.clear()
-            for column in self._basis():
+            for column, weight in sketched:
                 with self._rows(column) as rows:
-                    self._gauge.add(rows)
+                    self._gauge.add(rows, weight)
 
     def _head(self) -> Array | None:
         """What the restart kept of the projected matrix."""
@@ -206,15 +207,23 @@ class EpsTap(PetscTap):
     def _finish_step(self) -> None:
         self._open = False
         self.steps += 1
-        products: list[complex] = []
-        seen = None
+        loss, seen = nan, None
         if self._gauge.active:
-            if (totals := self._overlaps()) is None:
+            # A product with B is collective, so it cannot depend on what one rank may have failed to read.
+            due = self._gauge.next(self._csc_theta() if self._weight is None else 1.0)
+            length = self._gauge.length(len(self._basis()))
+            totals = self._overlaps(length) if due else self.ranks.total(length, lambda: [0.0] * length)
+            if totals is None:
                 return
-            products = totals.tolist()
+            loss = self._gauge.loss(totals.tolist())
+            self.ranks.guard(self._gauge.keep_cosines, totals)
         if self._projection is not None:
-            seen = self._project(self._projection, products)
-        self.ranks.guard(self._record, products, seen)
+            seen = self._project(self._projection, loss)
+        self.ranks.guard(self._record, loss, seen)
+
+    def _csc_theta(self) -> float:
+        sizes = [1.0] if self._coefficients is None else list(map(abs, self._coefficients.tolist()))
+        return math.hypot(*sizes) / sizes[-1] if sizes[-1] else math.inf
 
     def _finish_cycle(self) -> None:
         for column in range(self._first, self._column + 1):
@@ -222,10 +231,10 @@ class EpsTap(PetscTap):
             self.ranks.guard(self._read_coefficients)
             self._finish_step()
 
-    def _project(self, projection: TrueProjection, products: list[complex]) -> Measurement | None:
+    def _project(self, projection: TrueProjection, loss: float) -> Measurement | None:
         if self._one_pass:
             # The solver's coefficients miss the vector's norm by about the loss of the basis.
-            self._doubted = self._doubted or math.hypot(*map(abs, products)) > self.recorder.record.precision.lost
+            self._doubted = self._doubted or loss > self.recorder.record.precision.lost
             return projection.measure(self._basis(), self._rows) if self._doubted else None
         if not self._locked:
             return None
@@ -233,7 +242,7 @@ class EpsTap(PetscTap):
         columns = [column for column in self._basis() if not self._locked <= column < self._column - 1]
         return projection.measure(columns, self._rows)
 
-    def _overlaps(self) -> Array | None:
+    def _overlaps(self, length: int) -> Array | None:
         with self._vector(self._column + 1) as vector:
             dual = vector
             if self._weight is not None:
@@ -247,9 +256,9 @@ class EpsTap(PetscTap):
                     self._gauge.add(rows)
                 return shares
 
-            return self.ranks.total(self._gauge.length(len(self._basis())), products)
+            return self.ranks.total(length, products)
 
-    def _record(self, products: list[complex], seen: Measurement | None) -> None:
+    def _record(self, loss: float, seen: Measurement | None) -> None:
         recorder, width, coefficients = self.recorder, self._column + 1, self._coefficients
         if coefficients is None:
             raise RuntimeError("SLEPc announced no orthogonalization after a product")
@@ -259,7 +268,7 @@ class EpsTap(PetscTap):
         elif width == recorder.record.size:
             column[-1] = 0  # SLEPc takes no norm once the basis fills the space
         beta, length = float(column[-1].real), math.hypot(*map(abs, coefficients.tolist()))
-        loss = self._gauge.loss(products) if beta and self._gauge.wanted else nan
+        loss = loss if beta and self._gauge.wanted else nan
         if self._restarts == 1:
             self._first_columns.append(column)
         if seen is not None:

@@ -3,16 +3,22 @@
 import ctypes
 import math
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 
 import numpy as np
 
 from ...conditioning.arrays import Array, spectral_norm
-from ...tracking.basis import Measurement
+from ...recording.guard import quietly
+from ...tracking.thinning import Thinning
 from .events import Listeners
+from .gauge import thins
 from .ksp import KspTap
 from .library import Handle, ask, petsc
-from .projection import TrueProjection, record_projection
+from .panel import Panel
+from .projection import record_projection
+from .sample import Sample
+from .shadow import Projected, Shadow, true_angle
 
 _REFINEMENTS = ("refine_never", "refine_ifneeded", "refine_always")
 
@@ -22,6 +28,9 @@ class GmresTap(KspTap):
 
     A step is measured when its orthogonalization ends. It is recorded when the next begins: by then its
     residual is known, and the solver can still drop that next step.
+
+    Its column comes from a sample of the rows if the vectors are long, and otherwise from a pass over the basis.
+    Once the loss makes the solver's own norms doubtful, a `Shadow` measures the rest of the cycle.
     """
 
     TRIED_ON = "gmres"
@@ -34,11 +43,14 @@ class GmresTap(KspTap):
         self._wants_loss = self.recorder.orthogonality != "off"
         if self._wants_loss:
             self.recorder.record.estimator = "exact"  # the solver keeps the basis, so there is nothing to sketch
-        # The solver's residual norm is too large by about loss^2 / 2.
-        self._doubtful = max(1e-4, 10 * self.recorder.record.precision.lost)
-        self._projection = TrueProjection(self.recorder, self.ranks, self.length)
+        precision = self.recorder.record.precision
+        self._doubtful = max(1e-4, 10 * precision.lost)  # the solver's residual norm is too large by loss^2 / 2
+        self._thinning = Thinning(precision.lost)
+        self._sample = Sample(self.length, self.ranks.rank, self.settings.restart) if thins(self.recorder) else None
+        self._shadow = Shadow(self.ranks, self.rows)
+        self._copy: Array | None = None  # of the step's vector, which the solver orthogonalizes in place
         self._basis: list[Handle] = []
-        self._overlaps: list[Array] = []  # of each vector but the first, with those before it
+        self._overlaps: list[Array | None] = []  # of each vector but the first with those before it, if read
         self._new: Handle | None = None
         self._orthogonalizing = self._trusted = False
         self._unrecorded: Callable[[], None] | None = None
@@ -60,13 +72,27 @@ class GmresTap(KspTap):
         self._new, self.settings.gram_schmidt = new, variant
         if not self._basis or new == self._basis[1]:
             self._basis, self._overlaps, self._trusted = [first], [], True
-            self._projection.restart()
+            self._worst = self._feared = 0.0
+            self._thinning.restart()
+            self._shadow.restart()
+            if self._sample is not None:
+                self._sample.forget()
             self.ranks.guard(self.recorder.restart)
+        self._sampling = self._sample if self._trusted and self._sample and self._sample.determines else None
+        # How well the sample shows a cycle's first vector is known only after the first reduction.
+        self._copied = self._sampling is None or len(self._basis) == 1
         self.ranks.guard(self._keep, new)
 
     def _keep(self, new: Handle) -> None:
-        with self.rows(new) as rows:
-            self._vector = self._projection.keep(rows)
+        with self.rows(new) as vector:
+            if self._sampling is not None:
+                with self.rows(self._basis[-1]) as last:
+                    self._sampling.keep(vector, last, len(self._basis))
+            if self._trusted:
+                self._square = self.kernels.dot(vector, vector)
+            if self._copied:
+                self._copy = np.empty_like(vector) if self._copy is None else self._copy
+                np.copyto(self._copy, vector)
 
     def _orthogonalization_ends(self, ksp: Handle, *_: Handle) -> None:
         if ksp != self._handle:
@@ -75,26 +101,57 @@ class GmresTap(KspTap):
         if self._new is None:
             self.decline_unheard()
             return
-        totals = self.ranks.total(2 * len(self._basis) + 2, partial(self._products, self._new))
-        if totals is None:
-            return
-        length, beta = math.sqrt(totals[-2].real), math.sqrt(totals[-1].real)
-        loss = spectral_norm(totals[1:-2:2]) / beta if 0 < beta < math.inf else math.nan
-        self._trusted = self._trusted and not loss > self._doubtful
-        seen = None
-        if not self._trusted and beta:
-            seen = self._projection.measure(self._basis, self.rows)
+        quietly(self._measure if self._trusted else self._measure_truly, self._new)
         self._basis.append(self._new)
-        self._unrecorded = partial(self._record, totals[:-2], length, beta, loss, seen)
+
+    def _measure(self, new: Handle) -> None:
+        """What is decided here rests only on sums that every rank has."""
+        width = len(self._basis)
+        passed, sampled = 2 * width * self._copied, (2 * width + 2) * (self._sampling is not None)
+        if (totals := self.ranks.total(passed + sampled + 2, partial(self._products, new))) is None:
+            return
+        length, beta = np.sqrt(totals[-2:].real)
+        column = totals[:0] if self._sampling is None else self._sampling.column(totals[passed:-2], beta)
+        overlaps: Array | None = None
+        if self._copied:
+            column, overlaps = totals[:passed].reshape(2, width)
+        if self._reads_loss(length / beta) and overlaps is None:
+            overlaps = self.ranks.total(width, lambda: self._pass_over_basis(new))
+        loss = math.nan
+        if overlaps is not None and 0 < beta < math.inf:
+            overlaps = overlaps / beta
+            loss = spectral_norm(overlaps)
+            self._thinning.saw(loss)
+            self._worst = max(self._worst, loss)
+            self._feared, self._trusted = self._worst * math.sqrt(width), not loss > self._doubtful
+        seen = None if self._trusted else self._shadow.measure(self._basis, new, None, self._overlaps)
+        self._unrecorded = partial(self._record, np.append(column, beta), overlaps, float(length), loss, seen)
+
+    def _reads_loss(self, csc_theta: float) -> bool:
+        """On schedule, or because one pass of Gram-Schmidt may have multiplied the loss past a threshold."""
+        precision = self.recorder.record.precision
+        self._feared = (self._feared + 10 * precision.eps) * csc_theta * math.sqrt(2)
+        watched = self._wants_loss and self._worst <= precision.lost
+        due = self._thinning.weight(csc_theta) > 0 and self._wants_loss
+        return due or self._feared > (precision.lost if watched else self._doubtful)
 
     def _products(self, new: Handle) -> list[complex]:
-        """One pass over the basis gives the Hessenberg column, which PETSc does not show, and the loss."""
-        dot, vector, products = self.kernels.dot, self.kernels.prepared(self._vector), []
+        products = self._pass_over_basis(new, self._copy) if self._copied else []
         with self.rows(new) as residual:
-            for handle in self._basis:
-                with self.rows(handle) as rows:
-                    products += [dot(rows, vector), dot(rows, residual)]
-            return [*products, dot(vector, vector), dot(residual, residual)]
+            if self._sampling is not None:
+                products += self._sampling.products(residual)
+            return [*products, self._square, self.kernels.dot(residual, residual)]
+
+    def _pass_over_basis(self, new: Handle, given: Array | None = None) -> list[complex]:
+        with ExitStack() as stack:
+            *basis, residual = (stack.enter_context(self.rows(handle)) for handle in (*self._basis, new))
+            return list(Panel(basis, self.dtype).products(*(() if given is None else (given,)), residual).flat)
+
+    def _measure_truly(self, new: Handle) -> None:
+        if (seen := self._shadow.measure(self._basis, new, self._copy, self._overlaps)) is not None:
+            loss = spectral_norm(seen.overlaps) if 0 < seen.beta < math.inf else math.nan
+            column, length = np.append(seen.given[:-1], seen.beta), math.sqrt(seen.given[-1].real)
+            self._unrecorded = partial(self._record, column, seen.overlaps, length, loss, seen)
 
     def _flush(self) -> None:
         record, self._unrecorded = self._unrecorded, None
@@ -102,19 +159,25 @@ class GmresTap(KspTap):
             self.steps += 1
             self.ranks.guard(record)
 
-    def _record(self, products: Array, length: float, beta: float, loss: float, seen: Measurement | None) -> None:
-        column, overlaps = np.append(products[::2], beta), products[1::2] / beta
+    def _record(
+        self, column: Array, overlaps: Array | None, length: float, loss: float, seen: Projected | None
+    ) -> None:
+        width, record = len(column) - 1, self.recorder.record
         if self.settings.gram_schmidt == "modified":
             # Each of its coefficients is taken from what the earlier ones have left.
-            for index, earlier in enumerate(self._overlaps, 1):
-                column[index] -= np.vdot(earlier, column[:index])
-            self._overlaps.append(overlaps)
-        self.recorder.keep_cosines(overlaps)
+            for index, earlier in enumerate(self._overlaps if self._copied else (), 1):
+                column[index] -= 0 if earlier is None else np.vdot(earlier, column[:index])
+        self._overlaps.append(overlaps)
+        if overlaps is not None:
+            self.recorder.keep_cosines(overlaps)
         loss, residual = loss if self._wants_loss else math.nan, self.residual_norm()
-        if seen is None:
+        if seen is None or not (0 < seen.beta < math.inf and length < math.inf):
             self.recorder.arnoldi(column, loss, residual, length)
-        else:
-            record_projection(self.recorder, seen, column, len(overlaps), loss=loss, residual=residual)
+            return
+        if width >= (record.size or math.inf) and seen.kappa < math.inf:
+            seen = seen._replace(sine=0.0)  # the basis fills the space
+        angle = true_angle(seen, column, length, record.precision.orthonormal)
+        record_projection(self.recorder, angle, column, width, loss=loss, residual=residual)
 
     def catch_up(self) -> None:
         self._flush()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,8 +18,15 @@ from .lockstep import Lockstep
 Borrow = Callable[[int], AbstractContextManager[Array]]
 
 
+class Angle(NamedTuple):
+    csc_theta: float
+    condition: float
+    kappa: float
+    orthonormal: bool
+
+
 class TrueProjection:
-    """Holds a copy of this rank's rows of the basis, made only once it is needed."""
+    """For any inner product and any choice of columns. It copies this rank's rows of them, once that is needed."""
 
     def __init__(
         self, recorder: Recorder, ranks: Ranks, length: int, weigh: Callable[[Array], Array] | None = None
@@ -31,10 +38,9 @@ class TrueProjection:
         self._lockstep = Lockstep(ranks)
         self._tracker: BasisTracker | None = None
 
-    def keep(self, vector: Array) -> Array:
+    def keep(self, vector: Array) -> None:
         """Copy the step's vector before the solver orthogonalizes it in place."""
         np.copyto(self._vector, vector)
-        return self._vector
 
     def restart(self) -> None:
         self._basis.truncate(0)
@@ -69,7 +75,7 @@ class TrueProjection:
         return Space(weigh_together, lockstep)
 
 
-def record_projection(recorder: Recorder, seen: Measurement, column: Array, width: int, **known: Any) -> None:
+def record_projection(recorder: Recorder, seen: Angle | Measurement, column: Array, width: int, **known: Any) -> None:
     """Record a step from its true projection, beside the solver's own column of coefficients."""
     if recorder.record.method == "arnoldi":
         recorder.record.hessenberg[recorder.count] = column

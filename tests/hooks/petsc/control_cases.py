@@ -30,9 +30,10 @@ from problems import (
 from support import codes
 
 import krylovcond as kc
+from krylovcond.hooks.petsc.panel import Panel
+from krylovcond.hooks.petsc.shadow import Shadow
 from krylovcond.recording import recorder
 from krylovcond.recording.ranks import Ranks
-from krylovcond.tracking.basis import BasisTracker
 from krylovcond.tracking.kernels import Kernels
 
 LAST = WORLD.rank == WORLD.size - 1
@@ -174,15 +175,17 @@ def case_off_the_main_thread_a_stop_comes_at_the_end_of_the_block():
 
 def case_a_fault_on_one_rank_leaves_the_solve_alone():
     decaying = partial(make_ksp, hermitian() + 1e9 * np.eye(SIZE), "-pc_type none -ksp_rtol 1e-90 -ksp_max_it 4")
-    faults = [(Kernels, "__init__", 0), (Kernels, "dot", 9), (recorder, "_pack", 2)]
+    faults = [(Kernels, "__init__", 0), (Panel, "products", 2), (recorder, "_pack", 2)]
     cases = [(make, fault) for make in (*SOLVERS[:2], SOLVERS[3]) for fault in faults]
-    for make, fault in [*cases, (decaying, (BasisTracker, "_compare", 1))]:
+    for make, fault in [*cases, (decaying, (Shadow, "_spread", 3))]:
         solver = make()
         with kc.Monitor().attach(solver):  # so that the tap has had its trial
             expected = solve(solver)
         with failing(*fault), kc.Monitor().attach(solver) as monitor:
             assert solve(solver) == expected
-        (note,) = [finding for finding in monitor.findings if finding.code == "not_monitored"]
+        notes = [finding for finding in monitor.findings if finding.code == "not_monitored"]
+        assert len(notes) == 1, (monitor.trace.solver, fault)
+        (note,) = notes
         assert (note.severity, "no room" in note.message) == ("warning", True)
         assert_shared(monitor.trace)
 
@@ -322,7 +325,7 @@ def case_the_reductions_are_as_documented():
                 lengths.clear()
                 solve(solver)
             assert len(lengths) == a_step * len(monitor.trace.csc_theta) + a_solve
-            assert max(lengths) <= 8
+            assert max(lengths) <= 10
     finally:
         Ranks.exchange = original
 

@@ -13,7 +13,7 @@ import krylovcond as kc
 from krylovcond.diagnosis.remedies import _REMEDIES, remedy
 from krylovcond.records import Record, Settings
 
-MODULES = ["ksp_cases", "eps_cases", "control_cases", "watch_cases", "signal_cases"]
+MODULES = ["ksp_cases", "eps_cases", "control_cases", "watch_cases", "signal_cases", "long_cases"]
 CASES = [
     name for module in MODULES for name in re.findall(r"^def case_(\w+)", (SCRIPTS / f"{module}.py").read_text(), re.M)
 ]
@@ -61,7 +61,9 @@ def test_the_code_in_the_docs_runs(tmp_path):
 
 
 def test_the_benchmark_runs(tmp_path):
-    process = launch(1, ROOT / "benchmarks" / "petsc_overhead.py", "--side", 20, "--pairs", 1, folder=tmp_path)
+    process = launch(
+        1, ROOT / "benchmarks" / "petsc_overhead.py", "--side", 20, "--pairs", 1, "--seconds", 0, folder=tmp_path
+    )
     assert process.returncode == 0, process.stderr
     assert all(name in process.stdout for name in ("Krylov-Schur", "CG", "GMRES"))
 
