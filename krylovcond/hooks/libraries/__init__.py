@@ -6,7 +6,8 @@ Importing this package imports none of them, and none of the taps.
 # From a library's module to the module of its tap. Once the first has finished importing, the second's
 # `redirections()` gives what `watch` must arm.
 MODULES: dict[str, str] = {
-    "linear_operator.utils": f"{__name__}.linear_operator_krylov",
+    "linear_operator.utils": f"{__name__}.linear_operator_cg",
+    "linear_operator.utils.lanczos": f"{__name__}.linear_operator_lanczos",
     "pyamg": f"{__name__}.pyamg_cg",
     "pyamg.krylov": f"{__name__}.pyamg_gmres",
     "pymor.algorithms.eigs": f"{__name__}.pymor_eigs",

@@ -15,6 +15,7 @@ from ..insides.copying import PrivateModule
 from ..insides.redirection import Redirection
 from ..insides.routine import Routine
 from ..insides.trial import expect
+from .operands import is_plain
 from .pyamg_tap import SCALES, PyamgTap
 from .tap import KNOWN, START, Attempt, expect_known, redirect
 
@@ -23,7 +24,7 @@ class CgTap(PyamgTap):
     """The residuals, over sqrt(r^H M r), are the Lanczos vectors. At the callback, a step is whole."""
 
     solver = "pyamg.cg"
-    routine = Routine("cg", "norm", step="alpha rz rz_old r z normr", end="pAp rz rz_old normb")
+    routine = Routine("cg", "norm", step="alpha rz rz_old r z normr", end="pAp rz rtol normr normb")
     _carried = 0.0
 
     def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
@@ -39,6 +40,7 @@ class CgTap(PyamgTap):
 
     def begin(self, frame: FrameType, x: Array) -> None:
         _, rho, _, _, start, self._first_residual = self.routine.step(frame)
+        self._residual = self._first_residual
         self._feed = ThreeTermFeed(self.recorder, self._suspect, len(x))
         self._feed.start(start, float(abs(rho)) ** -0.5 if rho else 0.0)
 
@@ -62,10 +64,14 @@ class CgTap(PyamgTap):
         """cg computes its second residual afresh, and rounding there can pass for a lack of symmetry."""
         assert self.frame is not None
         precision = self.recorder.record.precision
-        if self.inner or not precision.lost < relative < math.inf or Sign.ASYMMETRY in self.recorder.record.evidence:
+        if (
+            self.recorder.record.settings.inner
+            or not precision.lost < relative < math.inf
+            or Sign.ASYMMETRY in self.recorder.record.evidence
+        ):
             return
         given = [operand for name in ("A", "M") if (operand := self.arguments[name]) is not None]
-        explicit = [operand for operand in given if isinstance(operand, np.ndarray) or issparse(operand)]
+        explicit = [operand for operand in given if is_plain(operand)]
         clear = self._residual > precision.lost * max(self._first_residual, self.routine.end(self.frame)[-1])
         if (len(explicit) < len(given) and clear and relative > precision.eps**0.25) or any(
             _asymmetry(matrix) > precision.orthonormal for matrix in explicit
@@ -73,12 +79,19 @@ class CgTap(PyamgTap):
             self.recorder.note(Sign.ASYMMETRY, relative, step)
 
     def conclude(self, result: Any) -> None:
-        if result[1] == -1 and self.frame is not None and not self.inner:
-            curvature, rho, _, _ = self.routine.end(self.frame)
-            if curvature.real < 0:
-                self.recorder.note(Sign.INDEFINITE_OPERATOR, curvature.real)
-            else:
-                self.recorder.note(Sign.INDEFINITE_INNER, rho.real)
+        if self.frame is None:
+            return
+        recorder, settings = self.recorder, self.recorder.record.settings
+        curvature, rho, threshold, tested, settings.reference = (
+            None if value is None else float(value.real) for value in self.routine.end(self.frame)
+        )
+        relative = float(self._residual) / (settings.reference or 1.0)
+        recorder.find(Sign.RELATIVE_RESIDUAL, relative)
+        if self.arguments["criteria"] != "rr" and tested and threshold is not None:
+            settings.rtol = relative * threshold / tested  # what its test comes to, in terms of ||r|| / ||b||
+        if result[1] == -1 and curvature is not None and rho is not None:
+            recorder.note(*(Sign.INDEFINITE_OPERATOR, curvature) if curvature < 0 else (Sign.INDEFINITE_INNER, rho))
+            recorder.find(Sign.SOLVER_BREAKDOWN)
 
     def iterate(self) -> Array | None:
         return None if self.frame is None else np.array(self.frame.f_locals["x"])

@@ -1,5 +1,6 @@
 """PyAMG's gmres, with either orthogonalization, and its fgmres."""
 
+from collections.abc import Callable
 from functools import cache
 from types import FrameType, SimpleNamespace
 from typing import Any
@@ -7,8 +8,11 @@ from typing import Any
 import numpy as np
 
 from ...conditioning.arrays import Array, in_double, spectral_norm
+from ...recording.checks.permit import Permit
 from ...recording.feeds import LossGauge, OnePassFeed
+from ...records import Sign
 from ...tracking.kernels import Kernels
+from ...verification.operands import Operand
 from ..insides.copying import PrivateModule
 from ..insides.redirection import Redirection
 from ..insides.routine import Routine
@@ -31,6 +35,31 @@ class _GmresTap(PyamgTap):
         left = np.append(column[-1] * self._left, -(self._left @ column[:-1]))
         self._left = left / length if (length := spectral_norm(left)) else np.append(self._left, 0.0)
         return float(self._start_norm * abs(self._left[0]))
+
+    def conclude(self, result: Any) -> None:
+        if self.frame is None:
+            return
+        recorder, settings, variables = self.recorder, self.recorder.record.settings, self.frame.f_locals
+        settings.reference = float(variables["normb" if self.flexible else "normMb"])
+        # It has just computed the residual afresh: the true one, unless M stands on its left.
+        self._tests_another = bool(settings.preconditioned) and not self.flexible
+        self._reached = float(variables["normr"] / variables["normb" if self.flexible else "normMb"])
+        recorder.find(Sign.RELATIVE_RESIDUAL if self._tests_another else Sign.TRUE_RESIDUAL, self._reached)
+
+    def met(self, info: int) -> bool:
+        """A last update too small to change x gives info = -1, even where the residual passes."""
+        return self.frame is None or bool(self._reached < self.arguments["tol"])
+
+    def answers_for_true_residual(self, permit: Permit, residual: Callable[[], float], A: Operand) -> bool:
+        """A good M makes tol a bound on the error, and the residual may be far larger. Half the digits must hold."""
+        record, asked = self.recorder.record, float(self.arguments["tol"])
+        if not (self._tests_another and record.outcome == "converged" and permit.allows(A)):
+            return True
+        if 10 * asked < (true := residual()) <= asked**0.5:
+            record.detail = f"{record.detail}; tol is of M r, and the true relative residual is {true:.2g}"
+            return False
+        self.recorder.find(Sign.TRUE_RESIDUAL, true)
+        return True
 
     @classmethod
     def trial(cls, attempt: Attempt) -> None:

@@ -1,19 +1,29 @@
 """What the taps of PyAMG's Krylov solvers share. They serve ``solve(accel=)`` and the smoothers too."""
 
 import sys
+from collections.abc import Callable
 from types import FrameType
 from typing import Any
 
 import numpy as np
 
-from ...conditioning.arrays import Array
+from ...conditioning.arrays import Array, in_double
 from ...conditioning.precision import working_dtype
-from ...recording.lifecycle import Conclusion
+from ...recording.checks.linear import check_linear
+from ...recording.checks.permit import Permit
+from ...recording.lifecycle import Conclusion, is_nested
+from ...verification.operands import Operand
+from ...verification.vectors import Vectors
 from ..insides.copying import PrivateModule
 from ..insides.routine import Routine
+from .operands import is_plain, operand
 from .tap import KNOWN, LibraryTap, callers, module_of
 
 SCALES = np.linspace(1.0, 2.0, len(KNOWN))  # the trials' preconditioner
+
+
+_SMOOTHERS = ("pyamg.relaxation.smoothing", "pyamg.aggregation.adaptive")
+_FRONT_ENDS = {"pyamg.multilevel": 100, "pyamg.blackbox": 400}  # they pass on the user's maxiter, or these
 
 
 class PyamgTap(LibraryTap):
@@ -24,12 +34,7 @@ class PyamgTap(LibraryTap):
 
     def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
         self.routine.check(module)
-        caller = next((frame for frame in callers() if not module_of(frame).startswith("pyamg.krylov")), None)
-        # Smoothers and coarse solves are cut short on purpose: the outer iteration answers for the result.
-        self.inner = caller is not None and (
-            module_of(caller).startswith(("pyamg.relaxation.smoothing", "pyamg.aggregation.adaptive"))
-            or caller.f_code.co_qualname.startswith("coarse_grid_solver.")
-        )
+        self._note_call()
         norm = module.names["norm"]
 
         def norm_and_tell(vector: Array) -> Any:
@@ -42,6 +47,25 @@ class PyamgTap(LibraryTap):
             return value
 
         module.names["norm"] = norm_and_tell
+
+    def _note_call(self) -> None:
+        settings, limit = self.recorder.record.settings, self.arguments["maxiter"]
+        outside = (frame for frame in callers() if not module_of(frame).startswith("pyamg.krylov._"))
+        caller = next(outside)
+        # Smoothers and coarse solves are cut short on purpose: the outer iteration answers for the result.
+        inner = module_of(caller) in _SMOOTHERS or caller.f_code.co_qualname.startswith("coarse_grid_solver.")
+        default = None
+        while module_of(caller) in _FRONT_ENDS:
+            default, caller = _FRONT_ENDS[module_of(caller)], next(outside)
+        settings.capped = limit is not None and bool(limit != default)
+        settings.inner = inner or (settings.capped and is_nested())
+        settings.library_call = "-packages" in caller.f_code.co_filename
+        settings.preconditioned = self.arguments["M"] is not None
+        settings.start_given = self.arguments["x0"] is not None
+        settings.opaque = bool(self._opaque())
+
+    def _opaque(self) -> list[Any]:
+        return [given for name in "AM" if (given := self.arguments[name]) is not None and not is_plain(given)]
 
     def _begin(self) -> None:
         assert self.frame is not None
@@ -60,5 +84,24 @@ class PyamgTap(LibraryTap):
         """Of any later vector. Not under the guard."""
 
     def outcome(self, result: Any) -> Conclusion:
-        info = int(result[1])
-        return "converged" if info == 0 else "finished" if self.inner else "not converged", f"info = {info}"
+        info, inner = int(result[1]), self.recorder.record.settings.inner
+        return "converged" if self.met(info) else "finished" if inner else "not converged", f"info = {info}"
+
+    def met(self, info: int) -> bool:
+        """Whether the residual passed the solver's own test."""
+        return info == 0
+
+    def check(self, result: Any) -> None:
+        record, permit = self.recorder.record, Permit(self.recorder)
+        if self.frame is None or record.settings.inner:
+            return
+        variables = self.frame.f_locals
+        A, M = (operand(name, self.arguments[name], variables[name].matvec, record.dtype) for name in "AM")
+        x = in_double(np.ravel(result[0]))
+        vectors, b = Vectors(len(x), np.iscomplexobj(x)), variables["b"].astype(x.dtype, copy=False)
+        with permit.checking(self._opaque()):
+            if self.answers_for_true_residual(permit, lambda: vectors.norm(b - A.apply(x)) / (vectors.norm(b) or 1), A):
+                check_linear(permit, vectors, A, b, x, M if record.settings.preconditioned else None)
+
+    def answers_for_true_residual(self, permit: Permit, residual: Callable[[], float], A: Operand) -> bool:
+        return True

@@ -7,16 +7,22 @@ from typing import Any
 import numpy as np
 
 from ...conditioning.arrays import Array
+from ...recording.checks.eigen import Eigenproblem, check_eigenpairs
+from ...recording.checks.permit import Permit
 from ...recording.lifecycle import Conclusion
+from ...verification.operands import Entries
+from ...verification.vectors import Vectors
 from ..insides.copying import PrivateModule
 from ..insides.redirection import Redirection
 from ..insides.routine import Routine
 from ..insides.trial import expect
+from .operands import is_plain
 from .pymor_arnoldi import ArnoldiTap, known_operator
 from .pymor_gram_schmidt import LOGGER, vectors
 from .tap import START, Attempt, expect_known, redirect, unheard
 
 _MODULE = "pymor.algorithms.eigs"
+_DEFAULT_LIMIT = 1000
 _EIGS = Routine("eigs", "_arnoldi _extend_arnoldi", end="rres k0 l tol")
 _EXTEND = Routine("_extend_arnoldi", "gram_schmidt", step="i k H")
 
@@ -34,6 +40,9 @@ class EigsTap(ArnoldiTap):
         if isinstance(plain["sigma"], complex):
             plain["sigma"] = str(plain["sigma"])
         self.recorder.record.settings.take({n: v for n, v in plain.items() if isinstance(v, int | float | str)})
+
+        self.recorder.record.settings.capped = bool(given["maxiter"] != _DEFAULT_LIMIT)
+        self.recorder.record.settings.start_given = self.arguments["b"] is not None
 
     def read(self, frame: FrameType) -> None:
         self._frame = frame.f_back
@@ -59,6 +68,25 @@ class EigsTap(ArnoldiTap):
             return "finished", None
         worst = float(self._residuals().max())
         return "converged" if worst <= self.arguments["tol"] else "not converged", f"Ritz estimate {worst:.2g}"
+
+    def check(self, result: Any) -> None:
+        """Only where the operators are matrices of NumPy or SciPy."""
+        record, permit, arguments = self.recorder.record, Permit(self.recorder), self.arguments
+        given: dict[str, Any] = {
+            name: getattr(arguments[name], "matrix", None) for name in "AE" if arguments[name] is not None
+        }
+        if record.outcome != "converged" or record.size is None or not all(map(is_plain, given.values())):
+            return
+        operands = {
+            name: Entries(m.conj().T if arguments["left_evp"] else m).operand(name) for name, m in given.items()
+        }
+        A, E, sigma, which = operands["A"], operands.get("E"), arguments["sigma"], arguments["which"]
+        searchable = E is None and sigma is None and not which.endswith("I")
+        problem = Eigenproblem(Vectors(record.size, True), A, E, False, which, A if searchable else None)
+        if sigma is not None:
+            problem.forward, problem.back = lambda x: 1 / (x - sigma), lambda x: sigma + 1 / x
+        with permit.checking():
+            check_eigenpairs(permit, problem, result[0], result[1].to_numpy)
 
     @classmethod
     def trial(cls, attempt: Attempt) -> None:

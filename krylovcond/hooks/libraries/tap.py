@@ -67,6 +67,11 @@ class LibraryTap(Tap):
         """Put the hooks in place, in the private module or among the call's keywords."""
 
     @classmethod
+    def obstacle(cls) -> str | None:
+        """Why no call can be watched just now, not even a trial."""
+        return None
+
+    @classmethod
     def trial(cls, attempt: Attempt) -> None:
         """Raise unless the tap reads a known problem rightly."""
         raise NotImplementedError
@@ -110,6 +115,10 @@ class _Handler:
         args: tuple[Any, ...],
         keywords: dict[str, Any],
     ) -> Any:
+        if (obstacle := self._kind.obstacle()) is not None:
+            recorder = begin(self._kind.solver, observers)
+            recorder.record.unmonitored = obstacle
+            return run(Tap(recorder), lambda: unredirected(function)(*args, **keywords))
         doubt = objection(function, lambda observer: self._try(function, observer))
         recorder = begin(self._kind.solver, observers)
         tap: Tap

@@ -10,18 +10,24 @@ import numpy as np
 
 from ...conditioning.arrays import Array, in_double
 from ...conditioning.precision import working_dtype
+from ...diagnosis.answer import falls_short, tolerance
+from ...diagnosis.steps import find_shift
+from ...recording.checks.permit import Permit
 from ...recording.feeds import OnePassFeed, ThreeTermFeed
 from ...recording.lifecycle import Conclusion
 from ...records import Sign
 from ..insides.copying import PrivateModule
 from ..insides.redirection import Redirection
 from ..insides.trial import expect
+from .operands import applied
 from .tap import KNOWN, START, Attempt, LibraryTap, callers, expect_known, module_of, redirect, unheard
 from .tenpy_sector import Sector
 
 _MODULE = "tenpy.linalg.krylov_based"
 # These solve again and again from the last result, so no one solve needs to converge.
 _SWEEPERS = ("tenpy.algorithms.dmrg", "tenpy.algorithms.vumps", "tenpy.networks.", "tenpy.simulations.")
+_DEFAULT_LIMIT = 20
+_WHICH = {"m>": "LM", "m<": "SM", ">": "LR", "<": "SR"}  # TeNPy's other spellings
 
 
 class GroundStateTap(LibraryTap):
@@ -38,13 +44,7 @@ class GroundStateTap(LibraryTap):
         if not engine._build_krylov.__module__ == engine._to_cache.__module__ == _MODULE:
             record.unmonitored = f"{type(engine).__name__} builds its basis in a way of its own."
             return
-        self._inner = not self.evolves and module_of(next(callers())).startswith(_SWEEPERS)
-        record.settings.maxiter = int(engine.N_max)
-        if self.evolves:
-            record.settings.rtol = float(engine.P_tol)
-        else:
-            record.settings.tol, record.settings.k = float(engine.P_tol), int(getattr(engine, "num_ev", 1))
-            record.settings.which = getattr(engine, "which", "SA")
+        self._note_call(engine)
         to_cache = engine._to_cache
 
         def cache_and_tell(psi: Any) -> None:
@@ -55,6 +55,17 @@ class GroundStateTap(LibraryTap):
             to_cache(psi)
 
         engine._to_cache = self._hook = cache_and_tell
+
+    def _note_call(self, engine: Any) -> None:
+        settings = self.recorder.record.settings
+        self._swept = not self.evolves and module_of(next(callers())).startswith(_SWEEPERS)
+        settings.maxiter, settings.capped = int(engine.N_max), bool(engine.N_max < _DEFAULT_LIMIT)
+        if self.evolves:
+            settings.rtol, settings.reference = float(engine.P_tol), 1.0
+        else:
+            settings.tol = math.sqrt(engine.P_tol)  # it bounds the square of the residual over the gap
+            settings.k, which = int(getattr(engine, "num_ev", 1)), getattr(engine, "which", "SA")
+            settings.which = _WHICH.get(which, which)
 
     def release(self) -> None:
         if "_hook" in vars(self):
@@ -100,18 +111,36 @@ class GroundStateTap(LibraryTap):
             self._step(self._frame.f_locals["w"], normalized=False)
 
     def outcome(self, result: Any) -> Conclusion:
-        engine, steps = self._engine, self.recorder.count
+        engine, record, steps = self._engine, self.recorder.record, self.recorder.count
         if not steps:
             return "finished", None
         exhausted = abs(engine._h_krylov[steps, steps - 1]) < engine._cutoff
         if exhausted or (steps >= engine.N_min and engine._converged(steps - 1)):
             return "converged", None
         # TeNPy has no status, and its default P_tol asks for every digit: so half of them is no failure.
-        size = 1.0 if self.evolves else float(np.abs(engine._h_krylov).max())
-        close = self._error / size <= max(engine.P_tol, self.recorder.record.precision.eps) ** (
-            0.5 if self.evolves else 0.25
-        )
-        return "finished" if self._inner or close else "not converged", f"N_max = {engine.N_max} reached"
+        gap = 1.0 if self.evolves else abs(engine.Es[steps - 1, min(1, steps - 1)] - engine.Es[steps - 1, 0])
+        close = self._error <= gap * math.sqrt(max(tolerance(record), record.precision.eps))
+        return "finished" if self._swept or close else "not converged", f"N_max = {engine.N_max} reached"
+
+    def check(self, result: Any) -> None:
+        record, permit = self.recorder.record, Permit(self.recorder)
+        if self.evolves or not record.steps:
+            return
+        if permit.thorough and record.outcome == "converged":
+            with permit.checking([self._engine.H]):
+                self._check_pairs(np.atleast_1d(result[0]), [result[1]] if record.method == "lanczos" else result[1])
+        # Copies of other Ritz values do no harm to the one that has converged, which is all that the caller gets.
+        settled = record.method == "lanczos" and record.outcome == "converged" and not falls_short(record)
+        excused = self._swept or (settled and find_shift(record) is None)
+        record.settings.inner = excused and Sign.ASYMMETRY not in record.evidence
+
+    def _check_pairs(self, values: Array, states: list[Any]) -> None:
+        engine, flat, residuals = self._engine, self._sector.flat, []
+        for value, psi in zip(values + (engine.E_shift or 0.0), states, strict=False):
+            image = applied("H", engine.H.matvec, [part.copy() for part in psi] if type(psi) is list else psi.copy())
+            residuals.append(np.linalg.norm(flat(image) - value * flat(psi)))
+        self.recorder.find(Sign.PAIR_RESIDUAL, np.max(residuals) / (np.abs(engine._h_krylov).max() or 1.0))
+        self.recorder.find(Sign.PAIRS_CHECKED, len(residuals))
 
     @classmethod
     def trial(cls, attempt: Attempt) -> None:

@@ -5,9 +5,11 @@ from functools import partial
 from .solver import Solver, Stopping
 
 _pyamg = partial(Solver, purpose="linear", library="pyamg", tolerance="tol", limit="maxiter")
-_pymor = partial(Solver, library="pymor")
+# Routines that only build a basis reorthogonalize it, and drop or stop at a vector that adds nothing. So they are
+# judged as an eigensolver's basis is: by the loss that remains, and not by the angles on the way.
+_pymor = partial(Solver, purpose="eigen", library="pymor")
 _tenpy = partial(Solver, library="tenpy", tolerance="P_tol", limit="N_max")
-_tenpy_eigen = partial(_tenpy, purpose="eigen", stopping=Stopping.RITZ_RESIDUAL)
+_tenpy_eigen = partial(_tenpy, purpose="eigen", stopping=Stopping.RITZ_RESIDUAL, restart="N_max")
 _tenpy_evolution = partial(_tenpy, purpose="linear", stopping=Stopping.UPDATE)
 _linear_operator = partial(Solver, method="lanczos", library="linear_operator", limit="max_iter", hermitian=True)
 
@@ -20,8 +22,7 @@ SOLVERS = (
     _pymor(
         "pymor.eigs",
         "arnoldi",
-        "eigen",
-        Stopping.RITZ_RESIDUAL,
+        stopping=Stopping.RITZ_RESIDUAL,
         restart="l",
         tolerance="tol",
         limit="maxiter",
@@ -34,5 +35,5 @@ SOLVERS = (
     _linear_operator(
         "linear_operator.linear_cg", purpose="linear", stopping=Stopping.UPDATED_RESIDUAL, tolerance="tolerance"
     ),
-    _linear_operator("linear_operator.lanczos_tridiag"),
+    _linear_operator("linear_operator.lanczos_tridiag", purpose="eigen"),
 )

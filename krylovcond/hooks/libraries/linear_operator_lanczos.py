@@ -1,0 +1,60 @@
+"""linear_operator's lanczos_tridiag, and so GPyTorch's root decompositions."""
+
+import math
+from functools import cache
+from types import FrameType
+from typing import Any
+
+import numpy as np
+
+from ...records import NON_FINITE
+from ..insides.redirection import Redirection
+from ..insides.routine import Routine
+from .linear_operator_tap import ClosureTap, tensor
+from .tap import KNOWN, START, Attempt, expect_known, redirect, unheard
+from .torch_batch import BatchFeed, losses, numbers
+
+
+class LanczosTap(ClosureTap):
+    """It keeps Q and T as it goes, so the loss is exact. Its last step makes no new vector."""
+
+    solver = "linear_operator.lanczos_tridiag"
+    routine = Routine("lanczos_tridiag", step="q_mat t_mat num_iter tol")
+    _feed: BatchFeed | None = None
+
+    def read(self, frame: FrameType) -> None:
+        if self._feed is not None:
+            self._step(self._feed)
+            return
+        basis, projected, limit, _ = self.routine.step(frame)
+        self._basis, self._projected = basis.detach(), projected.detach()  # views, which see what is written later
+        self._feed = BatchFeed(self.recorder, basis[0])
+        self.recorder.record.settings.maxiter = int(limit)
+
+    def _step(self, feed: BatchFeed) -> None:
+        k, loss = self.recorder.count, None
+        alpha, beta = numbers(self._projected[k, k]), numbers(self._projected[k + 1, k])
+        if self.recorder.orthogonality != "off":
+            self.recorder.record.estimator, loss = "exact", losses(self._basis[: k + 1], self._basis[k + 1])
+        feed.step(alpha, beta, loss, np.ones(len(alpha), bool))
+
+    def conclude(self, result: Any) -> None:
+        if self._feed is None:
+            return
+        if (k := self.recorder.count) + 1 < len(self._basis):  # it stopped early, at a small beta
+            self._step(self._feed)
+        else:
+            alpha = numbers(self._projected[k, k])
+            self.recorder.step(math.nan, math.nan, alpha=alpha[0], flags=NON_FINITE * (not np.isfinite(alpha).all()))
+
+    @classmethod
+    def trial(cls, attempt: Attempt) -> None:
+        A = tensor(KNOWN)
+        with unheard("LinAlg (Verbose)"):
+            record, _ = attempt(A.matmul, 5, A.dtype, A.device, A.shape, init_vecs=tensor(START[:, None]))
+        expect_known(record, 4)
+
+
+@cache
+def redirections() -> list[Redirection]:
+    return redirect("linear_operator.utils.lanczos", {"lanczos_tridiag": LanczosTap})
