@@ -5,16 +5,16 @@ import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from numbers import Real
-from typing import Any, Literal, ParamSpec, TypeVar, cast, overload
+from typing import Any, Literal, NoReturn, ParamSpec, TypeVar, cast, overload
 from weakref import WeakValueDictionary
 
 from .conditioning.precision import dtype_name, working_dtype
 from .conditioning.space import Space
-from .hooks.loops.operator import MonitoredOperator
-from .hooks.loops.product_chain import ProductChain
+from .hooks.loops.operator import MonitoredOperator, refuse_to_pickle
 from .hooks.loops.runs import Declaration, Runs
 from .hooks.loops.scalars import ArnoldiColumns, LanczosScalars
 from .hooks.loops.vectors import VectorHook, orthogonalizer
+from .recording.history import History
 from .recording.observer import Observer
 from .recording.ranks import Ranks
 from .records import Finding, Record, Step
@@ -87,6 +87,7 @@ class Monitor:
         ``basis`` holds columns (rows with ``rows=True``) or is a list of vectors. ``result`` is what your
         loop made of the vector; without it, the loss is filled in when the next call shows the new column.
         ``window=2`` projects on the last two vectors only, as Lanczos does, and measures the loss on all.
+        Arrays may be PyTorch's, JAX's or the Array API standard's, and may lead with batch axes.
         """
         return self._vectors.observe(basis, vector, result, rows, window)
 
@@ -108,12 +109,14 @@ class Monitor:
             return lambda function: self.orthogonalizer(function, rows=rows)
         return orthogonalizer(VectorHook(self._runs), f, rows)
 
-    def operator(self, A: Any, method: str = "lanczos") -> Any:
-        """Stand in for ``A`` in a Lanczos or Arnoldi loop that you cannot edit."""
+    def operator(self, A: Any, method: str = "lanczos", *, M: Any = None, rows: bool = False) -> Any:
+        """Stand in for ``A`` in a Lanczos, CG or Arnoldi loop that you cannot edit.
+
+        ``M`` is the loop's preconditioner, which the monitor applies once more for each product.
+        ``rows=True`` says that a block holds its vectors as rows, and makes ``X @ A`` a product too.
+        """
         require_choice("method", method, ("lanczos", "arnoldi"))
-        if hasattr(A, "shape") and len(A.shape) == 2 and self._runs.space.comm is None:
-            self._runs.space.require_length(A.shape[0])
-        stand_in = self._runs.operators[id(A)] = MonitoredOperator(A, ProductChain(self._runs, method))
+        stand_in = self._runs.operators[id(A)] = MonitoredOperator(self._runs, A, method, M, rows)
         return stand_in
 
     def solver(self, f: Callable[P, R]) -> Callable[P, R]:
@@ -158,17 +161,17 @@ class Monitor:
 
     def restart(self) -> None:
         """Say that your loop's next step begins a new cycle. `observe_lanczos` cannot tell by itself."""
-        self._runs.restarts += 1
+        self._runs.transforms.in_turn(self._runs.restart)
 
     @property
     def traces(self) -> list[Trace]:
         """One trace a run, in the order in which they began."""
-        return [self._trace(record) for record in self._observer.history.records()]
+        return [self._trace(record) for record in self._history().records()]
 
     @property
     def trace(self) -> Trace | None:
         """The latest trace, or None before the first run."""
-        record = self._observer.history.latest()
+        record = self._history().latest()
         return None if record is None else self._trace(record)
 
     @property
@@ -176,25 +179,37 @@ class Monitor:
         """The findings of every trace."""
         return [finding for trace in self.traces for finding in trace.findings]
 
+    def _history(self) -> History:
+        self._runs.transforms.settle()
+        return self._observer.history
+
     def _trace(self, record: Record) -> Trace:
         return self._traces.setdefault(id(record), Trace(record))
 
     def report(self) -> str:
         """A summary of all runs, grouped by call site, the worst first. Of a single run, its full report."""
-        history = self._observer.history
+        history = self._history()
         return report_runs(history.records(), history.dropped.copy())
 
     def _repr_html_(self) -> str:
         from .report.page import html_runs
 
-        history = self._observer.history
+        history = self._history()
         return html_runs(history.records(), history.dropped.copy())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all traces to one file, for `load`. Under MPI only rank 0 writes."""
         if self._observer.saves:
-            history = self._observer.history
+            history = self._history()
             write_traces(path, history.records(), history.dropped.copy())
+
+    def __reduce__(self) -> NoReturn:
+        refuse_to_pickle("A Monitor")
+
+    def __copy__(self) -> "Monitor":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
 
 def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:

@@ -1,16 +1,20 @@
 """Turn what a caller passes into arrays, or say what is wrong with it."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg.blas import dnrm2, dznrm2
 from scipy.sparse import issparse
 
+from .device import DeviceArray
+
 Array = NDArray[Any]
 
 
 def as_numbers(value: Any, name: str) -> Array:
+    if type(value) is DeviceArray:
+        return cast(Array, value)
     try:
         array: Array = value.toarray() if issparse(value) else np.asarray(value)
     except ValueError as error:
@@ -35,7 +39,7 @@ def as_basis(basis: Any, length: int, *, rows: bool = False) -> Array:
     listed = isinstance(basis, list | tuple)
     if basis is None or (listed and not basis):
         return np.empty((length, 0))
-    if listed and all(isinstance(item, np.ndarray) for item in basis):
+    if listed and all(isinstance(item, np.ndarray | DeviceArray) for item in basis):
         blocks = [as_columns(item, "basis", rows=rows) for item in basis]
         if lengths := {len(block) for block in blocks} - {length}:
             raise ValueError(f"basis must hold vectors of length {length}, got one of length {min(lengths)}")
@@ -60,8 +64,18 @@ def in_double(array: Array) -> Array:
     return array.astype(np.complex128 if array.dtype.kind == "c" else np.float64, copy=False)
 
 
+def largest_parts(block: Array) -> Array:
+    """The size of the largest real or imaginary part in each column; NaN where there is one."""
+    if not isinstance(block, np.ndarray):
+        return cast(Array, block.largest())
+    largest: Array = np.maximum(np.abs(block.real), np.abs(block.imag)).max(axis=0, initial=0.0)
+    return largest
+
+
 def times_power_of_two(array: Array, exponents: Any) -> Array:
     """Scale without rounding, also where the factor itself would overflow."""
+    if not isinstance(array, np.ndarray):  # the standard has no ldexp, and half of any exponent is in range
+        return array * np.ldexp(1.0, exponents // 2) * np.ldexp(1.0, exponents - exponents // 2)
     scaled: Array = np.ldexp(array.real, exponents)
     if array.dtype.kind == "c":
         scaled = scaled.astype(array.dtype)

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from .arrays import Array, as_basis, as_columns, in_double, spectral_norm
+from .arrays import Array, as_basis, as_columns, largest_parts, spectral_norm
+from .foreign import Form
+from .operands import is_plain, operands
 from .orthogonalize import project_out
 from .projection import Projection, project
 from .space import Space
@@ -24,25 +26,37 @@ class PublishedEstimate(NamedTuple):
 
 def condition(
     basis: Any, vector: Any, inner: Any = None, scale: Scale = "relative", *, rows: bool = False
-) -> "Condition":
+) -> "Condition | Any":
     """Condition numbers of projecting ``vector`` on the span of ``basis``.
 
     ``basis`` holds columns (rows with ``rows=True``) or is a list of vectors. ``inner`` is a Hermitian
     positive definite matrix or operator M, a function ``x -> Mx``, or a function ``(x, y) -> x^H M y``.
     ``scale`` says what a change in the residual is measured against: itself (``"relative"``), the vector
     (``"vector"``) or 1 (``"absolute"``); or it gives the factors for the basis, the vector and the residual.
+    With a leading batch axis, the result is a list.
     """
+    if is_plain(basis, vector):
+        return _condition(basis, vector, Space(inner).for_vectors(None, None), scale, rows, None)
+    given, space = operands(basis, vector, rows=rows), Space(inner)
+    conditions = np.empty(given.batch, object)
+    for index, member in given.members():
+        conditions[index] = _condition(member.basis, member.vector, member.space(space), scale, rows, member.form)
+    return conditions.tolist()
+
+
+def _condition(basis: Any, vector: Any, space: Space, scale: Scale, rows: bool, form: Form | None) -> "Condition":
     column = as_columns(vector, "vector", rows=rows)
     if column.shape[1] != 1 or not len(column):
         raise ValueError(f"vector must be one vector with at least one entry, got shape {column.shape}")
     columns = as_basis(basis, len(column), rows=rows)
+    columns, column = space.held(columns), space.held(column)
     for name, array in (("basis", columns), ("vector", column)):
-        if not np.isfinite(array).all():
+        if not np.isfinite(array if space.device is None else largest_parts(array)).all():
             raise ValueError(f"{name} must be finite, but it holds NaN or Inf")
-    space, scale = Space(inner), _checked_scale(scale)
+    scale = _checked_scale(scale)
     space.require_length(len(column))
     with np.errstate(all="ignore"):
-        return Condition(project(space, in_double(columns), in_double(column)), scale)
+        return Condition(project(space, columns, column), scale, form)
 
 
 class Condition:
@@ -66,8 +80,8 @@ class Condition:
     published: dict[str, PublishedEstimate]
     """The paper's Table 1: ``"wedin"``, ``"stewart"`` and ``"golub_van_loan"`` (also Higham's)."""
 
-    def __init__(self, projection: Projection, scale: Scale) -> None:
-        self._projection, self._scale = projection, scale
+    def __init__(self, projection: Projection, scale: Scale, form: Form | None = None) -> None:
+        self._projection, self._scale, self._form = projection, scale, form
         with np.errstate(all="ignore"):
             self._measure()
 
@@ -144,6 +158,10 @@ class Condition:
 
     def worst_perturbation(self) -> Array:
         """The change of the basis, of 2-norm 1 and with vectors as columns, that attains `exact`."""
+        perturbation = self._worst_perturbation()
+        return perturbation if self._form is None else cast(Array, self._form.restore_array(perturbation))
+
+    def _worst_perturbation(self) -> Array:
         p = self._projection
         length, count = len(p.residual), len(p.column_scales)
         if not count:
@@ -166,13 +184,14 @@ class Condition:
     def equilibrated(self) -> "Condition":
         """The same projection with each column of the basis scaled to norm 1."""
         p = self._projection
-        return Condition(replace(p, column_scales=np.ones_like(p.column_scales), basis_exponent=0), self._scale)
+        unit = replace(p, column_scales=np.ones_like(p.column_scales), basis_exponent=0)
+        return Condition(unit, self._scale, self._form)
 
     def orthonormalized(self) -> "Condition":
         """The same projection on an orthonormal basis of the same span."""
         rank = self._projection.q.shape[1]
         orthonormal = replace(self._projection, triangle=np.eye(rank), column_scales=np.ones(rank), basis_exponent=0)
-        return Condition(orthonormal, self._scale)
+        return Condition(orthonormal, self._scale, self._form)
 
     def __repr__(self) -> str:
         names = ("csc_theta", "kappa", "van_der_sluis", "estimate", "exact")

@@ -11,7 +11,7 @@ _MOST_PASSES = 4
 
 def project_out(space: Space, orthonormal: Array, block: Array) -> tuple[Array, Array, Array]:
     """Return the block's coordinates in the basis, its residual, and the residual's column norms."""
-    coordinates = np.zeros((orthonormal.shape[1], block.shape[1]), np.result_type(orthonormal, block))
+    coordinates = np.zeros((orthonormal.shape[1], block.shape[1]), np.result_type(orthonormal.dtype, block.dtype))
     for _ in range(_MOST_PASSES):
         correction = space.gram(orthonormal, block)
         coordinates = coordinates + correction
@@ -32,7 +32,9 @@ def orthonormalize(space: Space, block: Array) -> tuple[Array, Array]:
     """Factor ``block = QR``. A dependent column gets a zero column of Q and a zero pivot."""
     norms = space.norms(block)
     count = block.shape[1]
-    q = np.asfortranarray(block / np.where(norms > 0, norms, 1.0))
+    q = block / np.where(norms > 0, norms, 1.0)
+    if space.device is None:
+        q = np.asfortranarray(q)
     triangle = np.diag((norms > 0).astype(q.dtype))
     for j in range(1, count):
         coordinates, residual, (pivot,) = project_out(space, q[:, :j], q[:, j : j + 1])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from .arrays import Array, times_power_of_two
+from .arrays import Array, largest_parts, times_power_of_two
 from .compensated import compensated_residual
 from .orthogonalize import dependence_floor, orthonormalize, project_out
 from .space import Space
@@ -33,7 +33,7 @@ def project(space: Space, basis: Array, vector: Array) -> Projection:
     """Project the one column ``vector`` on the span of ``basis``."""
     exponents, vector_exponent = _exponents(basis), int(_exponents(vector)[0])
     basis, vector = times_power_of_two(basis, -exponents), times_power_of_two(vector, -vector_exponent)
-    q, triangle = np.linalg.qr(basis) if space.euclidean else orthonormalize(space, basis)
+    q, triangle = np.linalg.qr(basis) if space.euclidean and space.device is None else orthonormalize(space, basis)
     norms = np.linalg.norm(triangle, axis=0)
     unit_triangle = triangle / np.where(norms > 0, norms, 1.0)
 
@@ -73,6 +73,5 @@ def project(space: Space, basis: Array, vector: Array) -> Projection:
 
 
 def _exponents(block: Array) -> Array:
-    largest = np.maximum(np.abs(block.real), np.abs(block.imag)).max(axis=0, initial=0.0)
-    exponents: Array = np.frexp(largest)[1]
+    exponents: Array = np.frexp(largest_parts(block))[1]
     return exponents

@@ -1,16 +1,21 @@
 """The inner product: Euclidean or weighted, on one process or across MPI ranks."""
 
+import copy
 import inspect
 from collections.abc import Callable
 from itertools import chain
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from .arrays import Array, as_numbers, times_power_of_two
+from .arrays import Array, as_numbers, in_double, largest_parts, times_power_of_two
+from .device import Device
+from .foreign import Form, library_of
+from .linear_map import LinearMap, matrix_in_main_memory, number
 
 _SAFE_SQUARES = (1e-250, 1e250)
 _PACKING_SHOWS_FROM = 100_000
+_PANEL = 400_000  # entries that stay in the cache
 
 
 class IndefiniteInnerProduct(ValueError):
@@ -27,6 +32,8 @@ class Space:
         self._weigh: Callable[[Array], Any] | None = None
         self._pair: Callable[[Array, Array], Any] | None = None
         self._order: int | None = None
+        self.device: Device | None = None
+        self._inner = inner = matrix_in_main_memory(inner)
         if inner is None:
             return
         if isinstance(inner, list | np.ndarray):
@@ -46,6 +53,22 @@ class Space:
         else:
             self._weigh = inner
 
+    def for_vectors(self, form: Form | None, device: Device | None) -> "Space":
+        """The same inner product, for vectors that the caller holds in this form and on this device."""
+        if device is None and (self.euclidean or (form is None and not library_of(self._inner))):
+            return self
+        space = copy.copy(self)
+        space.device = device
+        if self._weigh is not None:
+            space._weigh = LinearMap(self._inner).on(form, device)
+        elif (pair := self._pair) is not None and form is not None:
+            space._pair = lambda left, right: number(pair(form.restore(left), form.restore(right)))
+        return space
+
+    def held(self, array: Array) -> Array:
+        """In double precision, where this space's vectors are."""
+        return in_double(array) if self.device is None else cast(Array, self.device.hold(array))
+
     def require_length(self, length: int) -> None:
         if self._order not in (None, length):
             raise ValueError(f"inner must be {length} x {length} to match vector, got order {self._order}")
@@ -62,6 +85,8 @@ class Space:
         """``left^H M right``. Pass the wide block as ``left``: it is neither copied nor weighted."""
         if self._pair is not None:
             return self.total(_pairwise(self._pair, left, right))
+        if self.device is not None:
+            return self.total((self.device.hold(self._weighted(right)).conj().T @ left).to_host().conj().T)
         return self.total(_product(self._weighted(right).conj().T, left).conj().T)
 
     def fused(self, lefts: list[Array], rights: list[Array]) -> tuple[list[Array], Array]:
@@ -72,10 +97,17 @@ class Space:
         if self._pair is not None:
             right = np.hstack(rights)
             return [self.gram(left, right) for left in lefts], self._squares(right)
-        adjoints = [self._weighted(right).conj().T for right in rights]
-        parts = [np.concatenate([_product(adjoint, left) for adjoint in adjoints]).conj().T for left in lefts]
-        pairs = (zip(adjoint, right.T, strict=True) for adjoint, right in zip(adjoints, rights, strict=True))
-        squares = np.array([row.dot(column).real for row, column in chain(*pairs)])
+        if self.device is not None:
+            right = np.hstack([self.held(right) for right in rights])
+            adjoint: Any = self._weighted(right).conj().T
+            products = (adjoint @ np.hstack([*lefts, right])).to_host().conj().T
+            *parts, last = np.split(products, np.cumsum([left.shape[1] for left in lefts]))
+            squares = last.diagonal().real
+        else:
+            adjoints = [self._weighted(right).conj().T for right in rights]
+            parts = [_products(adjoints, left).conj().T for left in lefts]
+            pairs = (zip(adjoint, right.T, strict=True) for adjoint, right in zip(adjoints, rights, strict=True))
+            squares = np.array([row.dot(column).real for row, column in chain(*pairs)])
         if self.comm is None:
             return parts, squares
         *parts, last = np.split(self.total(np.vstack([*parts, squares])), np.cumsum([len(part) for part in parts]))
@@ -86,7 +118,7 @@ class Space:
         squares = self._squares(block)
         if is_safe(squares.tolist()):
             return np.sqrt(squares)
-        exponents = np.frexp(self.total(np.abs(block).max(axis=0, initial=0.0)))[1]
+        exponents = np.frexp(self.total(largest_parts(block)))[1]
         squares = self._squares(times_power_of_two(block, -exponents))
         if (squares < 0).any():
             raise IndefiniteInnerProduct
@@ -95,6 +127,9 @@ class Space:
     def _squares(self, block: Array) -> Array:
         if self._pair is not None:
             squares = [self._pair(column.copy(), column.copy()) for column in block.T]
+        elif self.device is not None:
+            held, xp = self.device.hold(block), self.device.xp
+            squares = held.apply(lambda a, b: xp.sum(a * b, axis=0), held.conj(), self._weighted(held)).to_host()
         else:
             squares = list(map(np.vdot, block.T, self._weighted(block).T))
         return self.total(np.real(squares).astype(float))
@@ -102,8 +137,21 @@ class Space:
     def _weighted(self, block: Array) -> Array:
         if self._weigh is None or not block.shape[1]:
             return block
+        if self.device is not None:
+            return np.column_stack([self._weigh(column) for column in self.held(block).T])
         # Copies, because the user's function may write to its argument or reuse its output.
         return np.array([np.array(self._weigh(column.copy())).ravel() for column in block.T]).T
+
+
+def _products(blocks: list[Array], matrix: Array) -> Array:
+    """Of each block of rows with the matrix, stacked."""
+    length, count = matrix.shape
+    width = _PANEL // max(1, length) // 4 * 4
+    if not 4 <= width < count or matrix.strides[0] != matrix.itemsize or sum(map(len, blocks)) > 4:
+        return np.concatenate([_product(rows, matrix) for rows in blocks])
+    # A few columns at a time, so that only the first row's pass over them goes to main memory.
+    stacked = np.concatenate(blocks)[:, None]
+    return np.concatenate([stacked @ matrix[:, at : at + width] for at in range(0, count, width)], axis=2)[:, 0]
 
 
 def _product(rows: Array, matrix: Array) -> Array:

@@ -49,7 +49,7 @@ class BasisTracker:
     def __init__(self, space: Space, length: int, tolerance: float) -> None:
         self._space, self._tolerance = space, tolerance
         rank = 0 if space.comm is None else space.comm.Get_rank()
-        self._probe = np.random.default_rng([314159, rank]).standard_normal((length, 1))
+        self._probe = space.held(np.random.default_rng([314159, rank]).standard_normal((length, 1)))
         self.size = int(space.total(np.array([length]))[0])
         # Scaled so that a column's fingerprint is about as large as the column.
         self._probe *= math.sqrt(self.size) / space.norms(self._probe)[0]

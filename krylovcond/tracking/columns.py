@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..conditioning.arrays import Array
+from ..conditioning.space import Space
 
 
 class Columns:
@@ -37,6 +38,19 @@ class Columns:
 
     def truncate(self, count: int) -> None:
         self.count = min(count, self.count)
+
+
+class DeviceColumns(Columns):
+    """Of one length, on a device. Some libraries cannot write in place, so each append makes a new array."""
+
+    def append(self, column: Array) -> None:
+        self._buffer = np.column_stack([self.matrix, column] if self.count else [column])
+        self._length = len(column)
+        self.count += 1
+
+
+def columns_in(space: Space) -> Columns:
+    return Columns() if space.device is None else DeviceColumns()
 
 
 class Triangle(Columns):

@@ -8,7 +8,7 @@ from ..conditioning.arrays import Array
 from ..conditioning.orthogonalize import project_out
 from ..conditioning.precision import DOUBLE_EPS
 from ..conditioning.space import Space
-from .columns import Columns, Triangle
+from .columns import Columns, Triangle, columns_in
 from .growing_norm import NormedTriangle
 
 # The Gram matrix squares the condition number. Past this, keep an orthonormal Q as well.
@@ -53,7 +53,7 @@ class Factor:
         if self._q is None:
             norms = [*self.norms, norm]
             self.truncate(0)
-            self._q = Columns()
+            self._q = columns_in(self._space)
         for column_norm in norms:
             self._orthogonalize(self._q, basis[:, len(self.norms)], column_norm)
 

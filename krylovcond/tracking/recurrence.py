@@ -1,8 +1,10 @@
 """Simon's recurrence: a model of Lanczos's loss of orthogonality that needs only alpha and beta."""
 
 import math
+from functools import cache
 
 import numpy as np
+from scipy.linalg.blas import daxpy, dscal
 
 from ..conditioning.arrays import Array
 from ..conditioning.precision import Precision
@@ -11,53 +13,75 @@ from ..conditioning.precision import Precision
 # a hundred. Several draws do not all miss it.
 _DRAWS = 4
 _ADVICE_MARGIN = 4.0
+_OFFSETS = 4093
+_SHORT = 8192  # OpenBLAS wakes no thread for a vector up to this length
+
+
+@cache
+def _noise(size: int) -> tuple[Array, list[int]]:
+    """Drawing afresh would cost more than the recurrence, so each step reads one pool from another place."""
+    generator = np.random.default_rng(141421)
+    return generator.uniform(-1.0, 1.0, size + _OFFSETS), generator.permutation(_OFFSETS).tolist()
+
+
+def _axpy_in_pieces(
+    source: Array, target: Array, size: int, factor: float, start: int = 0, stride: int = 1, to: int = 0
+) -> None:
+    for at in range(0, size, _SHORT):
+        daxpy(source, target, min(_SHORT, size - at), factor, start + at, stride, to + at)
 
 
 class OmegaRecurrence:
-    """``omega[k, d]`` stands for the inner product of the newest vector with vector k, in draw d."""
+    """Entry ``k * _DRAWS + d`` stands for the inner product of a vector with vector k, in draw d.
+
+    The coefficients are repeated to match, so that all work is on contiguous memory. A vector's product with
+    itself is left out: the recurrence would only cancel it.
+    """
 
     def __init__(self, precision: Precision, *, guided: bool) -> None:
         self._precision, self._guided = precision, guided
-        self._coefficients: Array = np.zeros((2, 64, 1))
-        self._omegas: Array = np.zeros((2, 64, _DRAWS))
-        self._omegas[0, 0] = 1.0
-        self._generator = np.random.default_rng(141421)
+        self._rows: list[Array] = [np.zeros(0)] * 5
+        self._make_room(64 * _DRAWS)
         self._count = 0
-        self._operator_norm = 0.0
+        self._operator_norm = self._previous_beta = 0.0
         self._gone = self._second_of_pair = False
+
+    def _make_room(self, size: int) -> None:
+        self._rows = [np.concatenate([row, np.zeros(size - len(row))]) for row in self._rows]
+        self._pool, self._offsets = _noise(size)
 
     def advance(self, alpha: float, beta: float) -> tuple[float, bool]:
         """Return the modelled loss of the new vector, and whether to reorthogonalize it."""
         if self._gone:
             return 1.0, True
-        j = self._count
-        if j + 2 > self._omegas.shape[1]:
-            longer = ((0, 0), (0, j), (0, 0))
-            self._coefficients, self._omegas = np.pad(self._coefficients, longer), np.pad(self._omegas, longer)
-        alphas, betas = self._coefficients
-        current, new = self._omegas[j % 2], self._omegas[1 - j % 2]
-        alphas[j], betas[j] = alpha, beta
-        previous_beta = float(betas[j - 1, 0]) if j else 0.0
+        j, previous_beta = self._count, self._previous_beta
+        old, size = j * _DRAWS, (j + 1) * _DRAWS
+        if size > len(self._rows[0]):
+            self._make_room(2 * old)
+        alphas, betas, spare, *omegas = self._rows
+        current, new = omegas[j % 2], omegas[1 - j % 2][:size]
+        alphas[old:size], betas[old:size] = alpha, beta
         self._operator_norm = max(self._operator_norm, abs(alpha) + beta + previous_beta)
-        rounding = self._precision.eps * self._operator_norm
+        rounding, offset = self._precision.eps * self._operator_norm, self._offsets[j % _OFFSETS]
 
-        noise = self._generator.uniform(-1.0, 1.0, (j + 1, _DRAWS))
-        terms = rounding * noise
-        terms[:j] += betas[:j] * current[1 : j + 1] + (alphas[:j] - alpha) * current[:j] - previous_beta * new[:j]
-        if j:
-            terms[1:j] += betas[: j - 1] * current[: j - 1]
         loss = 1.0
         if beta > rounding:
-            new[: j + 1] = terms / beta
-            loss = min(1.0, math.sqrt(np.square(new[: j + 1]).sum() / _DRAWS))
-        new[j + 1] = 1.0
-        self._count += 1
+            axpy, scale = daxpy if size <= _SHORT else _axpy_in_pieces, 1 / beta  # a fifth of NumPy's overhead
+            dscal(-previous_beta * scale, new)
+            axpy(self._pool, new, size, rounding * scale, offset)
+            if j:
+                terms, own, links = spare[:old], current[:old], betas[:old]
+                axpy(np.multiply(np.subtract(alphas[:old], alpha, terms), own, terms), new, old, scale)
+                axpy(np.multiply(links, current[_DRAWS:size], terms), new, old, scale)
+                axpy(np.multiply(links, own, terms), new, old, scale, 0, 1, _DRAWS)
+            loss = min(1.0, math.sqrt(new.dot(new) / _DRAWS))
+        self._count, self._previous_beta = j + 1, beta
 
         # The recurrence has three terms, so a loss is only removed by cleaning two vectors in a row.
         advise = self._second_of_pair or loss > self._precision.lost / _ADVICE_MARGIN
         self._second_of_pair = advise and not self._second_of_pair
         if advise and self._guided:
-            new[: j + 1] = self._precision.eps * noise
+            new[:] = self._precision.eps * self._pool[offset : offset + size]
             loss = self._precision.eps * math.sqrt(j + 1)
         self._gone = loss >= 1.0
         return loss, advise

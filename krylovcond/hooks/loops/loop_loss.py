@@ -8,6 +8,7 @@ from ...conditioning.arrays import Array, spectral_norm
 from ...conditioning.space import Space
 from ...recording.recorder import Recorder
 from ...tracking.basis import Change, Measurement
+from ...tracking.device_memory import DeviceCopies, DeviceSketch
 from ...tracking.memory import Copies, Memory, Sketch
 
 _WIDEST_WINDOW = 64  # a basis that grows past this is taken never to slide
@@ -18,7 +19,7 @@ class LoopLoss:
 
     def __init__(self, space: Space, recorder: Recorder, *, trust_columns: bool) -> None:
         self._space, self._recorder, self._trust_columns = space, recorder, trust_columns
-        self._memory: Memory | None = None
+        self._memory: Memory | DeviceCopies | DeviceSketch | None = None
         self._whole = recorder.orthogonality != "sketch"  # the caller's basis holds every vector of the cycle
         self._norms: list[float] = []  # of the vectors seen so far
         self._previous: Measurement | None = None
@@ -50,7 +51,7 @@ class LoopLoss:
             earlier = seen.earlier_products / np.array(self._norms)[:, None]
         else:
             earlier = seen.earlier_products
-            self._recorder.record.estimator = "exact" if isinstance(self._memory, Copies) else "sketch"
+            self._recorder.record.estimator = "sketch" if self._memory is None else self._memory.name
 
         made = [column - seen.first_measured for column in fresh[: self._previous_width]]
         if made and min(made) >= 0 and not self._appended_as_it_was(seen, made[0]):
@@ -79,7 +80,10 @@ class LoopLoss:
         if self._whole and len(self._norms) > _WIDEST_WINDOW:
             return
         memory = self._memory
-        if self._recorder.orthogonality == "exact":
+        if self._space.device is not None:
+            exact = self._recorder.orthogonality == "exact"
+            memory = memory or (DeviceCopies() if exact else DeviceSketch(self._space, len(block), sums=4))
+        elif self._recorder.orthogonality == "exact":
             memory = memory or Copies()
         elif memory is None or not np.can_cast(block.dtype, memory.matrix.dtype):
             real_sums = () if memory is None else memory.matrix.T

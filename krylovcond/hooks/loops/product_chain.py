@@ -1,23 +1,26 @@
 """Find the steps of a loop from its products alone."""
 
 import weakref
+from collections import deque
 from collections.abc import Callable
 
 import numpy as np
 
-from ...conditioning.arrays import Array, in_double, spectral_norm
-from ...conditioning.orthogonalize import orthonormalize, project_out
-from ...conditioning.precision import working_dtype
-from ...conditioning.space import is_safe
+from ...conditioning.arrays import Array
+from ...conditioning.space import Space
 from ...recording.callsite import calling_solver
 from ...recording.recorder import Recorder
 from ...records.catalogue import SOLVERS, Stopping
-from ...tracking.basis import Measurement
-from ...tracking.columns import Columns
+from .batches import Member
+from .directions import Directions
+from .long_lanczos import LongLanczos
+from .preconditioned import PreconditionedLanczos, RightArnoldi
+from .products import PARALLEL, Follower, Method, Product, are_units, cosine, method_shown, outside, repeats
+from .projections import Projections
 from .runs import Runs
+from .tally import Tally
 from .vector_run import VectorRun
 
-_PARALLEL = 0.9
 # A matrix function's recurrence is a plain loop, whose basis matters as a user's own does.
 _HOSTS = {name for name, solver in SOLVERS.items() if solver.stopping is not Stopping.UPDATE}
 
@@ -26,17 +29,17 @@ class ProductChain:
     """Links products into cycles: each input must follow from the product before it.
 
     Not every product is a step. Loops also compute true residuals and check Ritz vectors, so a product that
-    breaks a chain is held back until the next one shows whether it began a new chain.
+    breaks a chain is held back until a later one shows whether it began a new chain, and of which method.
     """
 
-    def __init__(self, runs: Runs, method: str) -> None:
-        self._runs, self._space, self.method = runs, runs.space, method
-        self.is_serial = runs.space.comm is None
+    def __init__(self, runs: Runs, method: str, member: Member = (), *, preconditioned: bool = False) -> None:
+        self._runs, self.method, self._member, self._preconditioned = runs, method, member, preconditioned
         self.recorder: Recorder | None = None
         self._callback: weakref.ref[object] | None = None
         self._precondition: Callable[[Array], Array] | None = None
-        self._run: VectorRun
-        self._held: tuple[Array, Array] | None = None
+        self._held: deque[Product] = deque(maxlen=2)
+        self._space, self._unread = runs.space, 0
+        self._length: int | None = None
 
     def pair(self, callback: object, precondition: Callable[[Array], Array] | None) -> None:
         """For as long as a solver's ``callback`` lives: follow gmres on M A, or with None, record nothing."""
@@ -51,46 +54,67 @@ class ProductChain:
 
     def confirm_step(self, residual: float) -> None:
         """The latest product was a step, after which the solver had this residual."""
-        if self.recorder is not None and self._held is not None:
-            held, self._held = self._held, None
-            self.recorder.guard(self._begin, *held)
+        if self.recorder is not None and self._held:
+            self.recorder.guard(self._begin, self._held[-1], Method.PLAIN)
         if self.recorder is not None and self.recorder.count:
+            self._tally = Tally()  # the callback vouches for the steps
+            self.recorder.record.unmonitored = self.recorder.fault
             self.recorder.amend("residual", residual)
             self.recorder.notify()
 
-    def product(self, x: Array, y: Array) -> None:
-        if (
-            self._is_muted()
-            or x.ndim not in (1, 2)
-            or x.size != y.size
-            or x.dtype.kind not in "iufc"
-            or y.dtype.kind not in "iufc"
-        ):
-            return
-        x, y = (np.reshape(v, x.shape if x.ndim == 2 else (len(x), 1)) for v in (x, y))
-        if self.is_serial and not x.any():
+    def product(self, product: Product, dtype: str, space: Space) -> None:
+        x = product.x
+        if self._is_muted() or (space.comm is None and not x[:: len(x) // 3 + 1].any() and not x.any()):
             return  # SciPy applies an operator to zeros to learn its dtype
-        if self.recorder is None or self.recorder.closed or len(x) != self._length or self._left_its_host():
-            self._runs.close(self.recorder)
-            self._open(len(x), working_dtype(x.dtype, y.dtype))
+        recorder = self.recorder
+        moved = len(x) != self._length or space.device != self._space.device
+        if recorder is None or recorder.closed or moved or self._left_its_host():
+            self._runs.close(recorder)
+            self._space = space
+            recorder = self._open(len(x), dtype)
+        if not self._blind:
+            recorder.guard(self._link, product)
         assert self.recorder is not None
-        self.recorder.guard(self._link, in_double(x), y)
-        self._runs.ranks.notify(self.recorder)  # linking may have replaced the recorder
+        self._complain(self.recorder)  # linking may have replaced the recorder
+        self._runs.ranks.notify(self.recorder)
 
-    def _open(self, length: int, dtype: str) -> None:
+    def unreadable(self, why: str) -> None:
+        """A product whose vectors could not be read. One or two may be no part of any loop."""
+        self._unread += 1
+        if self._is_muted() or self._unread < 3:
+            return
+        if self.recorder is None or self.recorder.closed:
+            self._open(None, "float64")
+            self._tally.gap = self._unread - 1
+        assert self.recorder is not None
+        self._tally.gap += 1
+        self._complain(self.recorder, why)
+
+    def forget_a_lone_step(self) -> None:
+        """For a first product that proves to have been no step."""
+        if self.recorder is not None and self.recorder.count <= 1 and not self._established:
+            self.recorder.discard()
+            self._runs.close(self.recorder)
+
+    def _open(self, length: int | None, dtype: str, *, cg: bool = False) -> Recorder:
         self._host = calling_solver(_HOSTS)
         self._shown = "every step" if self._host is None else SOLVERS[self._host].products_show
-        self._blind = False
+        self._blind, self._is_cg = False, cg
         solver = self._host if self._host and self._shown == "every step" else self._precondition and "gmres"
-        self.recorder = self._runs.open(self, self.method, length, dtype, solver)
+        self.recorder = recorder = self._runs.open(
+            self, "lanczos" if cg else self.method, length, dtype, solver, self._member, cg or self._preconditioned
+        )
         if self._shown == "nothing":
             self._go_blind(f"The products of {self._host} do not show its basis")
-        self._run = VectorRun(self._runs, self.recorder, length, from_operator=True)
         self._length, self._restarts = length, self._runs.restarts
-        self._basis, self._width = Columns(), 0
-        self._latest: Measurement | None = None
-        self._held = None
-        self._established = False
+        self._run: VectorRun | None = None
+        self._follower: Follower | None = None
+        self._lone: Product | None = None  # a cycle's first product, until the second shows the method
+        self._last_input: Array | None = None
+        self._last_check: Array | None = None
+        self._held.clear()
+        self._tally, self._established = Tally(), False
+        return recorder
 
     def _left_its_host(self) -> bool:
         return self._host is not None and calling_solver((self._host,)) is None
@@ -100,112 +124,137 @@ class ProductChain:
         self._blind = True
         self.recorder.record.unmonitored = f"{cause}. Use monitor.solver({self._host}) instead of monitor.operator."
 
-    def _link(self, x: Array, y: Array) -> None:
-        assert self.recorder is not None
-        if self._blind:
+    def _complain(self, recorder: Recorder, advice: str | None = None) -> None:
+        if self._blind or recorder.fault is not None:
             return
-        y = in_double(y if self._precondition is None else self._precondition(y.copy()))
-        held, self._held = self._held, None
-        norms, along = self._compare(x)
-        if self._restarts != self._runs.restarts or not np.isfinite(norms).all():
-            self._begin(x, y)
-        elif self._shown == "the first cycle" and held is None and self._restarted_implicitly(along):
+        if self._host is not None:
+            advice = f"Use monitor.solver({self._host}) instead of monitor.operator."
+        elif self._preconditioned:
+            advice = advice or "Check that M is the loop's own preconditioner, or call monitor.observe in the loop."
+        advice = advice or "If the loop has a preconditioner, pass it as M=; or else call monitor.observe in the loop."
+        recorder.record.unmonitored = self._tally.complaint(recorder.count, advice)
+
+    def _link(self, product: Product) -> None:
+        if self._precondition is not None:
+            image = self._precondition(product.y.copy()) if product.image is None else product.image
+            product = Product(product.x, image)
+        if self._restarts != self._runs.restarts:
+            self._restarts, self._follower, self._lone, self._last_input = self._runs.restarts, None, None, None
+            self._held.clear()
+        if self._follower is None and product.image is None:
+            self._begin(product, Method.PLAIN)
+        elif not self._shows_cg(product) and not self._extend(product):
+            self._place(product.held(self._space))
+
+    def _shows_cg(self, product: Product) -> bool:
+        """Asked before the second product is linked, since a unit search direction passes for a faulty vector."""
+        if self._lone is None or self._shown != "every step" or product.x.shape != self._lone.x.shape:
+            return False
+        assert self.recorder is not None
+        space, precision, x = self._space, self.recorder.record.precision, self._space.held(product.x)
+        (overlap,), squares = space.fused([space.held(self._lone.x)], [x])
+        if np.abs(np.r_[overlap[:, 0], squares - 1]).max() <= precision.lost:
+            return False
+        if method_shown(space, self._lone.held(space), x, precision) is not Method.CG:
+            return False
+        self._begin(self._lone, Method.CG)
+        return self._extend(product)
+
+    def _extend(self, product: Product) -> bool:
+        if self._follower is None or not self._follower.extend(product, adjacent=not self._held):
+            return False
+        if self._lone is not None:
+            self._tally.link()
+        self._tally.link()
+        self._established, self._lone, self._last_input, self._last_check = True, None, product.x, None
+        self._held.clear()
+        return True
+
+    def _place(self, product: Product) -> None:
+        """A product that is not the next step: a repeat, the second of a new cycle, or one to hold back."""
+        recorder, space, x = self.recorder, self._space, product.x
+        assert recorder is not None
+        record, norms = recorder.record, space.norms(x)
+        if not np.isfinite(norms).all():
+            self._begin(product, Method.PLAIN)
+            return
+        recent = [*(held.x for held in self._held), *([] if self._last_input is None else [self._last_input])]
+        if any(repeats(space, x, earlier, record.precision) for earlier in recent):
+            return
+        for first in reversed(self._held):
+            if (method := method_shown(space, first, x, record.precision)) is not None:
+                self._tally.gap = max(0, self._tally.gap - 1)
+                self._begin(first, method)
+                if self._extend(product):
+                    return
+                break
+        ended = recorder.count and not record.value(recorder.count - 1, "csc_theta") < record.precision.ill_conditioned
+        if self._shown == "the first cycle" and self._established and not self._held and not ended:
             # ARPACK goes on from the same residual, so the restart shows one step late.
             for name in ("csc_theta", "condition", "alpha", "beta"):
-                self.recorder.amend(name, np.nan)
-            self.recorder.record.hessenberg.pop(self.recorder.count - 1, None)
+                recorder.amend(name, np.nan)
+            record.hessenberg.pop(recorder.count - 1, None)
             self._go_blind(f"After a restart, the products of {self._host} do not show the vectors that it kept")
-        elif held is not None and self._follows(x, *held):
-            self._begin(*held)
-            self._extend(x, y)
-        elif held is None and self._latest is not None and self._continues(x, norms, along):
-            self._extend(x, y)
-        elif self._established or self._leaves_the_units(norms):
-            self._held = x, y.copy()
+        elif (
+            self._lone is not None
+            and product.image is None
+            and are_units(norms, record.precision)
+            and (ended or self._was_preamble())
+        ):
+            self._begin(product, Method.PLAIN)
         else:
-            if self._was_preamble(norms):
-                record = self.recorder.record
-                self.recorder.discard()
-                self._runs.close(self.recorder)
-                self._open(self._length, record.dtype)
-            self._begin(x, y)
+            self._tally.gap += not (self._established and self._checks_a_ritz_pair(product))
+            self._held.append(product.kept())
 
-    def _restarted_implicitly(self, along: float) -> bool:
-        assert self.recorder is not None
-        precision, latest = self.recorder.record.precision, self._latest
-        if not self._established or latest is None:
-            return False
-        return latest.csc_theta < precision.ill_conditioned and along < 1 - precision.lost
-
-    def _compare(self, x: Array) -> tuple[Array, float]:
-        """The input's norms, and its cosine with the latest step's residual; in one reduction where it can."""
-        residual = None if self._latest is None else self._latest.residual
-        if self._latest is None or residual is None or x.shape != residual.shape:
-            return self._space.norms(x), 0.0
-        if x.shape[1] == 1:
-            (product,), squares = self._space.fused([residual], [x])
-            if is_safe(squares.tolist()) and self._latest.csc_theta < np.inf:
-                return np.sqrt(squares), float(abs(product[0, 0]) / np.sqrt(squares[0]) * self._latest.csc_theta)
-        return self._space.norms(x), self._cosine(x, residual)
-
-    def _was_preamble(self, norms: Array) -> bool:
+    def _was_preamble(self) -> bool:
         """Whether the only product so far was of x0 or a raw start vector, before the unit vectors began."""
         assert self.recorder is not None
-        if self.recorder.count != 1 or self._latest is None:
+        if self._lone is None or self._established or self.recorder.count != 1:
             return False
-        return self._are_units(norms) and not self._are_units(np.array(self._latest.column_norms))
+        return not are_units(self._space.norms(self._space.held(self._lone.x)), self.recorder.record.precision)
 
-    def _leaves_the_units(self, norms: Array) -> bool:
-        """A loop that has been multiplying unit vectors is up to something else with this one."""
-        latest = self._latest
-        return latest is not None and self._are_units(np.array(latest.column_norms)) and not self._are_units(norms)
-
-    def _are_units(self, norms: Array) -> bool:
+    def _checks_a_ritz_pair(self, product: Product) -> bool:
+        """The residuals of Ritz pairs are small, or else all lie along the next vector of the basis."""
         assert self.recorder is not None
-        return bool((np.abs(norms - 1) <= self.recorder.record.precision.lost).all())
+        space, residual = self._space, outside(self._space, product.x, product.y)
+        if (space.norms(residual) <= self.recorder.record.precision.lost**0.5 * space.norms(product.y)).all():
+            return True
+        earlier, self._last_check = self._last_check, residual
+        return earlier is not None and cosine(space, earlier, residual) > PARALLEL
 
-    def _cosine(self, one: Array, other: Array) -> float:
-        units = [orthonormalize(self._space, block)[0] for block in (one, other)]
-        return spectral_norm(self._space.gram(*units))
+    def _begin(self, first: Product, method: Method) -> None:
+        """Begin a cycle; and a run too, if this is a solve by CG or follows one."""
+        recorder, cg = self.recorder, method is Method.CG
+        assert recorder is not None
+        if cg and first is self._lone and recorder.count == 1 and self.method == "lanczos":
+            recorder.truncate(0)  # the first step is the same, and on_step has heard of it
+            recorder.record.purpose, self._is_cg, self._run = "linear", True, None
+            recorder.describe(recorder.record.size, recorder.record.dtype)
+        elif cg or self._was_preamble() or (self._is_cg and np.isfinite(self._space.norms(first.x)).all()):
+            self._tally.end_gap()
+            self._complain(recorder)
+            if recorder.record.unmonitored is None:
+                self.forget_a_lone_step()
+            self._runs.close(recorder)
+            recorder = self._open(self._length, recorder.record.dtype, cg=cg)
+        self._tally.end_gap()
+        self._tally.gap = 1
+        self._held.clear()
+        self._lone, self._last_input = first.kept(), first.x
+        hidden = method is Method.RIGHT or (cg and first.image is not None)
+        follow = self._follow_preconditioned if hidden else self._follow_plain
+        self._follower = Directions(self._space, first, follow) if cg else follow(first)
 
-    def _follows(self, x: Array, earlier_x: Array, earlier_y: Array) -> bool:
-        residual = project_out(self._space, orthonormalize(self._space, earlier_x)[0], earlier_y)[1]
-        return x.shape == earlier_x.shape and self._cosine(x, residual) > 0.999
-
-    def _continues(self, x: Array, norms: Array, along: float) -> bool:
+    def _follow_preconditioned(self, first: Product) -> Follower:
         assert self.recorder is not None
-        assert self._latest is not None
-        residual = self._latest.residual
-        if residual is None or x.shape != residual.shape or self._run.tracker is None:
-            return False
-        precision = self.recorder.record.precision
-        if self._was_preamble(norms):
-            return along > 1 - precision.lost
-        if self._leaves_the_units(norms):
-            return False
-        if along > _PARALLEL:
-            return True
-        # Reorthogonalizing takes out parts along vectors that a Lanczos window no longer holds.
-        if along > 0.1 and self._cosine(x, self._basis.matrix[:, -self._width :]) < precision.lost:
-            return True
-        # A faulty orthogonalizer leaves parts along the basis, but what lies outside it is still the residual.
-        outside = self._run.tracker.measure(self._basis.matrix, x, keep_residual=True)
-        if outside is None or outside.residual is None or outside.csc_theta > precision.ill_conditioned:
-            return False
-        return self._cosine(outside.residual, residual) > _PARALLEL
+        kind = PreconditionedLanczos if self.recorder.record.method == "lanczos" else RightArnoldi
+        return kind(self._space, self.recorder, first)
 
-    def _begin(self, x: Array, y: Array) -> None:
-        self._run.restart()
-        self._basis.truncate(0)
-        self._restarts, self._latest = self._runs.restarts, None
-        self._extend(x, y)
-
-    def _extend(self, x: Array, y: Array) -> None:
-        self._width = x.shape[1]
-        self._established |= self._latest is not None
-        kept = list(self._basis.matrix[:, -self._width :].T.copy()) if self.method == "lanczos" else []
-        if kept:
-            self._basis.truncate(0)
-        for column in (*kept, *x.T):
-            self._basis.append(column)
-        self._latest = self._run.step(self._basis.matrix, y, None, None)
+    def _follow_plain(self, first: Product) -> Follower:
+        assert self.recorder is not None
+        space, recorder, exact = self._space, self.recorder, self._shown == "the first cycle"
+        guided = self._runs.declared is not None and self._runs.declared.guided
+        if not exact and not guided and LongLanczos.suits(space, recorder, first):
+            return LongLanczos(recorder, first, implied=self._is_cg)
+        self._run = self._run or VectorRun(self._runs, space, recorder, len(first.x), from_operator=True)
+        return Projections(self._run, space, recorder, first, exact=exact, implied=self._is_cg)

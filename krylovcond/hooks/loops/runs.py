@@ -3,15 +3,17 @@
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 from ...conditioning.space import Space
-from ...recording.callsite import locate
 from ...recording.lifecycle import ending
 from ...recording.observer import Observer
 from ...recording.recorder import Recorder
 from ...records import Outcome, Record
+from .batches import Member
 from .collective import Collective
+from .transforms import Transforms, call_site
 
 
 class Declaration(NamedTuple):
@@ -29,21 +31,33 @@ class Runs:
     def __init__(self, observer: Observer, space: Space) -> None:
         self.observer, self.space = observer, space
         self.ranks = Collective(space.comm, observer)
+        self.transforms = Transforms()
         self.declared: Declaration | None = None
+        self._outer: list[Declaration | None] = []
         self.restarts = 0
         self._open: dict[Recorder, weakref.finalize[..., object]] = {}
         self.operators: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()  # by id of their A
 
-    def open(self, owner: object, method: str, size: int | None, dtype: str, solver: str | None = None) -> Recorder:
-        """``solver`` names the linear solver, if the loop is known to be one."""
+    def open(
+        self,
+        owner: object,
+        method: str,
+        size: int | None,
+        dtype: str,
+        solver: str | None = None,
+        member: Member = (),
+        linear: bool = False,
+    ) -> Recorder:
+        """``linear`` says that the loop is a linear solver, and ``solver`` names it if it is one that we know."""
         declared = self.declared or Declaration()
-        call_site, origin = locate()
+        site, origin = call_site()
+        label = f"{declared.label or 'batch'}{list(member)}" if member else declared.label
         record = Record(
             method,
-            "linear" if solver else "basis",
+            "linear" if solver or linear else "basis",
             solver,
-            label=declared.label,
-            call_site=call_site,
+            label=label,
+            call_site=site,
             origin=origin,
             size=size,
             dtype=declared.dtype or dtype,
@@ -63,18 +77,31 @@ class Runs:
         for recorder in list(self._open):
             self.close(recorder, outcome, detail)
 
+    def restart(self) -> None:
+        self.restarts += 1
+
     @contextmanager
     def declare(self, declaration: Declaration) -> Iterator[None]:
-        self.close_all()
-        outer, self.declared = self.declared, declaration
+        self.transforms.in_turn(partial(self._enter, declaration))
         try:
-            yield
+            try:
+                yield
+            finally:
+                self.transforms.settle()
         except BaseException as error:
             self.close_all(*ending(error))
             raise
         finally:
-            self.declared = outer
-            self.close_all()
+            self.transforms.in_turn(self._leave)
+
+    def _enter(self, declaration: Declaration) -> None:
+        self.close_all()
+        self._outer.append(self.declared)
+        self.declared = declaration
+
+    def _leave(self) -> None:
+        self.declared = self._outer.pop()
+        self.close_all()
 
 
 def _close_if_alive(runs: "weakref.ref[Runs]", recorder: "weakref.ref[Recorder]") -> None:

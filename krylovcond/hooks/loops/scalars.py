@@ -5,35 +5,57 @@ from typing import Any
 
 import numpy as np
 
-from ...conditioning.arrays import as_numbers
+from ...conditioning.arrays import Array, as_numbers
+from ...conditioning.foreign import coarsest, is_array, mapped, on_host
 from ...conditioning.precision import working_dtype
+from ...recording.guard import quietly
 from ...recording.recorder import Recorder
 from ...records import REORTHOGONALIZE, Step
 from ...tracking.recurrence import OmegaRecurrence
+from .batches import Member, step_to_come, worst
 from .runs import Runs
+from .transforms import uncompiled
+
+_DOUBLES = (float, np.float64)
 
 
 class LanczosScalars:
-    def __init__(self, runs: Runs) -> None:
-        self._runs = runs
+    def __init__(self, runs: Runs, member: Member = ()) -> None:
+        self._runs, self._member = runs, member
+        self._members: dict[Member, LanczosScalars] = {}
         self._recorder: Recorder | None = None
         self._recurrence: OmegaRecurrence | None = None
         self._restarts = 0
 
     def observe(self, alpha: Any, beta: Any) -> Step:
-        diagonal = alpha if type(alpha) is float else _number(alpha, "alpha").real
-        length = abs(beta if type(beta) is float else _number(beta, "beta"))
+        if not self._runs.transforms.deferring:
+            if type(alpha) in _DOUBLES and type(beta) in _DOUBLES:
+                return self._record(float(alpha), abs(float(beta)), "float64")
+            if isinstance(alpha, np.number) and isinstance(beta, np.number):
+                return self._record(float(alpha.real), float(abs(beta)), working_dtype(alpha.dtype, beta.dtype))
+        step = uncompiled(self._runs.transforms.deliver)(self._record_any, alpha, beta, check=_coefficients)
+        return step or step_to_come()
+
+    def _record_any(self, mapped_axes: int, alpha: Any, beta: Any) -> Step:
+        (alphas, betas), dtype, steps = _coefficients(mapped_axes, alpha, beta), coarsest(alpha, beta), []
+        for member in np.ndindex(alphas.shape):
+            if member and member not in self._members:
+                self._members[member] = LanczosScalars(self._runs, member)
+            hook = self._members[member] if member else self
+            steps.append(hook._record(float(alphas[member].real), float(abs(betas[member])), dtype))
+        return worst(steps)
+
+    def _record(self, diagonal: float, length: float, dtype: str) -> Step:
         recorder = self._recorder
         if recorder is None or recorder.closed:
-            recorder = self._recorder = self._runs.open(self._runs, "lanczos", None, _dtype_of(alpha, beta))
+            recorder = self._recorder = self._runs.open(self._runs, "lanczos", None, dtype, member=self._member)
             self._begin_cycle(recorder)
         elif self._restarts != self._runs.restarts:
             self._begin_cycle(recorder)
         if self._recurrence is None or not math.isfinite(diagonal + length):
             recorder.lanczos(diagonal, length)
         else:
-            with np.errstate(all="ignore"):
-                loss, advised = self._recurrence.advance(diagonal, length)
+            loss, advised = quietly(self._recurrence.advance, diagonal, length)
             recorder.lanczos(diagonal, length, loss, flags=REORTHOGONALIZE * advised)
         self._runs.ranks.notify(recorder)
         return Step(recorder.record, recorder.count)
@@ -48,20 +70,29 @@ class LanczosScalars:
 
 
 class ArnoldiColumns:
-    def __init__(self, runs: Runs) -> None:
-        self._runs = runs
+    def __init__(self, runs: Runs, member: Member = ()) -> None:
+        self._runs, self._member = runs, member
+        self._members: dict[Member, ArnoldiColumns] = {}
         self._recorder: Recorder | None = None
 
     def observe(self, column: Any) -> Step:
-        entries = as_numbers(column, "column")
-        if entries.ndim != 1 or len(entries) < 2:
-            raise ValueError(
-                "column must be one Hessenberg column with the subdiagonal entry last, such as H[:j + 2, j], "
-                f"got shape {entries.shape}"
-            )
+        if type(column) is np.ndarray and column.ndim == 1 and column.dtype.kind in "fc" and len(column) > 1:
+            self._runs.transforms.settle()
+            return self._record(column, working_dtype(column.dtype))
+        return uncompiled(self._runs.transforms.deliver)(self._record_any, column, check=_entries) or step_to_come()
+
+    def _record_any(self, mapped_axes: int, column: Any) -> Step:
+        entries, dtype, steps = _entries(mapped_axes, column), coarsest(column), []
+        for member in np.ndindex(entries.shape[:-1]):
+            if member and member not in self._members:
+                self._members[member] = ArnoldiColumns(self._runs, member)
+            steps.append((self._members[member] if member else self)._record(entries[member], dtype))
+        return worst(steps)
+
+    def _record(self, entries: Array, dtype: str) -> Step:
         recorder = self._recorder
         if recorder is None or recorder.closed:
-            recorder = self._recorder = self._runs.open(self._runs, "arnoldi", None, working_dtype(entries.dtype))
+            recorder = self._recorder = self._runs.open(self._runs, "arnoldi", None, dtype, member=self._member)
         elif len(entries) - 1 < recorder.width or len(entries) == 2:
             recorder.restart()
         with np.errstate(all="ignore"):
@@ -70,16 +101,39 @@ class ArnoldiColumns:
         return Step(recorder.record, recorder.count)
 
 
-def _number(value: Any, name: str) -> complex:
-    if isinstance(value, float):
-        return float(value)
+def _entries(mapped_axes: int, column: Any) -> Array:
+    entries = as_numbers(mapped(on_host, column), "column")
+    if mapped_axes and isinstance(column, list | tuple):  # each entry has the batch axes
+        entries = np.moveaxis(entries, 0, -1)
+    if entries.ndim <= mapped_axes or entries.shape[-1] < 2 or not entries.size:
+        raise ValueError(
+            "column must be one Hessenberg column with the subdiagonal entry last, such as H[:j + 2, j], "
+            f"or a batch of them; got shape {entries.shape}"
+        )
+    return entries
+
+
+def _coefficients(mapped_axes: int, alpha: Any, beta: Any) -> tuple[Array, Array]:
+    """Two arrays of one shape: that of the batch, less any axes of length 1 at its end."""
+    alphas, betas = _numbers(alpha, "alpha"), _numbers(beta, "beta")
+    if alphas.shape != betas.shape or not alphas.size:
+        name = "beta" if betas.size != 1 == alphas.size else "alpha"
+        raise TypeError(
+            f"{name} must be one number, or alpha and beta a batch of one shape; got {alphas.shape} and {betas.shape}"
+        )
+    return alphas, betas
+
+
+def _numbers(value: Any, name: str) -> Array:
+    if is_array(value):
+        array: Array = np.asarray(on_host(value))
+        while array.shape[-1:] == (1,):
+            array = array[..., 0]
+        if array.dtype.kind in "biufc":
+            return array.astype(complex)
     try:
         if isinstance(value, str):
             raise TypeError
-        return complex(value.item() if hasattr(value, "item") else value)
+        return np.array(complex(value.item() if hasattr(value, "item") else value))
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"{name} must be one number, got {type(value).__name__}") from None
-
-
-def _dtype_of(*scalars: Any) -> str:
-    return working_dtype(*(scalar.dtype for scalar in scalars if hasattr(scalar, "dtype")))

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ...conditioning.arrays import Array, in_double
-from ...conditioning.space import IndefiniteInnerProduct
+from ...conditioning.arrays import Array
+from ...conditioning.space import IndefiniteInnerProduct, Space
 from ...recording.feeds import SYMMETRY_STEPS
 from ...recording.recorder import DGKS_LIMIT, Recorder
 from ...records import FULL_FORMULA, NON_FINITE, REORTHOGONALIZE, Sign
@@ -23,13 +23,14 @@ class VectorRun:
     def __init__(
         self,
         runs: Runs,
+        space: Space,
         recorder: Recorder,
         length: int,
         *,
         may_rename: bool = False,
         from_operator: bool = False,
     ) -> None:
-        self._runs, self._space, self._recorder = runs, runs.space, recorder
+        self._runs, self._space, self._recorder = runs, space, recorder
         self._length, self._may_rename, self._from_operator = length, may_rename, from_operator
         self._guided = (runs.declared or Declaration()).guided
         self._restarts = runs.restarts
@@ -53,8 +54,8 @@ class VectorRun:
 
     def step(self, basis: Array, block: Array, result: Array | None, window: int | None) -> Measurement | None:
         recorder, record = self._recorder, self._recorder.record
-        basis, block = in_double(basis), in_double(block)
-        result = None if result is None else in_double(result)
+        basis, block = self._space.held(basis), self._space.held(block)
+        result = None if result is None else self._space.held(result)
         if self._restarts != self._runs.restarts:
             self.restart()
         count, width = basis.shape[1], block.shape[1]

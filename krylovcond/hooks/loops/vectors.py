@@ -9,23 +9,64 @@ from typing import Any
 import numpy as np
 
 from ...conditioning.arrays import Array, as_basis, as_columns
+from ...conditioning.foreign import is_tree, shapes
+from ...conditioning.operands import is_plain, operands
 from ...conditioning.precision import working_dtype
+from ...conditioning.space import Space
 from ...recording.recorder import Recorder
 from ...records import Step
+from .batches import Member, step_to_come, worst
 from .runs import Runs
+from .transforms import snapshot, uncompiled
 from .vector_run import VectorRun
 
 
 class VectorHook:
-    def __init__(self, runs: Runs) -> None:
-        self._runs, self._space = runs, runs.space
+    def __init__(self, runs: Runs, member: Member = ()) -> None:
+        self._runs, self._member = runs, member
+        self._space = self._plain_space = runs.space.for_vectors(None, None)
+        self._members: dict[Member, VectorHook] = {}
         self._recorder: Recorder | None = None
         self._length = self._columns = 0
         self._dtype = ""
         self._run: VectorRun
 
     def observe(self, basis: Any, vector: Any, result: Any, rows: bool, window: int | None) -> Step:
+        if not is_plain(basis, vector, result):
+            return uncompiled(self._observe_any)(basis, vector, result, rows, window)
+        self._runs.transforms.settle()
         return self.record(*self.checked(basis, vector, result, rows, window), window)
+
+    def _observe_any(self, basis: Any, vector: Any, result: Any, rows: bool, window: int | None) -> Step:
+        """For other libraries' arrays, trees and batches."""
+
+        def check(mapped_axes: int, *trees: Any) -> None:
+            self._as_columns(*next(operands(*trees, rows=rows).members())[1][:3], rows, window)
+
+        def record(mapped_axes: int, *trees: Any) -> Step:
+            given, steps = operands(*trees, rows=rows, mapped_axes=mapped_axes), []
+            space = given.space(self._runs.space)
+            for member, each in given.members():
+                if member and member not in self._members:
+                    self._members[member] = VectorHook(self._runs, member)
+                hook = self._members[member] if member else self
+                steps.append(hook.record(*hook.checked(*each[:3], rows, window), window, given.dtype, space))
+            return worst(steps)
+
+        return self._runs.transforms.deliver(record, basis, vector, result, check=check) or step_to_come()
+
+    def _as_columns(
+        self, basis: Any, vector: Any, result: Any, rows: bool, window: int | None
+    ) -> tuple[Array, Array, Array | None]:
+        block = as_columns(vector, "vector", rows=rows)
+        if not block.shape[1] or not (len(block) or self._space.comm):
+            raise ValueError(f"vector must not be empty, got shape {block.shape}")
+        self._space.require_length(len(block))
+        columns = as_basis(basis, len(block), rows=rows)
+        outcome = None if result is None else _like(block, result, "result", rows)
+        if window is not None and (not isinstance(window, int | np.integer) or window < 1):
+            raise ValueError(f"window must be a positive integer or None, got {window!r}")
+        return columns, block, outcome
 
     def checked(
         self, basis: Any, vector: Any, result: Any, rows: bool, window: int | None = None
@@ -34,14 +75,7 @@ class VectorHook:
         error, outcome = None, None
         columns = block = np.empty((0, 0))
         try:
-            block = as_columns(vector, "vector", rows=rows)
-            if not block.shape[1] or not (len(block) or self._space.comm):
-                raise ValueError(f"vector must not be empty, got shape {block.shape}")
-            self._space.require_length(len(block))
-            columns = as_basis(basis, len(block), rows=rows)
-            outcome = None if result is None else _like(block, result, "result", rows)
-            if window is not None and (not isinstance(window, int | np.integer) or window < 1):
-                raise ValueError(f"window must be a positive integer or None, got {window!r}")
+            columns, block, outcome = self._as_columns(basis, vector, result, rows, window)
         except (TypeError, ValueError) as wrong:
             error = wrong
         used = _nonzero_columns(columns)
@@ -57,8 +91,17 @@ class VectorHook:
             columns = columns[:, :count] if used[:count].all() else columns[:, used]
         return columns, block, outcome
 
-    def record(self, basis: Array, block: Array, result: Array | None, window: int | None = None) -> Step:
-        recorder = self._recorder_for(basis, block)
+    def record(
+        self,
+        basis: Array,
+        block: Array,
+        result: Array | None,
+        window: int | None = None,
+        dtype: str | None = None,
+        space: Space | None = None,
+    ) -> Step:
+        dtype = dtype or working_dtype(block.dtype, *([basis.dtype] if basis.shape[1] else []))
+        recorder = self._recorder_for(basis, block, dtype, space or self._plain_space)
         before = recorder.count
         recorder.guard(self._run.step, basis, block, result, window)
         if recorder.count == before:  # the monitor is broken, but the caller still needs a step
@@ -66,16 +109,16 @@ class VectorHook:
         self._runs.ranks.notify(recorder)
         return Step(recorder.record, recorder.count)
 
-    def _recorder_for(self, basis: Array, block: Array) -> Recorder:
+    def _recorder_for(self, basis: Array, block: Array, dtype: str, space: Space) -> Recorder:
         count, recorder, declared = basis.shape[1], self._recorder, self._runs.declared
-        dtype = working_dtype(block.dtype, *([basis.dtype] if count else []))
+        moved = space.device != self._space.device
         started_over = (not count and self._columns > 0) or (dtype != self._dtype and count < self._columns)
-        if recorder is None or recorder.closed or (started_over and not declared):
+        if recorder is None or recorder.closed or moved or (started_over and not declared):
             self._runs.close(recorder)
             method = declared and declared.method
-            recorder = self._recorder = self._runs.open(self, method or "gram-schmidt", len(block), dtype)
-            self._run = VectorRun(self._runs, recorder, len(block), may_rename=not method and count > 0)
-            self._length = len(block)
+            recorder = self._runs.open(self, method or "gram-schmidt", len(block), dtype, member=self._member)
+            self._run = VectorRun(self._runs, space, recorder, len(block), may_rename=not method and count > 0)
+            self._recorder, self._length, self._space = recorder, len(block), space
         self._columns, self._dtype = count, dtype
         return recorder
 
@@ -84,6 +127,14 @@ def orthogonalizer(hook: VectorHook, function: Callable[..., Any], rows: bool) -
     if not callable(function):
         raise TypeError(f"f must be a function f(basis, vector, ...), got {type(function).__name__}")
 
+    def watch_any(basis: Any, vector: Any, orthogonalize: Callable[[], Any]) -> Any:
+        basis, before = list(basis) if isinstance(basis, list) else basis, uncompiled(snapshot)(vector)
+        residual = returned = orthogonalize()
+        if isinstance(returned, tuple) and not (is_tree(vector) and shapes(returned) == shapes(vector)):
+            residual = returned[0]
+        hook.observe(basis, before, vector if residual is None else residual, rows, None)
+        return returned
+
     @functools.wraps(function)
     def monitored(*arguments: Any, **keywords: Any) -> Any:
         given = arguments
@@ -91,6 +142,8 @@ def orthogonalizer(hook: VectorHook, function: Callable[..., Any], rows: bool) -
             given = tuple(inspect.signature(function).bind(*arguments, **keywords).arguments.values())
         if len(given) < 2:
             raise TypeError("f must take the basis and the vector as its first two arguments")
+        if not is_plain(given[0], given[1]):
+            return watch_any(given[0], given[1], functools.partial(function, *arguments, **keywords))
         basis, block, _ = hook.checked(given[0], given[1], None, rows)
         before = block.copy()  # many orthogonalizers work in place
         returned = function(*arguments, **keywords)
@@ -105,11 +158,14 @@ def orthogonalizer(hook: VectorHook, function: Callable[..., Any], rows: bool) -
 def _like(block: Array, value: Any, name: str, rows: bool) -> Array:
     columns = as_columns(value, name, rows=rows)
     if columns.shape != block.shape:
-        raise ValueError(f"{name} must have the shape of vector, {block.squeeze().shape}, got {np.shape(value)}")
+        shape = tuple(size for size in block.shape if size != 1)
+        raise ValueError(f"{name} must have the shape of vector, {shape}, got {np.shape(value)}")
     return columns
 
 
 def _nonzero_columns(basis: Array) -> Array:
+    if not isinstance(basis, np.ndarray):
+        return np.array(basis.any(axis=0))
     used = np.asarray(basis[:: len(basis) // 3 + 1].any(axis=0))  # a few rows settle most columns
     for j in np.flatnonzero(~used):
         used[j] = basis[:, j].any()
