@@ -7,30 +7,16 @@ from .. import __version__
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Sequence
+    from typing import Any
 
 BAD_INPUT = 2
 _COMMANDS = ("demo", "check", "run", "report")
 
 
 def main(arguments: "Sequence[str] | None" = None) -> int:
-    # Imported here, since every process under `run` loads this package, and must not wait for what it never uses.
-    import argparse
-    from importlib import import_module
-
     words = list(sys.argv[1:] if arguments is None else arguments)
-    parser = argparse.ArgumentParser(
-        prog="krylovcond",
-        description="Watch the conditioning and orthogonality of Krylov solvers.",
-        allow_abbrev=False,
-    )
-    parser.add_argument("--version", action="version", version=f"krylovcond {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name in words[:1] if words and words[0] in _COMMANDS else _COMMANDS:
-        command = import_module(f".{name}", __name__)
-        subparser = commands.add_parser(name, help=command.__doc__, description=command.__doc__, allow_abbrev=False)
-        command.add_arguments(subparser)
-        subparser.set_defaults(execute=command.execute, owns_process=arguments is None)
-    options = parser.parse_args(words)
+    options = _read(words)
+    options.owns_process = arguments is None
     try:
         status: int = options.execute(options)
     except BrokenPipeError:
@@ -44,3 +30,28 @@ def main(arguments: "Sequence[str] | None" = None) -> int:
         print(f"krylovcond: error: {inert(' '.join(message.splitlines()))}", file=sys.stderr)
         return BAD_INPUT
     return status
+
+
+def _read(words: list[str]) -> "Any":
+    """Imports only what the command needs: every process under `run` loads this package, and waits for it."""
+    if words[:1] == ["run"]:
+        from .run import read_plain_words
+
+        if (options := read_plain_words(words[1:])) is not None:
+            return options
+    import argparse
+    from importlib import import_module
+
+    parser = argparse.ArgumentParser(
+        prog="krylovcond",
+        description="Watch the conditioning and orthogonality of Krylov solvers.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"krylovcond {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name in words[:1] if words and words[0] in _COMMANDS else _COMMANDS:
+        command = import_module(f".{name}", __name__)
+        subparser = commands.add_parser(name, help=command.__doc__, description=command.__doc__, allow_abbrev=False)
+        command.add_arguments(subparser)
+        subparser.set_defaults(execute=command.execute)
+    return parser.parse_args(words)

@@ -1,25 +1,55 @@
 """Run a Python script or module, and report on every Krylov solver that it or its workers call."""
 
-import argparse
 import errno
 import os
 import sys
+from types import SimpleNamespace
 
 from ..storage.sinks import identity
 from .launcher import files, interpreter
 from .launcher.plan import NEXT, Plan
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    import argparse
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+_FILE_FLAGS = {"-o": "output", "--output": "output", "--html": "html"}
+
+
+def add_arguments(parser: "argparse.ArgumentParser") -> None:
+    from argparse import REMAINDER
+
     parser.usage = "krylovcond run [--verify] [--html FILE] [-o TRACE] SCRIPT|-m MODULE [ARGS ...]"
     parser.add_argument("--verify", action="store_true", help="check each answer, even by applying your operators")
     parser.add_argument("--html", metavar="FILE", help="also write the summary as one self-contained page")
     parser.add_argument("-o", "--output", metavar="TRACE", help="write the traces here as the script runs")
-    parser.add_argument("-m", dest="module", nargs=argparse.REMAINDER, help="run a module, as python -m does")
-    parser.add_argument("script", nargs=argparse.REMAINDER, help="the script and its arguments")
+    parser.add_argument("-m", dest="module", nargs=REMAINDER, help="run a module, as python -m does")
+    parser.add_argument("script", nargs=REMAINDER, help="the script and its arguments")
 
 
-def execute(options: argparse.Namespace) -> int:
+def read_plain_words(words: list[str]) -> SimpleNamespace | None:
+    """The usual forms, since argparse takes as long to load as Python. None leaves the rest, and all errors, to it."""
+    options = SimpleNamespace(execute=execute, verify=False, html=None, output=None, module=None, script=words)
+    while options.script:
+        word, *rest = options.script
+        if not word.startswith("-"):
+            return options
+        if word == "--verify":
+            options.verify, options.script = True, rest
+        elif not rest or rest[0].startswith("-"):
+            break
+        elif word == "-m":
+            options.module, options.script = rest, []
+            return options
+        elif word in _FILE_FLAGS:
+            setattr(options, _FILE_FLAGS[word], rest[0])
+            options.script = rest[1:]
+        else:
+            break
+    return None
+
+
+def execute(options: "argparse.Namespace") -> int:
     is_module = options.module is not None
     command = [*options.module, *options.script] if is_module else options.script
     if command[:1] == ["--"]:

@@ -1,5 +1,7 @@
 """krylovcond run: the script is its own, and a summary follows."""
 
+import argparse
+import itertools
 import os
 import re
 import signal
@@ -12,6 +14,7 @@ from support import ROOT, command
 
 import krylovcond as kc
 from krylovcond.cli import main
+from krylovcond.cli.run import add_arguments, read_plain_words
 
 SCRIPT = """\
 import pickle, sys, threading
@@ -83,6 +86,21 @@ def test_bad_targets_are_one_line_and_status_2(arguments, tmp_path):
     done = command("run", *arguments.split(), cwd=tmp_path)
     assert (done.returncode, len(done.stderr.splitlines())) == (2, 1)
     assert (tmp_path / "script.py").read_text() == SCRIPT.format(ending="")
+
+
+def test_the_quick_reading_of_the_words_agrees_with_argparse():
+    parser = argparse.ArgumentParser(allow_abbrev=False)
+    add_arguments(parser)
+    vocabulary, read = ["-o", "--output", "--html", "--verify", "-m", "--", "-ox", "a", "b", ""], 0
+    for words in map(list, itertools.product(vocabulary, repeat=4)):
+        if (quick := read_plain_words(words)) is not None:
+            read += 1
+            meanings = [
+                (each.verify, each.html, each.output, each.module is None, [*(each.module or ()), *each.script])
+                for each in (quick, parser.parse_args(words))
+            ]
+            assert meanings[0] == meanings[1], words
+    assert read > 3000
 
 
 def test_when_nothing_was_seen_the_summary_names_hooks_that_exist(tmp_path):

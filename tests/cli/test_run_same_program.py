@@ -72,7 +72,7 @@ def test_a_script_with_no_solver_loads_next_to_nothing(tmp_path):
     bare, done = (set(start(tmp_path, script).stdout.split()) for start in (plain, run))
     assert {name.partition(".")[0] for name in done - bare} <= {"krylovcond", "errno", "fcntl"}
     imported = run(tmp_path, "", python=["-X", "importtime"]).stderr  # of the launcher and the summary too
-    assert ("argparse" in imported, "numpy" in imported) == (True, False)
+    assert [name in imported for name in ("launcher.files", "argparse", "numpy")] == [True, False, False]
 
 
 @POSIX

@@ -6,7 +6,6 @@ import os
 from ...recording.job import job_name, job_size, ranks_on_this_machine
 from ...storage.sinks import Pipe, SharedFile, is_pipe
 from .plan import Plan
-from .roll import sign_in
 
 
 def prepare(plan: Plan, output: str | None) -> None:
@@ -30,6 +29,8 @@ def prepare(plan: Plan, output: str | None) -> None:
 
 def _join_ranks(plan: Plan, name: str) -> None:
     """Machines do not share their temporary folders, but may share that of the output."""
+    from .roll import sign_in
+
     size, here = job_size(), ranks_on_this_machine()
     if plan.spool and here != size:
         plan.roll, plan.ranks = _private_file([os.path.dirname(plan.spool)], f".{name}.roll"), str(size)

@@ -2,14 +2,17 @@
 
 import io
 import os
+from collections import Counter
+from contextlib import closing
 
-from ...recording.history import History
-from ...report.page import html_page
+from ...recording.history import History, Site
+from ...records import Record
 from ...report.terminal import print_report
 from ...report.text import report_runs
 from ...report.words import inert
 from ...storage.reader import gather
 from ...storage.replacing import replace_file
+from ...storage.sinks import Pipe, is_pipe, open_pipe
 from .plan import Plan
 from .voice import say
 from .watcher import Watcher
@@ -26,7 +29,7 @@ def report(plan: Plan, watcher: Watcher | None) -> str | None:
     records, dropped = history.records(), history.dropped.copy()
     if plan.html:
         try:
-            replace_file(plan.html, [html_page(records, dropped, plan.title).encode()])
+            _write_page(plan, records, dropped)
         except OSError as error:
             say(plan, f"krylovcond: error: {plan.html!a}: {error.strerror}")
     if not records and not dropped:
@@ -35,6 +38,17 @@ def report(plan: Plan, watcher: Watcher | None) -> str | None:
     if (processes := len({(record.rank, record.process) for record in records})) > 1:
         text += f"\n\nThe runs come from {processes} processes."
     return _coloured(text)
+
+
+def _write_page(plan: Plan, records: list[Record], dropped: Counter[Site]) -> None:
+    from ...report.page import html_page
+
+    page = html_page(records, dropped, plan.title).encode()
+    if is_pipe(plan.html):  # which must not keep the program from ending
+        with closing(Pipe(open_pipe(plan.html))) as pipe:
+            pipe.append(lambda anew: [page])
+    else:
+        replace_file(plan.html, [page])
 
 
 def _coloured(text: str) -> str:
