@@ -1,5 +1,6 @@
 """The `watch` blocks that are open, and so who hears of a solve that this thread starts now."""
 
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,12 +21,18 @@ _own = _Own()
 
 @contextmanager
 def unwatched() -> Iterator[None]:
-    """For solves that this thread makes on the monitor's own behalf."""
+    """For solves that this thread makes on the monitor's own behalf. Nor do they meet pdb's breakpoints."""
+    tracer = sys.gettrace()
+    debugged = isinstance(getattr(tracer, "__self__", None), getattr(sys.modules.get("bdb"), "Bdb", ()))
     _own.depth += 1
     try:
+        if debugged:
+            sys.settrace(None)
         yield
     finally:
         _own.depth -= 1
+        if debugged:
+            sys.settrace(tracer)
 
 
 def observers() -> list[Observer]:

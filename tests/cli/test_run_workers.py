@@ -3,9 +3,11 @@
 import multiprocessing
 import os
 import re
+import subprocess
+import sys
 
 import pytest
-from launching import POSIX, SOLVE, plain, run, solves, summary
+from launching import POSIX, SOLVE, environment, plain, run, solves, summary
 from support import library
 
 import krylovcond as kc
@@ -105,6 +107,21 @@ os.wait()
 """
     text = summary(job(tmp_path, body))
     assert all(words in text for words in ("of 31 runs", "25 not kept", "false_convergence"))
+
+
+def test_ranks_on_two_machines_that_share_the_output_have_one_summary(tmp_path):
+    (tmp_path / "trace").write_text("of an earlier job")
+    (tmp_path / "script.py").write_text(f"{SOLVE}\nimport os; solve(3 + int(os.environ['PMIX_RANK']))")
+    announced = {"PMIX_NAMESPACE": "job@1", "OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_LOCAL_SIZE": "1"}
+    ranks = []
+    for rank in "01":
+        (tmp_path / rank).mkdir()
+        env = environment(tmp_path / rank, PMIX_RANK=rank, **announced)
+        words = [sys.executable, "-m", "krylovcond", "run", "-o", "trace", "script.py"]
+        ranks.append(subprocess.Popen(words, cwd=tmp_path, env=env, stderr=subprocess.PIPE, text=True))
+    said = "".join(rank.communicate(timeout=120)[1] for rank in ranks)
+    assert (said.count("krylovcond summary"), "in 2 runs" in said, solves(tmp_path / "trace")) == (1, True, [3, 4])
+    assert list(tmp_path.rglob("*krylovcond-*")) == []
 
 
 def test_a_child_that_cannot_be_watched_says_so_and_runs(tmp_path):

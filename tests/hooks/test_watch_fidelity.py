@@ -59,7 +59,9 @@ FIRST_STATEMENT = sorted({line for *_, line in own_code(cg).co_lines() if line})
 
 
 @pytest.mark.parametrize("place", ["cg", f"{inspect.getfile(cg)}:{FIRST_STATEMENT}"], ids=["name", "line"])
-def test_a_debugger_stops_once_and_in_the_real_code(place):
+def test_a_debugger_stops_once_and_in_the_real_code(place, monkeypatch):
+    monkeypatch.setattr("krylovcond.hooks.insides.trial._objections", {})  # the tap tries itself out at first use
+
     def session():
         output, tracer = io.StringIO(), sys.gettrace()
         debugger = pdb.Pdb(stdin=io.StringIO(f"b {place}\nc\nn\nn\np b.shape\nc\n"), stdout=output, nosigint=True)

@@ -78,12 +78,23 @@ def _keep_order() -> None:
 def _summary(plan: Plan, watcher: "Watcher | None") -> str:
     text = None
     if plan.html or _holds_runs(plan.spool) or (watcher is not None and watcher.observer.history.latest()):
-        from .report import report
-
-        text = report(plan, watcher)
+        text = _report(plan, watcher)
     if not plan.spool:
         return f"{text or _nothing_seen()}\n\nChild processes were not watched: there is no folder for temporary files."
     return text or _nothing_seen()
+
+
+def _report(plan: Plan, watcher: "Watcher | None") -> str | None:
+    import threading
+
+    # Only workers may have loaded SciPy. From 1.18 it imports a thread pool, which refuses to load this late.
+    shutting_down, vars(threading)["_SHUTTING_DOWN"] = vars(threading).get("_SHUTTING_DOWN"), False
+    try:
+        from .report import report
+
+        return report(plan, watcher)
+    finally:
+        vars(threading)["_SHUTTING_DOWN"] = shutting_down
 
 
 def _holds_runs(path: str) -> bool:
