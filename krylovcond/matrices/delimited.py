@@ -28,7 +28,7 @@ _FILLED = re.compile(r'[^\s,;|"]')
 
 class Table(NamedTuple):
     values: Array
-    header: str
+    header: list[str]
     """The columns' names in lower case, if words name them."""
     whole_first_column: bool
     """Whether it is written as integers are, with no point."""
@@ -64,7 +64,7 @@ def read_delimited(text: str, start: int = 0) -> Table:
         raise BadFile(cause, line_at(text, start))
     skipped = not first and not labelled and _has_numbered_header(rows, len(matrix), line_at(text, start))
     names = rows[first - 1][-table.width :] if first else []
-    header = " ".join(names).lower() if len(names) == table.width and _is_text(names) else ""
+    header = [name.lower() for name in names] if len(names) == table.width and _is_text(names) else []
 
     def line_of(row: int) -> int:
         filled = (line for line in content_lines(text, start) if _FILLED.search(line[0]))

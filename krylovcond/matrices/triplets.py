@@ -13,10 +13,8 @@ from .reading import Array, Reading
 from .refusals import BadFile
 
 TABLE_FORMATS = ("table", "triplets", "triplets0", "triplets1", "edges", "edges0", "edges1", "abaqus")
-_INDEX_NAMES = re.compile(
-    r"(i|r|rows?|u|from|src|source|node.?1)(.?ind\w*|.?idx?|.?node\w*)? "
-    r"(j|c|cols?|columns?|v|to|dst|target|node.?2)(.?ind\w*|.?idx?|.?node\w*)?( |$)"
-)
+_ROW_NAME = re.compile(r"(i|r|rows?|u|from|src|source|node.?1)(.?ind\w*|.?idx?|.?node\w*)?")
+_COLUMN_NAME = re.compile(r"(j|c|cols?|columns?|v|to|dst|target|node.?2)(.?ind\w*|.?idx?|.?node\w*)?")
 _KONECT = re.compile(r"\s*% *(sym|asym|bip) +\w+.*(?:\s+% *(\d{1,18}) +(\d{1,18}) +(\d{1,18}))?", re.IGNORECASE)
 _SNAP = re.compile(r"^# *FromNodeId\s+ToNodeId", re.IGNORECASE | re.MULTILINE)
 _AS_TABLE = "If it is a dense table, say --format table."
@@ -54,15 +52,27 @@ def read_table(text: str, format: str | None) -> Reading:
         declared = _Declared((int(konect[3]), int(konect[4])), int(konect[2]))
     if format == "abaqus" or (format is None and _looks_like_abaqus(table)):
         return _abaqus(table)
+    if named := _indices_first(table):
+        table = named
     if format is None:
-        named = _INDEX_NAMES.match(table.header)
-        vouched = konect or declared or _SNAP.search(text, 0, 4096) or (named and _has_indices(table.values))
+        vouched = konect or declared or _SNAP.search(text, 0, 4096) or named
         if not (vouched or _looks_like_entries(table)):
             return _dense(table)
     if declared and declared.entries is not None:
         require_count(len(table.values), declared.entries, text, table.line_of)
     reading = _sparse(table, format or "", declared, konect[1].lower() if konect else "")
     return reading if format or konect else reading._replace(notes=(*reading.notes, _AS_TABLE))
+
+
+def _indices_first(table: Table) -> Table | None:
+    """The table with its columns in the usual order, if its header names a row and a column."""
+    names = [name.replace(" ", "_") for name in table.header]
+    rows, columns = ([k for k, name in enumerate(names) if kind.fullmatch(name)] for kind in (_ROW_NAME, _COLUMN_NAME))
+    if not rows or not columns:
+        return None
+    first = [rows[0], columns[0]]
+    values = table.values[:, first + [k for k in range(len(names)) if k not in first]]
+    return table._replace(values=values) if _has_indices(values) else None
 
 
 def _read_under_size_line(text: str, guessing: bool) -> tuple[Table, _Declared | None]:

@@ -58,6 +58,8 @@ def listing(matrix, line="{i} {j} {v}", base=1):
         ("", "{i},{j},{v}", Z),
         ("# a comment\n", "{i}\t{j}\t{v}", A),
         ("row,col,value\n", "{i},{j},{v}", A[:1, :2]),
+        ("value,col,row\n", "{v},{j},{i}", A),
+        ("i j v\n", "{i} {j} {v}", A[:1, :2]),
         ("5 6 10\n", "{i} {j} {v}", np.pad(A, ((0, 1), (0, 2)))),
         ("4 4 10\n", "{i} {j} {re} {im}", Z),
         ("4 10\n", "{i} {j} {v}", A),
