@@ -1,22 +1,40 @@
-"""Run a Krylov method on a matrix file, report what the monitor sees, and try the remedy."""
+"""Describe the matrix in a file, run a Krylov method on it under the monitor, and try the remedy."""
 
 import argparse
+import ast
 import dataclasses
 import json
+import math
+import shlex
 import sys
+from time import monotonic
 from typing import Any
 
 import numpy as np
-from scipy.sparse import issparse
 
-from ..conditioning.arrays import Array
-from ..conditioning.precision import precision_of
-from ..matrices.reader import read_matrix
+from ..matrices.reader import FORMATS
 from ..report.terminal import print_report
+from ..report.words import counted, inert
 from ..storage.encoding import encode
 from ..trace import Trace
-from .cure import Cure, problems, try_remedy
-from .experiment import EIGENSOLVERS, LINEAR_SOLVERS, Experiment
+from .cure import Cure, try_remedy
+from .experiment import EIGENSOLVERS, LINEAR_SOLVERS, Experiment, Result, problems
+from .fitting import linear_fit, spectral_line
+from .portrait import paragraph, portrait
+from .problem import Problem, is_hermitian, read_problem
+from .remedies import reword
+from .survey import survey
+
+_INTERRUPTED = 130  # as a shell reports Ctrl-C
+_SECONDS, _SECONDS_PER_ENTRY = 8.0, 2e-5
+_EXPECTED = {
+    "lanczos": "plain Lanczos, which is expected to lose orthogonality once an eigenvalue converges. That is a fact "
+    "about the method, and no fault in the matrix. Library solvers guard against it: try --solver eigsh.",
+    "arnoldi": "plain Arnoldi, with one pass of Gram-Schmidt, which is expected to lose orthogonality at small angles. "
+    "Library solvers guard against it: try --solver eigs or --solver gmres.",
+    "gram-schmidt": "one pass of modified Gram-Schmidt on the first columns. It is expected to lose orthogonality "
+    "where they are nearly dependent. Library solvers guard against it: try --solver lsqr or --solver svds.",
+}
 
 
 def _count(text: str, least: int = 1) -> int:
@@ -35,21 +53,43 @@ def _shift(text: str) -> complex:
     return value if value.imag else value.real
 
 
+def _seconds(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not value > 0:
+        raise argparse.ArgumentTypeError(f"expected a positive number or inf, got {text!a}")
+    return value
+
+
+def _option(text: str) -> tuple[str, Any]:
+    name, _, spelled = text.partition("=")
+    if not name.isidentifier() or not spelled:
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, such as restart=100, got {text!a}")
+    try:
+        return name, ast.literal_eval(spelled)
+    except (ValueError, TypeError, SyntaxError, RecursionError):
+        return name, spelled
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", metavar="FILE", help="Matrix Market, Harwell-Boeing, .npy, .npz, .mat, CSV or text")
-    what = parser.add_mutually_exclusive_group()
-    what.add_argument("--method", choices=("lanczos", "arnoldi", "gram-schmidt"), help="default: by the matrix")
-    what.add_argument("--solver", choices=EIGENSOLVERS + LINEAR_SOLVERS, help="run this SciPy solver instead")
-    add("--steps", type=_count, metavar="N", help="default: 100, or the whole solve with --solver")
+    add("file", metavar="FILE[:NAME]", help="Matrix Market, Harwell-Boeing, NumPy, MATLAB, PETSc, triplets, CSV, ...")
     add("--name", help="the variable or member to read, where the file holds several")
-    add(
-        "--mass",
-        metavar="FILE",
-        help="the mass matrix M of A x = lambda M x, which is also the inner product",
-    )
+    add("--format", choices=FORMATS, metavar="FORMAT", help=f"override the guess: {', '.join(FORMATS)}")
+    add("--symmetric", action="store_true", help="the file stores one triangle: mirror it")
+    what = parser.add_mutually_exclusive_group()
+    what.add_argument("--method", choices=tuple(_EXPECTED), help="default: by the matrix")
+    what.add_argument("--solver", choices=EIGENSOLVERS + LINEAR_SOLVERS, help="run this SciPy solver instead")
+    add("--reorthogonalize", choices=("none", "guided", "full"), default="none", help="in a --method (default: none)")
+    add("--option", type=_option, action="append", metavar="NAME=VALUE", help="a keyword for the --solver; repeatable")
+    add("--steps", type=_count, metavar="N", help="default: 100, or the whole solve with --solver")
+    add("--seconds", type=_seconds, metavar="S", help="for a --solver and its reruns (default: 8, more if large)")
+    add("--mass", metavar="FILE[:NAME]", help="the mass matrix M of A x = lambda M x, which is also the inner product")
     add("--sigma", type=_shift, help="shift and invert about this value")
-    add("--start", default="random", metavar="random|ones|FILE", help="the start vector or right-hand side")
+    add("--subtract", type=_shift, default=0.0, metavar="S", help="work on A - S M")
+    add("--start", default="random", metavar="random|ones|FILE[:NAME]", help="the start vector or right-hand side")
     add("--dtype", choices=("float32", "float64", "complex64", "complex128"), help="default: the file's")
     add("--seed", type=lambda text: _count(text, 0), default=0, help="of the random start vector (default: 0)")
     add("-o", "--output", metavar="TRACE", help="save the trace")
@@ -58,82 +98,128 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> int:
-    experiment = _set_up(options)
-    trace = experiment.run()
+    output: dict[str, Any] = {"matrix": None, "traces": [], "rerun": None, "interrupted": False}
+    try:
+        status = _check(options, output)
+    except KeyboardInterrupt:
+        status = _INTERRUPTED
+    output["interrupted"] = status == _INTERRUPTED
+    if options.json:
+        print(json.dumps(encode(output), allow_nan=False))
+    if output["interrupted"]:
+        print("krylovcond: interrupted", file=sys.stderr)
+    return status
+
+
+def _check(options: argparse.Namespace, output: dict[str, Any]) -> int:
+    """Print each part, or add it to ``output``, as soon as it is known."""
+
+    def say(text: str) -> None:
+        if not options.json:
+            print_report(text, sys.stdout)
+
+    problem = read_problem(options)
+    experiment = _set_up(problem, options)
+    facts, mass_facts = survey(experiment.matrix), problem.mass and survey(problem.mass.matrix)
+    fit, spectral = linear_fit(experiment.matrix, facts), spectral_line(experiment.matrix, experiment.mass, facts)
+    reading = problem.A.reading
+    output["matrix"] = {"form": reading.form, "notes": list(reading.notes), **dataclasses.asdict(facts)}
+    output["matrix"] |= {"linear_solver": fit.line, "eigensolver": spectral}
+    say(f"{portrait(problem, facts, mass_facts, fit, spectral)}\n\n{paragraph(_introduction(experiment))}\n")
+
+    bounded = experiment.solver is not None and experiment.steps is None
+    allowed = _SECONDS + _SECONDS_PER_ENTRY * (facts.entries + 10 * max(facts.shape))
+    seconds, began = options.seconds or (allowed if bounded else math.inf), monotonic()
+    result = experiment.run_in_time(seconds, for_heat_map=bool(options.output))
+    trace = result.trace
     trace._record.label = options.file
     trace._record.call_site = trace._record.origin = None
+    reword(trace, experiment, fit.line, spectral)
     if options.output:
         trace.save(options.output)
-    if not options.json:
-        print_report(trace.report(), sys.stdout)
-    cure = try_remedy(experiment, trace, _random_vector(experiment.start, options.seed))
-    if options.json:
-        print(json.dumps(encode({"traces": [_as_json(trace)], "rerun": _cure_as_json(cure)}), allow_nan=False))
-    elif cure is not None:
-        left = ", ".join(cure.remaining) or cure.trace.outcome
-        print(f"\nRerun with {cure.change}: {'cured' if cure.cured else f'not cured ({left})'}.")
+    output["traces"].append(_as_json(trace) | {"timed_out": result.timed_out})
+    say(trace.report())
+    if result.interrupted:
+        return _INTERRUPTED
+    if result.timed_out:
+        say(f"\nTo save time, check cut this run short at {counted(len(trace), 'step')}. --seconds allows more.")
+
+    cure = try_remedy(experiment, result, began + seconds)
+    if cure is not None:
+        command = None if cure.flags is None else _command(options, cure.flags)
+        shown = ("code", "change", "cured", "remaining", "residual")
+        output["rerun"] = {key: getattr(cure, key) for key in shown} | {"command": command}
+        say(f"\n{_verdict(cure)}" + (f"\nTo see that run: {inert(command, ascii_only=True)}" if command else ""))
+        if not cure.cured and experiment.solver in LINEAR_SOLVERS and fit.residual is not None:
+            say(f"Try instead: {fit.line}")
     elif problems(trace):
-        print("\nNo rerun: this remedy needs a change that only you can make.")
-    return int(options.strict and bool(problems(trace)))
+        say("\nNo rerun: this remedy needs a change that only you can make.")
+    return _INTERRUPTED if cure and cure.result.interrupted else int(options.strict and bool(problems(trace)))
 
 
-def _set_up(options: argparse.Namespace) -> Experiment:
-    matrix = read_matrix(options.file, name=options.name)
-    mass = None if options.mass is None else read_matrix(options.mass)
+def _set_up(problem: Problem, options: argparse.Namespace) -> Experiment:
+    matrix, mass = problem.A.matrix, problem.mass and problem.mass.matrix
     rows, columns = matrix.shape
-    start = None if options.start in ("random", "ones") else _read_vector(options.start, rows)
-    kinds = [part.dtype for part in (matrix, mass, start) if part is not None]
-    natural = np.result_type(*(kind if kind.kind in "fc" else float for kind in kinds), np.float32, options.sigma or 0)
-    dtype = np.dtype(options.dtype or {"g": "d", "G": "D"}.get(natural.char, natural.char))
-    if natural.kind == "c" and dtype.kind != "c":
-        raise ValueError(f"--dtype {dtype} would drop the imaginary parts; use complex64 or complex128")
-    matrix, mass, start = (None if part is None else _cast(part, dtype) for part in (matrix, mass, start))
-    if start is None:
-        start = np.ones(rows, dtype)
-        start = start if options.start == "ones" else _random_vector(start, options.seed)
-
-    hermitian = _is_hermitian(matrix) and not isinstance(options.sigma, complex)
+    hermitian = is_hermitian(matrix) and not any(isinstance(s, complex) for s in (options.sigma, options.subtract))
     method = options.method or ("lanczos" if hermitian else "arnoldi" if rows == columns else "gram-schmidt")
     what = options.solver or method
     if rows != columns and what not in ("gram-schmidt", "svds", "lsqr", "lsmr"):
         raise ValueError(f"{what} needs a square matrix, and {options.file!a} is {rows} x {columns}")
-    if options.sigma is not None and what not in ("lanczos", "arnoldi", "eigsh", "eigs"):
-        raise ValueError(f"--sigma is for lanczos, arnoldi, eigsh and eigs, not {what}")
-    if mass is not None:
-        if what in (*LINEAR_SOLVERS, "svds"):
-            raise ValueError(f"--mass does not apply to {what}")
-        if mass.shape != (rows, rows) or not _is_hermitian(mass):
-            raise ValueError(
-                f"--mass {options.mass!a} must be Hermitian and {rows} x {rows}; its shape is {mass.shape}"
-            )
-    return Experiment(matrix, start, method, options.seed, options.steps, options.solver, mass, options.sigma)
+    for flag, given in (("--sigma", options.sigma is not None), ("--subtract", options.subtract)):
+        if given and what not in ("lanczos", "arnoldi", "eigsh", "eigs"):
+            raise ValueError(f"{flag} is for lanczos, arnoldi, eigsh and eigs, not {what}")
+    if mass is not None and what in (*LINEAR_SOLVERS, "svds"):
+        raise ValueError(f"--mass does not apply to {what}")
+    if options.option and options.solver is None:
+        raise ValueError("--option is for a --solver")
+    if options.reorthogonalize != "none" and options.solver is not None:
+        raise ValueError(f"--reorthogonalize is for a --method, not for {what}")
+    return Experiment(
+        matrix,
+        problem.start,
+        method,
+        options.seed,
+        options.steps,
+        options.solver,
+        mass,
+        options.sigma,
+        options.reorthogonalize,
+        options.subtract,
+        dict(options.option or ()),
+    )
 
 
-def _cast(array: Any, dtype: np.dtype[Any]) -> Any:
-    with np.errstate(over="ignore"):
-        cast = array.astype(dtype)
-    if not np.isfinite(cast.data if issparse(cast) else cast).all():
-        raise ValueError(f"the entries are too large for {dtype}")
-    return cast
+def _introduction(experiment: Experiment) -> str:
+    if experiment.solver is not None:
+        return f"The monitored run is SciPy's {experiment.solver}, with its answer checked."
+    if experiment.reorthogonalize != "none":
+        return (
+            f"The monitored run is {experiment.method.title()}, with {experiment.reorthogonalize} reorthogonalization."
+        )
+    return f"The monitored run is {_EXPECTED[experiment.method]}"
 
 
-def _read_vector(path: str, length: int) -> Array:
-    vector = read_matrix(path)
-    if vector.shape not in ((length, 1), (1, length)):
-        raise ValueError(f"--start {path!a} must hold one vector of length {length}; its shape is {vector.shape}")
-    entries: Array = np.ravel(vector.toarray() if issparse(vector) else vector)
-    return entries
+def _verdict(cure: Cure) -> str:
+    outcome = "cured" if cure.cured else f"not cured ({_obstacle(cure.remaining, cure.result)})"
+    text = f"Rerun with {cure.change}: {outcome}."
+    if cure.residual is not None:
+        text += f"\nThe true relative residual is {cure.residual:.2g}{', the least possible' * cure.least_squares}."
+    return text
 
 
-def _random_vector(like: Array, seed: int) -> Array:
-    return np.random.default_rng(seed).standard_normal(len(like)).astype(like.dtype)
+def _command(options: argparse.Namespace, flags: list[str]) -> str:
+    defaults: dict[str, Any] = {"name": None, "format": None, "mass": None, "sigma": None, "dtype": None, "seed": 0}
+    defaults |= {} if "--start random" in flags else {"start": "random"}
+    given = [f"--{name}={value}" for name in defaults if (value := getattr(options, name)) != defaults[name]]
+    file = f"./{options.file}" if options.file.startswith("-") else options.file
+    return " ".join([shlex.join(["krylovcond", "check", file, *given, *["--symmetric"] * options.symmetric]), *flags])
 
 
-def _is_hermitian(matrix: Any) -> bool:
-    if matrix.shape[0] != matrix.shape[1]:
-        return False
-    slack = 10 * precision_of(matrix.dtype.name).eps * abs(matrix).max()
-    return bool(abs(matrix - matrix.conj().T).max() <= slack)
+def _obstacle(remaining: list[str], result: Result) -> str:
+    if result.interrupted or result.timed_out:
+        return "interrupted" if result.interrupted else "out of time: --seconds allows more"
+    outcome = result.trace.outcome
+    return ", ".join(remaining) or ("the answer is not confirmed" if outcome == "converged" else str(outcome))
 
 
 def _as_json(trace: Trace) -> dict[str, Any]:
@@ -143,9 +229,3 @@ def _as_json(trace: Trace) -> dict[str, Any]:
         **trace.to_dict(),
         "findings": [dataclasses.asdict(finding) for finding in trace.findings],
     }
-
-
-def _cure_as_json(cure: Cure | None) -> dict[str, Any] | None:
-    if cure is None:
-        return None
-    return {"code": cure.code, "change": cure.change, "cured": cure.cured, "remaining": cure.remaining}

@@ -1,94 +1,154 @@
 """Turn a trace's worst finding into a changed experiment, to see whether the remedy works."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy.linalg import lstsq
 
+from ..diagnosis.answer import confirmed
 from ..diagnosis.steps import find_shift
-from ..records import Finding
-from ..records.catalogue import Stopping
+from ..records import Finding, Retry, Sign
+from ..records.catalogue import Stopping, look_up
 from ..trace import Trace
-from .experiment import Experiment
+from .experiment import EIGENSOLVERS, LINEAR_SOLVERS, Experiment, Result, problems
+from .fitting import DEFAULT_RTOL, RESIDUAL_SLACK, relative_residual
+from .problem import random_vector
+from .survey import dense, is_small, rank_tolerance
 
-_LONG_CYCLE = 200
 _MOST_RERUNS = 3
-_DEFAULT_RTOL = 1e-5  # SciPy's, which is what the first run asked for
+_USELESS = 0.01  # no loosened tolerance makes a cure of such a residual
+_LEVEL = 1e-9  # the cosine of a least squares residual with each column
+
+
+class Plan(NamedTuple):
+    change: str
+    experiment: Experiment
 
 
 class Cure(NamedTuple):
     code: str
     change: str
-    trace: Trace
-
-    @property
-    def remaining(self) -> list[str]:
-        return list(dict.fromkeys(finding.code for finding in problems(self.trace)))
-
-    @property
-    def cured(self) -> bool:
-        return not self.remaining and self.trace.outcome not in ("not converged", "raised")
-
-
-def problems(trace: Trace) -> list[Finding]:
-    return [finding for finding in trace.findings if finding.severity != "info"]
+    flags: list[str] | None
+    """Of the last run, if flags can express the change."""
+    cured: bool
+    remaining: list[str]
+    residual: float | None
+    """Relative and true."""
+    least_squares: bool
+    """Whether that residual, though not small, is the least possible."""
+    result: Result
 
 
-def try_remedy(experiment: Experiment, trace: Trace, random_start: np.ndarray) -> Cure | None:
-    """Apply the first remedy that can be automated, and then that of any fault which it uncovers."""
-    cure = None
+def try_remedy(first: Experiment, result: Result, deadline: float) -> Cure | None:
+    """Apply the first remedy that can be automated, and then that of any fault which is left."""
+    experiment, cure, changes = first, None, []
+    if not problems(result.trace) and result.trace.outcome != "not converged":
+        return None
     for _ in range(_MOST_RERUNS):
-        plans = ((finding, _plan(finding, experiment, trace, random_start)) for finding in problems(trace))
-        found = next(((f.code, *plan) for f, plan in plans if plan and not (cure and plan[0] in cure.change)), None)
+        findings = result.trace.findings if experiment.solver else problems(result.trace)
+        plans = ((finding.code, plan_for(finding, experiment, result.trace)) for finding in findings)
+        found = next(((code, plan) for code, plan in plans if plan and plan.change not in changes), None)
         if found is None:
             break
-        code, change, experiment = found
-        trace = experiment.run()
-        cure = Cure(code, change, trace) if cure is None else Cure(cure.code, f"{cure.change}, then {change}", trace)
+        code, (change, experiment) = found
+        changes.append(change)
+        try:
+            result = experiment.run(deadline)
+        except ValueError:  # the remedy does not fit this matrix, which is no fault of the input
+            break
+        remaining = list(dict.fromkeys(finding.code for finding in problems(result.trace)))
+        residual, sound, least_squares = _judge_answer(experiment, result)
+        flags = experiment.flags() if experiment.matrix is first.matrix else None
+        cured = sound and not remaining
+        cure = Cure(
+            cure.code if cure else code,
+            ", then ".join(changes),
+            flags,
+            cured,
+            remaining,
+            residual,
+            least_squares,
+            result,
+        )
+        if cured or result.timed_out or result.interrupted:
+            break
     return cure
 
 
-def _plan(finding: Finding, old: Experiment, trace: Trace, random_start: np.ndarray) -> tuple[str, Experiment] | None:
-    code, solver, size = finding.code, old.solver, min(old.matrix.shape)
-    entry = trace._record.entry
-    if code == "not_hermitian":
-        if solver is None:
-            return "Arnoldi", replace(old, method="arnoldi", reorthogonalize="guided")
-        if entry.general:
-            return entry.general, replace(old, solver=entry.general)
-    if code == "not_positive_definite" and entry.indefinite:
-        return entry.indefinite, replace(
-            old, solver=entry.indefinite, solver_options={"rtol": 1e-10}, goal=_DEFAULT_RTOL
-        )
-    if code in ("small_angle", "breakdown"):
-        return _widen_angle(old, trace, random_start)
-    if code in ("orthogonality_lost", "ghost_eigenvalues", "ill_conditioned_basis") and solver is None:
+def _judge_answer(experiment: Experiment, result: Result) -> tuple[float | None, bool, bool]:
+    """The true residual, whether it confirms the answer, and whether only as a least squares solution."""
+    record, matrix, b = result.trace._record, experiment.matrix, experiment.start
+    if experiment.solver is None:
+        return None, record.outcome == "finished", False
+    if result.solution is None:
+        residual = record.seen(Sign.PAIR_RESIDUAL)
+        return None if math.isnan(residual) else residual, record.outcome == "converged" and confirmed(record), False
+    residual = relative_residual(matrix, result.solution, b)
+    asked = experiment.solver_options.get("rtol", DEFAULT_RTOL)
+    goal = min(RESIDUAL_SLACK * max(asked, record.precision.eps), max(_USELESS, asked * (asked < 0.1)))
+    if residual <= goal or record.entry.stopping is not Stopping.LEAST_SQUARES:
+        return residual, residual <= goal, False
+    if is_small(matrix):
+        best = lstsq(dense(matrix), dense(b), rank_tolerance(matrix.shape))[0]
+        least = residual <= relative_residual(matrix, best, b) + goal
+    else:
+        least = confirmed(record) and record.seen(Sign.COLUMN_COSINE) <= max(_LEVEL, 100 * record.precision.eps)
+    return residual, least, least
+
+
+def plan_for(finding: Finding, old: Experiment, trace: Trace) -> Plan | None:
+    if old.solver is not None:
+        shift = finding.code == "small_angle" and finding.severity != "info" and trace._record.entry.shift == "sigma"
+        plan = _without_shift(old, trace) if shift else None
+        return plan or (None if finding.retry is None else _following(finding.retry, old))
+    if finding.code == "not_hermitian":
+        return Plan("Arnoldi", replace(_guided(old), method="arnoldi"))
+    if finding.code in ("small_angle", "breakdown"):
+        return _widen_angle(_guided(old), trace, finding.step)
+    if finding.code in ("orthogonality_lost", "ghost_eigenvalues", "ill_conditioned_basis"):
         # Guidance assumes products that are right to rounding, which those of a linear solve are not.
-        stronger = "guided" if old.reorthogonalize == "none" else "full"
-        return f"{stronger} reorthogonalization", replace(old, reorthogonalize=stronger)
-    if code == "false_convergence" and entry.stopping is Stopping.BACKWARD_ERROR:
-        return "rtol=1e-14", replace(old, solver_options={"rtol": 1e-14, "maxiter": 100 * size}, goal=_DEFAULT_RTOL)
-    if code == "stagnation" and entry.restart:
-        option, length = entry.restart, min(_LONG_CYCLE, size - entry.adjoint)
-        # Fewer cycles too, or a system that still stagnates would take a hundred times as long.
-        return f"{option}={length}", replace(old, solver_options={option: length, "maxiter": 50})
-    if code in ("stagnation", "orthogonality_lost") and entry.limit and not entry.restart:
-        return f"{entry.limit}={50 * size}", replace(old, solver_options={entry.limit: 50 * size})
+        stronger = {"none": "guided", "guided": "full"}.get(old.reorthogonalize)
+        return Plan(f"{stronger} reorthogonalization", replace(old, reorthogonalize=stronger)) if stronger else None
     return None
 
 
-def _widen_angle(old: Experiment, trace: Trace, random_start: np.ndarray) -> tuple[str, Experiment] | None:
-    guided = replace(old, reorthogonalize="guided")
-    if old.method == "gram-schmidt" and old.solver is None:
+def _following(retry: Retry, old: Experiment) -> Plan | None:
+    if retry.solver not in EIGENSOLVERS + LINEAR_SOLVERS:
+        return None
+    kept, other = old.solver_options, retry.solver != old.solver
+    if other:
+        tolerance = look_up(old.solver).tolerance
+        kept = {name: value for name, value in kept.items() if name == tolerance == look_up(retry.solver).tolerance}
+    words = [retry.solver] * other + [f"{name}={value}" for name, value in retry.options.items()]
+    return Plan(", ".join(words), replace(old, solver=retry.solver, steps=None, solver_options=kept | retry.options))
+
+
+def _guided(old: Experiment) -> Experiment:
+    return replace(old, reorthogonalize="guided") if old.reorthogonalize == "none" else old
+
+
+def _without_shift(old: Experiment, trace: Trace) -> Plan | None:
+    found = find_shift(trace._record)
+    if found is None or old.sigma is not None or "sigma" in old.solver_options:
+        return None
+    shift, spread = found
+    digits = min(17, math.ceil(math.log10(abs(shift) / spread)) + 1)
+    rounded = float(f"{old.subtract.real + shift:.{digits}g}")
+    return Plan(f"the shift {shift:.3g} taken out", replace(old, subtract=rounded))
+
+
+def _widen_angle(old: Experiment, trace: Trace, step: int) -> Plan | None:
+    if old.method == "gram-schmidt":
         sound = np.flatnonzero(trace.condition < trace._record.threshold)
         change = f"the {len(trace) - len(sound)} dependent column(s) dropped, and guided reorthogonalization"
-        return (change, replace(guided, matrix=old.matrix[:, sound], steps=len(sound))) if len(sound) else None
-    found = find_shift(trace._record)
-    if found is not None and old.sigma is None and (old.solver is None or trace._record.entry.family == "arpack"):
-        identity = sparse.eye_array(len(old.start), dtype=old.start.dtype, format="csr")
-        shifted = old.matrix - found[0] * (identity if old.mass is None else old.mass)
-        return f"the shift {found[0]:.3g} taken out", replace(guided, matrix=shifted)
-    if not np.array_equal(old.start, random_start) and trace._record.purpose != "linear":
-        return "a random start vector", replace(guided, start=random_start)
-    return None
+        return Plan(change, replace(old, matrix=old.matrix[:, sound], steps=len(sound))) if len(sound) else None
+    if plan := _without_shift(old, trace):
+        return plan
+    start = random_vector(len(old.start), old.seed).astype(old.start.dtype)
+    if not np.array_equal(old.start, start):
+        return Plan("a random start vector", replace(old, start=start, start_replaced=True))
+    if step == 1 or old.sigma is not None:
+        return None
+    return Plan(f"a stop before step {step}, where the space is all but invariant", replace(old, steps=step - 1))
