@@ -9,7 +9,7 @@ import subprocess
 import sys
 
 import pytest
-from launching import POSIX, SOLVE, run, solves
+from launching import POSIX, SOLVE, plain, run, solves
 from support import ROOT, command
 
 import krylovcond as kc
@@ -119,11 +119,17 @@ def test_the_page_holds_the_summary_and_the_scripts_name_as_text(tmp_path):
     assert "<b>.py" not in page
 
 
-@pytest.mark.parametrize(("flags", "verify"), [([], "auto"), (["--verify"], "True")])
-def test_verify_reaches_the_solves_of_every_process(flags, verify, tmp_path):
-    code = "import scipy.sparse.linalg, krylovcond.recording.blocks as b; print(b.observers()[-1].verify)"
+def test_only_verify_applies_an_operator_more_often_even_in_a_child(tmp_path):
+    code = """
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+products = []
+cg(LinearOperator((9, 9), lambda x: products.append(1) or np.arange(1.0, 10) * x, dtype=float), np.ones(9))
+print(len(products))
+"""
     script = f"import subprocess, sys; subprocess.run([sys.executable, '-c', {code!r}])"
-    assert run(tmp_path, script, *flags).stdout.split() == [verify]
+    bare, watched, verified = plain(tmp_path, script), run(tmp_path, script), run(tmp_path, script, "--verify")
+    assert int(bare.stdout) == int(watched.stdout) < int(verified.stdout)
 
 
 @pytest.mark.parametrize("first", ["from krylovcond.methods import gallery", "import krylovcond.hooks.watching"])

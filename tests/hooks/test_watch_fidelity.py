@@ -71,7 +71,7 @@ def test_a_debugger_stops_once_and_in_the_real_code(place, monkeypatch):
         finally:
             debugger.clear_all_breaks()
             sys.settrace(tracer)
-        return output.getvalue().split(" at ", 1)[1]  # breakpoints are numbered across sessions
+        return output.getvalue().split("(Pdb)", 2)[2]  # from the first stop on
 
     bare, watched = plain_and_watched(session)
     assert (watched, "(12,)" in bare, bare.count(")cg()")) == (bare, True, 3)

@@ -41,18 +41,15 @@ def redirections() -> list[Redirection]:
 
 def _scipys_own(name: str) -> list[Any]:
     """The solver of this name. A mock may have taken its public name, while other code still holds the solver."""
-    candidates = (_names_in(home).get(name) for home in _homes())
-    return [candidate for candidate in candidates if candidate is not None and _is_solver(candidate, name)]
+    candidates = {id(candidate := _names_in(home).get(name)): candidate for home in _homes(name)}
+    return [candidate for candidate in candidates.values() if _is_solver(candidate, name)]
 
 
 @functools.cache
-def _homes() -> list[str]:
+def _homes(name: str) -> list[str]:
     package = scipy.sparse.linalg.__name__
-    return [package, *(name for name in tuple(sys.modules) if name.startswith(f"{package}._") and _holds_solver(name))]
-
-
-def _holds_solver(module: str) -> bool:
-    return not TAPS.keys().isdisjoint(_names_in(module))
+    private = [module for module in tuple(sys.modules) if module.startswith(f"{package}._")]
+    return [package, *(module for module in private if name in _names_in(module))]
 
 
 def _names_in(module: str) -> dict[str, Any]:
