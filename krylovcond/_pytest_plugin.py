@@ -3,47 +3,55 @@
 from __future__ import annotations
 
 from collections.abc import Generator, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import pytest
 
 if TYPE_CHECKING:
     from .monitor import Monitor
 
-_LISTED_TESTS = 30
-
 
 def pytest_addoption(parser: pytest.Parser) -> None:
-    parser.getgroup("krylovcond").addoption(
-        "--krylovcond", action="store_true", help="watch every SciPy Krylov solver, and list the tests with warnings"
+    group = parser.getgroup("krylovcond")
+    group.addoption(
+        "--krylovcond", action="store_true", help="watch every Krylov solver, and list the call sites with faults"
+    )
+    group.addoption(
+        "--krylovcond-verify",
+        action="store_true",
+        help="the same, and check each answer as verify=True does, in the krylov_monitor fixture too",
     )
 
 
 def pytest_configure(config: pytest.Config) -> None:
-    if config.getoption("krylovcond"):
-        config.pluginmanager.register(SuiteWatcher(), "krylovcond-suite")
+    if config.getoption("krylovcond") or config.getoption("krylovcond_verify"):
+        config.pluginmanager.register(SuiteWatcher(_verify(config)), "krylovcond-suite")
+
+
+def _verify(config: pytest.Config) -> Literal[True, "auto"]:
+    return True if config.getoption("krylovcond_verify") else "auto"
 
 
 @pytest.fixture
-def krylov_monitor() -> Iterator[Monitor]:
+def krylov_monitor(pytestconfig: pytest.Config) -> Iterator[Monitor]:
     """A krylovcond.Monitor that watches every SciPy solver that the test calls, and serves its own loops too."""
     from .watching import watch
 
-    with watch() as monitor:
+    with watch(verify=_verify(pytestconfig)) as monitor:
         yield monitor
 
 
 class SuiteWatcher:
     """Its hooks are old-style wrappers, which every version of pluggy accepts."""
 
-    def __init__(self) -> None:
+    def __init__(self, verify: Literal[True, "auto"]) -> None:
         from .recording.logbook import Logbook
         from .recording.observer import Observer
+        from .report.suite import Suite
 
         # Silent, or a test that asserts on its log would change its result.
-        self._observer = Observer(logbook=Logbook(silent=True))
-        self._runs = self._tests = 0
-        self._faults: list[tuple[str, list[str]]] = []
+        self._observer = Observer(verify=verify, logbook=Logbook(silent=True))
+        self._suite = Suite()
 
     @pytest.hookimpl(hookwrapper=True)
     def pytest_runtestloop(self) -> Iterator[None]:
@@ -60,44 +68,22 @@ class SuiteWatcher:
             # On the report, as plain data, so that it travels from a pytest-xdist worker.
             outcome.get_result().krylovcond = self._summarize(item)
 
-    def _summarize(self, item: pytest.Item) -> tuple[int, list[str]]:
+    def _summarize(self, item: pytest.Item) -> list[dict[str, Any]]:
         from .monitor import Monitor
         from .recording.history import History
-        from .report.sites import by_site
-        from .report.summary import fault_codes
-        from .report.words import inert
+        from .report.suite import digest
 
         history, self._observer.history = self._observer.history, History()
-        records = history.records()
+        records, dropped = history.records(), history.dropped
         if isinstance(own := (getattr(item, "funcargs", None) or {}).get("krylov_monitor"), Monitor):
             records = list(dict.fromkeys([*records, *own._observer.history.records()]))
-        sites, lines = by_site(records, history.dropped), []
-        for site in sites:
-            if site.severity is not None:
-                faults = [codes for run in site.runs if (codes := fault_codes(run.found))]
-                names = ", ".join(dict.fromkeys(code for codes in faults for code in codes))
-                place = site.origin or site.call_site
-                line = f"{site.severity} {names}: {len(faults)} of {site.count} {site.name} runs at {place}"
-                lines.append(inert(line, ascii_only=True))
-        return sum(site.count for site in sites), lines
+            dropped = dropped | own._observer.history.dropped
+        return digest(records, dropped)
 
     def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
-        runs, lines = getattr(report, "krylovcond", (0, []))
-        self._runs += runs
-        self._tests += bool(runs)
-        if lines:
-            self._faults.append((report.nodeid, lines))
+        self._suite.add(report.nodeid, getattr(report, "krylovcond", []))
 
     def pytest_terminal_summary(self, terminalreporter: pytest.TerminalReporter, config: pytest.Config) -> None:
-        from .report.words import counted, inert
-
         terminalreporter.section("krylovcond")
-        faults = sorted(self._faults, key=lambda fault: (not fault[1][0].startswith("error"), fault[0]))
-        listed = faults if config.getoption("verbose") > 0 else faults[:_LISTED_TESTS]
-        for test, lines in listed:
-            terminalreporter.line("\n  ".join([inert(test, ascii_only=True), *lines]))
-        if len(listed) < len(faults):
-            terminalreporter.line(f"and {len(faults) - len(listed)} more; -v lists them all")
-        verdict = f"{counted(len(faults), 'test')} with warnings or errors" if faults else "no fault seen"
-        watched = f"{counted(self._runs, 'run')} watched in {counted(self._tests, 'test')}: {verdict}"
-        terminalreporter.line(watched if self._runs else "No test called a solver that krylovcond watches.")
+        for line in self._suite.lines(in_full=config.getoption("verbose") > 0, verified=_verify(config) is True):
+            terminalreporter.line(line)

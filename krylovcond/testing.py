@@ -5,9 +5,10 @@ from collections.abc import Iterable
 from typing import Any
 
 from .diagnosis import diagnose
+from .diagnosis.answer import confirmed
 from .monitor import Monitor, require_choice
 from .records import SEVERITIES, Severity
-from .report.summary import judgements, rank
+from .report.standing import badness, judgements, rank
 from .report.text import report_run, report_runs
 from .report.words import counted, inert
 from .trace import Trace
@@ -20,8 +21,8 @@ def assert_no_faults(
 ) -> None:
     """Raise AssertionError, with the report, if a run has a finding of this severity or worse.
 
-    ``ignore`` holds finding codes to let pass. It also fails if no step was measured, since a
-    monitor that saw nothing has checked nothing.
+    ``ignore`` holds finding codes to let pass. It also fails if no step was seen and no answer checked,
+    since a monitor that saw nothing has checked nothing.
     """
     __tracebackhide__ = True
     require_choice("severity", severity, SEVERITIES)
@@ -34,14 +35,14 @@ def assert_no_faults(
     found = {record: [f for f in judgements(record) if counts(f.code, f.severity)] for record in records}
     if faulty := [record for record in records if found[record]]:
         codes = ", ".join(dict.fromkeys(inert(f.code) for record in faulty for f in found[record]))
-        worst = max(faulty, key=lambda record: rank(found[record][0].severity))
+        worst = max(faulty, key=lambda record: (rank(found[record][0].severity), badness(record)))
         # Without the ignored findings, which could crowd the cause out of the report.
         shown = dataclasses.replace(worst, findings=[f for f in diagnose(worst) if f.code not in ignored])
         which = ". The worst:" if len(faulty) > 1 else ":"
         raise AssertionError(
             f"{codes} in {len(faulty)} of {counted(len(records), 'run')}{which}\n\n{report_run(shown)}"
         )
-    if not any(record.steps for record in records):
+    if not any(record.steps or confirmed(record) for record in records):
         raise AssertionError(f"no step was measured, so nothing was checked:\n\n{report_runs(records, {})}")
 
 

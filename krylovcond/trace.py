@@ -116,19 +116,25 @@ class Trace:
         self,
         ax: "Axes | None" = None,
         *,
-        kind: Literal["steps", "orthogonality", "ritz"] = "steps",
+        kind: Literal["steps", "orthogonality", "ritz", "spectrum"] = "steps",
         label: str | None = None,
     ) -> "Axes":
         """Draw on ``ax``, or on a new figure, and return the axes. Pass them again to overlay another run.
 
         Args:
-            kind: ``"steps"`` for the condition and the loss, ``"orthogonality"`` for a heat map of
-                ``|V^H V - I|``, or ``"ritz"`` for the Ritz values with their ghosts.
+            kind: ``"steps"`` for the residual, the condition and the loss; ``"orthogonality"`` for a heat map of
+                ``|V^H V - I|``; ``"ritz"`` for the Ritz values against the step, with their ghosts; or
+                ``"spectrum"`` for what the solver saw of the operator's spectrum.
             label: the run's name in the picture; by default its label, solver or method.
         """
         from .report import plots
 
-        drawers = {"steps": plots.plot_steps, "orthogonality": plots.plot_orthogonality, "ritz": plots.plot_ritz}
+        drawers = {
+            "steps": plots.plot_steps,
+            "orthogonality": plots.plot_orthogonality,
+            "ritz": plots.plot_ritz,
+            "spectrum": plots.plot_spectrum,
+        }
         if not isinstance(kind, str) or kind not in drawers:
             raise ValueError(f"kind must be one of {', '.join(map(repr, drawers))}, got {kind!r}")
         return drawers[kind](self._record, ax, None if label is None else str(label))

@@ -54,5 +54,6 @@ def _write_files(options: argparse.Namespace) -> str:
         measured = [record for record in records if record.steps]
         if not measured:
             raise ValueError(f"{options.trace!a} holds no steps to plot")
-        save_overlay(notable_runs(by_site(measured, {}), _PLOTTED_RUNS), options.plot, _image_format(options.plot))
+        chosen = [run.record for run in notable_runs(by_site(measured, {}), _PLOTTED_RUNS)]
+        save_overlay(chosen, options.plot, _image_format(options.plot))
     return report_runs(records, dropped)

@@ -7,10 +7,13 @@ import numpy as np
 
 from ..conditioning.arrays import Array
 from ..diagnosis import diagnose
-from ..records import Record
-from .ritz import ritz_history
-from .scale import WIDEST
-from .summary import Signal, name_of, restart_steps, signals
+from ..records import Finding, Record
+from .damage import unless_damaged
+from .ritz import LARGEST_DRAWN, kind_of_value, operator_words, ritz_history, spectrum_of, wanted_history
+from .scale import WIDEST, breaks, outline
+from .signals import Signal, signal_for, signals
+from .standing import named_step
+from .summary import name_of, restart_steps
 from .words import clip, inert
 
 try:
@@ -38,41 +41,71 @@ _MARKERS = {
     "stagnation": ">",
     "false_convergence": "<",
     "non_finite": "*",
+    "out_of_iterations": "8",
+    "singular_system": "H",
 }
-_OF_THE_LOSS = ("orthogonality_lost", "ghost_eigenvalues")
-_FEW_STEPS, _FEW_RESTARTS = 60, 40
-_LARGEST_RITZ_VALUE = 1e300  # Matplotlib's margins overflow past this
+_LINES: dict[str, dict[str, Any]] = {
+    "residual": {"linestyle": "-", "linewidth": 3.0, "alpha": 0.55},
+    "condition": {"linestyle": "-"},
+    "loss": {"linestyle": "--"},
+}
+_FEW_STEPS, _FEW_RESTARTS, _MOST_CURVES = 60, 40, 20
+_PIECES = 5000  # of a long curve, each drawn by its extremes
 
 
 def plot_steps(record: Record, ax: Axes | None, label: str | None) -> Axes:
-    """One log axis serves both signals: a condition is at least 1, and a loss is about 1 at most."""
+    """One log axis serves all signals: a condition is at least 1, and the others are about 1 at most."""
     ax = _axes(ax)
     ax.set_yscale("log")
-    name, colour = _plain(label or name_of(record)), None
-    condition, loss = signals(record)
-    for signal, word, style in ((condition, "condition", "-"), (loss, "loss", "--")):
-        if not np.isnan(signal.values).all():
-            # The name comes last, since a legend leaves out what starts with an underscore.
-            colour = _draw_signal(ax, signal, f"{word}: {name}", style, colour)
-        _draw_threshold(ax, signal, word)
+    name, colour, wanted = _plain(label or name_of(record)), None, wanted_history(record)
+    drawn = signals(record, wanted)
+    for signal in drawn:
+        # The name comes last, since a legend leaves out what starts with an underscore.
+        colour = _draw_signal(ax, signal, f"{signal.short_name}: {name}", colour)
+        _draw_threshold(ax, signal)
+        if _on_scale(np.array(signal.checked)):
+            ring: dict[str, Any] = {"markersize": 13, "markerfacecolor": "none", "color": colour}
+            ax.plot(record.steps, signal.checked, "o", label=_unless_listed(ax, "true residual"), **ring)
+    if wanted is not None:
+        estimates = wanted.estimates[:, -_MOST_CURVES:].clip(max=10.0**WIDEST)
+        ax.plot(wanted.steps, estimates, color=colour, linewidth=0.7, alpha=0.55)
     _draw_restarts(ax, record)
-    for finding in diagnose(record):
-        if 1 <= finding.step <= record.steps:
-            value = (loss if finding.code in _OF_THE_LOSS else condition).values[finding.step - 1]
-            ax.plot(
-                finding.step,
-                1.0 if np.isnan(value) else value if _on_scale(value) else float(value > 1),
-                transform=ax.transData if np.isnan(value) or _on_scale(value) else ax.get_xaxis_transform(),
-                linestyle="none",
-                marker=_MARKERS.get(finding.code, "d"),
-                markersize=8,
-                color=_COLOURS[finding.severity],
-                markeredgecolor="black",
-                clip_on=False,
-                zorder=3,
-                label=_unless_listed(ax, f"{finding.severity}: {_plain(finding.code)}"),
-            )
-    return _finish(ax, "loss of orthogonality  |  condition")
+    for place, finding in enumerate(diagnose(record)):
+        if 1 <= named_step(finding) <= record.steps:
+            _draw_finding(ax, finding, signal_for(finding, drawn), on_top=not place)
+    words = ", ".join(signal.short_name for signal in drawn)
+    return _finish(ax, max(words, ax.get_ylabel(), key=len))
+
+
+def plot_spectrum(record: Record, ax: Axes | None, label: str | None) -> Axes:
+    if (spectrum := spectrum_of(record, wanted_history(record))) is None:
+        raise _no_ritz_values(record)
+    ax, values, sought = _axes(ax), spectrum.values, spectrum.wanted
+    # An overlay keeps the form of the picture that is there.
+    first = not ax.has_data()
+    in_plane = spectrum.is_complex if first else ax.get_xlabel() == "real part"
+    if in_plane:
+        points, rings = (values.real, values.imag), (sought.real, sought.imag)
+    else:
+        points, rings = (np.arange(1, len(values) + 1), values.real), (spectrum.wanted_places(), sought.real)
+        if first and spectrum.is_wide:
+            ax.set_yscale("log")
+        elif values.real.min() <= 0:
+            ax.set_yscale("linear")
+    ax.plot(*points, ".", markersize=5, label=f"{spectrum.what}s: {_plain(label or name_of(record))}")
+    if len(sought):
+        ax.plot(*rings, "o", markersize=9, markerfacecolor="none", color="C3", label=_unless_listed(ax, "wanted"))
+    if record.purpose == "linear" and ax.get_yscale() == "linear":  # its speed depends on the distance from zero
+        (ax.axvline if in_plane else ax.axhline)(0, color="0.4", linestyle=":", linewidth=1)
+    ax.set_title(spectrum.describe().replace(". ", ".\n") if first else "", fontsize="medium", usetex=False)
+    if in_plane:
+        return _finish(ax, "imaginary part", "real part")
+    return _finish(ax, f"{spectrum.what} of {operator_words(record)}", "in increasing order")
+
+
+def _no_ritz_values(record: Record) -> ValueError:
+    name = inert(record.solver or record.method)
+    return ValueError(f"this {name} run has no Ritz values: it showed no projected matrix")
 
 
 def plot_orthogonality(record: Record, ax: Axes | None, label: str | None) -> Axes:
@@ -99,15 +132,13 @@ def plot_orthogonality(record: Record, ax: Axes | None, label: str | None) -> Ax
 
 
 def plot_ritz(record: Record, ax: Axes | None, label: str | None) -> Axes:
-    if not (history := ritz_history(record)):
-        raise ValueError(
-            f"this {inert(record.solver or record.method)} run has no Ritz values: it showed no projected matrix"
-        )
+    if not (history := unless_damaged(ritz_history, record)):
+        raise _no_ritz_values(record)
     steps = np.concatenate([np.full(len(entry.values), entry.step) for entry in history])
     values = np.concatenate([entry.values for entry in history])
     ghostly = np.concatenate([entry.ghostly for entry in history])
-    heights = np.where(np.abs(values.real) < _LARGEST_RITZ_VALUE, values.real, np.nan)
-    what = "singular value" if record.method == "golub-kahan" else "Ritz value"
+    heights = np.where(np.abs(values.real) < LARGEST_DRAWN, values.real, np.nan)
+    what = kind_of_value(record)
     ax, crowded = _axes(ax), len(values) > 10_000
     dots: dict[str, Any] = {"linestyle": "none", "rasterized": crowded}
     name = f"{what}s: {_plain(label or name_of(record))}"
@@ -115,6 +146,9 @@ def plot_ritz(record: Record, ax: Axes | None, label: str | None) -> Axes:
     if ghostly.any():
         dots.update(marker="o", markersize=3 if crowded else 5, markerfacecolor="none", color=_COLOURS["error"])
         ax.plot(steps[ghostly], heights[ghostly], label=_unless_listed(ax, "with ghost copies"), **dots)
+    if (wanted := wanted_history(record)) is not None and (np.abs(wanted.values) < LARGEST_DRAWN).all():
+        curves = ax.plot(wanted.steps, wanted.values.real[:, -_MOST_CURVES:], color="C1", linewidth=1.2)
+        curves[0].set_label(_unless_listed(ax, "wanted"))
     _draw_restarts(ax, record)
     _finish(ax, f"{what} (real part)" if values.imag.any() else what)
     if history[-1].step < record.steps:
@@ -155,36 +189,62 @@ def _on_scale(values: Array) -> Array:
     return inside
 
 
-def _draw_signal(ax: Axes, signal: Signal, label: str, style: str, colour: Any) -> Any:
-    values, steps = signal.values, np.arange(1, len(signal.values) + 1)
+def _draw_signal(ax: Axes, signal: Signal, label: str, colour: Any) -> Any:
+    indices = outline(signal.values, _PIECES)
+    gaps = np.flatnonzero(breaks(signal, indices))
+    steps, values = np.insert(indices + 1, gaps, indices[gaps]), np.insert(signal.values[indices], gaps, np.nan)
     shown = _on_scale(values)
     padded = np.pad(shown, 1)
     dotted = shown if len(steps) <= _FEW_STEPS else shown & ~padded[:-2] & ~padded[2:]  # a line skips lone points
     (line,) = ax.plot(
         steps,
         np.where(shown, values, np.nan),
-        linestyle=style,
         color=colour,
         marker="." if dotted.any() else "",
         markersize=4,
         markevery=dotted.tolist(),
         label=label,
+        **_LINES[signal.word],
     )
     # A log axis has no place for zero or infinity, so they sit on its edges.
     for edge, marker, beyond in ((1, "^", ~shown & (values > 1)), (0, "v", ~shown & (values < 1))):
         if beyond.any():
             placing: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
             ax.plot(steps[beyond], np.full(beyond.sum(), edge), marker, markersize=4, color=line.get_color(), **placing)
-    ax.update_datalim([(1, 1), (len(steps), 1)])
+    ax.update_datalim([(1, 1), (len(signal.values), 1)])
     return line.get_color()
 
 
-def _draw_threshold(ax: Axes, signal: Signal, word: str) -> None:
-    limit, text = signal.threshold, f"{word} limit {signal.threshold:.2g}"
-    if _on_scale(np.array(limit)) and all(drawn.get_text() != text for drawn in ax.texts):
-        ax.axhline(limit, color="0.4", linestyle=":", linewidth=1)
-        style: dict[str, Any] = {"color": "0.4", "size": "small", "ha": "right", "va": "top"}
-        ax.annotate(text, (1, limit), (-4, -3), ax.get_yaxis_transform(), "offset points", **style)
+def _draw_finding(ax: Axes, finding: Finding, signal: Signal | None, *, on_top: bool) -> None:
+    step, value = named_step(finding), np.float64(np.nan)
+    if signal is not None:  # where the step has no reading, on the line between its neighbours'
+        read = np.flatnonzero(~np.isnan(signal.values))
+        if np.isnan(value := signal.values[step - 1]) and signal.bridges_gaps:
+            value = np.exp(np.interp(step - 1, read, np.log(signal.values[read].clip(10.0**-WIDEST, 10.0**WIDEST))))
+    ax.plot(
+        step,
+        1.0 if np.isnan(value) else value if _on_scale(np.array(value)) else float(value > 1),
+        transform=ax.transData if np.isnan(value) or _on_scale(np.array(value)) else ax.get_xaxis_transform(),
+        linestyle="none",
+        marker=_MARKERS.get(finding.code, "d"),
+        markersize=8,
+        color=_COLOURS[finding.severity],
+        markeredgecolor="black",
+        clip_on=False,
+        zorder=3 + on_top,
+        label=_unless_listed(ax, f"{finding.severity}: {_plain(finding.code)}"),
+    )
+
+
+def _draw_threshold(ax: Axes, signal: Signal) -> None:
+    # The tolerance is often near the loss's limit, so their words go to opposite sides.
+    is_tolerance = signal.word == "residual"
+    text, side = (signal.limit, 0) if is_tolerance else (f"{signal.word} {signal.limit}", 1)
+    if _on_scale(np.array(signal.threshold)) and all(drawn.get_text() != text for drawn in ax.texts):
+        ax.axhline(signal.threshold, color="0.4", linestyle="-." if is_tolerance else ":", linewidth=1)
+        style: dict[str, Any] = {"color": "0.4", "size": "small", "ha": "right" if side else "left", "va": "top"}
+        offset = -4 if side else 4, -3
+        ax.annotate(text, (side, signal.threshold), offset, ax.get_yaxis_transform(), "offset points", **style)
 
 
 def _draw_restarts(ax: Axes, record: Record) -> None:
@@ -194,9 +254,10 @@ def _draw_restarts(ax: Axes, record: Record) -> None:
         ax.vlines(steps - 0.5, 0, height, transform=ax.get_xaxis_transform(), **style)
 
 
-def _finish(ax: Axes, y_label: str) -> Axes:
-    ax.set(xlabel="step", ylabel=y_label)
-    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+def _finish(ax: Axes, y_label: str, x_label: str = "step") -> Axes:
+    ax.set(xlabel=x_label, ylabel=y_label)
+    if x_label != "real part":
+        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     if ax.get_legend_handles_labels()[1]:
         beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "frameon": False}
         legend = ax.legend(fontsize="small", **(beside if ax.get_gid() == _OWN_AXES else {"loc": "best"}))

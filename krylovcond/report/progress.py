@@ -7,13 +7,14 @@ import sys
 from time import monotonic
 
 from ..records import Record
-from .summary import name_of
+from .summary import name_of, outcome_of
 from .terminal import is_terminal
 from .words import clip, counted, figure, inert
 
 # Seconds. A terminal rewrites one line, where a log gains a line each time.
 _REDRAW, _NEW_LINE = 0.2, 5.0
 _SHORT_RUN = 1.0
+_LOOK_BACK = 64  # steps; on long vectors the loss is read only now and then
 
 
 class Progress:
@@ -35,7 +36,7 @@ class Progress:
     def finished(self, record: Record) -> None:
         if (now := monotonic()) >= self._end_due:
             self._end_due = now + _NEW_LINE
-            self._write(record, f"{record.outcome} after {counted(record.steps, 'step')}", lasting=True)
+            self._write(record, f"{outcome_of(record)} after {counted(record.steps, 'step')}", lasting=True)
         elif self._drawn:
             _emit(" " * self._drawn + "\r")
             self._drawn = 0
@@ -50,12 +51,19 @@ class Progress:
 
 
 def _describe(record: Record, index: int) -> str:
-    loss = record.value(index, "orthogonality_loss")
-    if math.isnan(loss) and index:
-        loss = record.value(index - 1, "orthogonality_loss")  # some hooks learn it a step late
-    values = {"condition": record.value(index, "condition"), "loss": loss, "residual": record.value(index, "residual")}
+    residual, reference = _latest(record, index, "residual"), record.settings.reference
+    values = {"condition": record.value(index, "condition"), "loss": _latest(record, index, "orthogonality_loss")}
+    if reference and record.purpose == "linear":
+        values["rel. residual"] = residual / reference
+    else:
+        values["residual"] = residual
     known = [f"{name} {figure(value)}" for name, value in values.items() if not math.isnan(value)]
     return ", ".join([f"step {index + 1}", *known])
+
+
+def _latest(record: Record, index: int, name: str) -> float:
+    readings = (record.value(earlier, name) for earlier in range(index, max(index - _LOOK_BACK, -1), -1))
+    return next((value for value in readings if not math.isnan(value)), math.nan)
 
 
 def _emit(text: str) -> None:

@@ -1,5 +1,6 @@
 """Ritz values at as many steps as can be had quickly."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,11 +8,18 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from ..conditioning.arrays import Array
 from ..diagnosis.projected import THREE_TERM, projected_matrix, repeated_values, tridiagonal
+from ..diagnosis.spectrum import operator_condition, ritz_values, wanted_values
 from ..records import Record, Sign
+from .damage import unless_damaged
+from .standing import judgements
+from .words import counted, number
 
-_MOST_SAMPLES = 300
+_MOST_SAMPLES, _MOST_WANTED_SAMPLES, _FEW_CYCLES = 300, 40, 5
 # The largest order of projected matrix, the power by which its cost grows, and how many of that order to afford.
 _TRIDIAGONAL_BUDGET, _HESSENBERG_BUDGET = (3000, 2, 6), (400, 3, 6)
+_WITH_VECTORS = {True: (1000, 2, 3), False: (300, 3, 4)}  # the same, by whether the matrix is tridiagonal
+_CONDITION_UP_TO = 100_000  # steps; it reads them all, many times over
+LARGEST_DRAWN = 1e300  # a chart's margins overflow past this
 _PARALLEL = 1e-2  # a ghost is a second, parallel Ritz vector, which takes a loss of order one
 
 
@@ -21,21 +29,138 @@ class RitzValues(NamedTuple):
     ghostly: Array  # which of them are copies of one another
 
 
+class Wanted(NamedTuple):
+    """An eigensolver's wanted Ritz values as it went. Each row is a step's, with the most wanted first."""
+
+    steps: Array
+    values: Array
+    estimates: Array  # of their residuals, each relative to its value
+
+
+class Spectrum(NamedTuple):
+    values: Array  # in increasing order
+    wanted: Array  # those that an eigensolver was after
+    what: str
+    step: int  # after which the projected matrix had them
+    condition: float  # of the operator
+    spoilt: bool  # by an error in the run
+
+    @property
+    def is_complex(self) -> bool:
+        return bool(np.abs(self.values.imag).max() > 1e-8 * np.abs(self.values).max())
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether a log scale suits it."""
+        low, high = float(self.values.real.min()), float(self.values.real.max())
+        return not self.is_complex and 1e-30 < low < high / 100 and high < 1e30
+
+    def wanted_places(self) -> Array:
+        """Of the wanted values among all, from 1."""
+        places: Array = np.abs(self.values - self.wanted[:, None]).argmin(axis=1) + 1
+        return places
+
+    def describe(self) -> str:
+        low, high = (number(end, 3) for end in (self.values.real.min(), self.values.real.max()))
+        text = f"{counted(len(self.values), self.what)} after step {self.step}, "
+        text += f"{'with real parts ' * self.is_complex}from {low} to {high}."
+        if self.spoilt:
+            return f"{text} After an error, they need not be near the operator's."
+        return text + f" The operator's condition number is at least {self.condition:.2g}." * (self.condition > 1)
+
+
+def kind_of_value(record: Record) -> str:
+    return "singular value" if record.method == "golub-kahan" else "Ritz value"
+
+
+def operator_words(record: Record) -> str:
+    """Whose Ritz values they are."""
+    settings = record.settings
+    if isinstance(settings.sigma, float | int) and settings.mode in (None, "normal") and settings.st is None:
+        return "inv(A - sigma M) M" if settings.generalized else "inv(A - sigma I)"
+    if settings.sigma is not None or settings.st not in (None, "shift"):
+        return "the transformed operator"
+    if record.entry.adjoint and record.method != "golub-kahan":
+        return "A^H A"
+    return "the preconditioned operator" if settings.preconditioned else "the operator"
+
+
+def _orders(record: Record) -> tuple[Array, Array]:
+    """For each step, the index at which its cycle starts, and the order of its projected matrix."""
+    cycles = record.column("cycle")
+    firsts = np.flatnonzero(np.diff(cycles, prepend=-1))
+    kept = np.array([record.heads[c].shape[1] if c in record.heads else 0 for c in cycles[firsts].tolist()], int)
+    lengths = np.diff(firsts, append=len(cycles))
+    starts = np.repeat(firsts, lengths)
+    return starts, np.arange(1, len(cycles) + 1) - starts + np.repeat(kept, lengths)
+
+
+def _spread(indices: Array, orders: Array, budget: tuple[int, int, int], most: int) -> list[int]:
+    """As many of the indices as the budget allows, evenly spread and with the last."""
+    largest, power, affordable = budget
+    if not len(indices):
+        return []
+    count = min(len(indices), most, int(affordable / np.mean((orders[indices] / largest) ** power)))
+    chosen: list[int] = indices[np.linspace(len(indices) - 1, 0, count).round().astype(int)[::-1]].tolist()
+    return chosen
+
+
+def wanted_history(record: Record) -> Wanted | None:
+    """At the ends of the cycles, or within them if they are few. None unless an eigensolver showed its matrix."""
+    return unless_damaged(_wanted_history, record) if record.purpose == "eigen" and record.steps else None
+
+
+def _wanted_history(record: Record) -> Wanted | None:
+    if (k := record.settings.k or 0) < 1:
+        return None
+    budget, (starts, orders) = _WITH_VECTORS[record.method in THREE_TERM], _orders(record)
+    usable = (orders >= k) & (orders <= budget[0]) & np.isfinite(record.column("beta"))
+    ends = usable & np.append(np.diff(starts) > 0, True)
+    indices = np.flatnonzero(ends if ends.sum() >= _FEW_CYCLES else usable)
+    samples = [
+        (index + 1, found)
+        for index in _spread(indices, orders, budget, _MOST_WANTED_SAMPLES)
+        if (found := wanted_values(record, range(starts[index], index + 1))) is not None and len(found.values) == k
+    ]
+    if not samples:
+        return None
+    values, eps = np.array([found.values for _, found in samples]), record.precision.eps
+    # The first floor is that of ARPACK's own test. Below the second, an estimate says nothing more.
+    estimates = np.array([found.residuals for _, found in samples]) / np.abs(values).clip(eps ** (2 / 3))
+    return Wanted(np.array([step for step, _ in samples]), values, estimates.clip(eps / 100))
+
+
+def spectrum_of(record: Record, wanted: Wanted | None) -> Spectrum | None:
+    """From the last of the largest projected matrices: a linear solve's last cycle may be a step long."""
+    return unless_damaged(_spectrum, record, wanted) if record.steps else None
+
+
+def _spectrum(record: Record, wanted: Wanted | None) -> Spectrum | None:
+    largest = (_TRIDIAGONAL_BUDGET if record.method in THREE_TERM else _HESSENBERG_BUDGET)[0]
+    starts, orders = _orders(record)
+    usable = (orders <= largest) & np.isfinite(record.column("alpha"))
+    if record.entry.augments:
+        usable &= starts == 0
+    if not usable.any():
+        return None
+    index = int(wanted.steps[-1] - 1 if wanted else np.flatnonzero(usable & (orders == orders[usable].max()))[-1])
+    values = ritz_values(record, range(starts[index], index + 1))
+    if values is None or not len(values) or not (np.abs(values) < LARGEST_DRAWN).all():
+        return None
+    condition = unless_damaged(operator_condition, record) if record.steps <= _CONDITION_UP_TO else None
+    sought = wanted.values[-1] if wanted else values[:0]
+    spoilt = any(each.severity == "error" for each in judgements(record))
+    return Spectrum(values, sought, kind_of_value(record), index + 1, condition or math.nan, spoilt)
+
+
 def ritz_history(record: Record) -> list[RitzValues]:
     """Empty if the run did not show its projected matrix."""
     three_term = record.method in THREE_TERM
-    largest, power, affordable = _TRIDIAGONAL_BUDGET if three_term else _HESSENBERG_BUDGET
-    cycles = record.column("cycle")
-    starts = np.searchsorted(cycles, cycles)
-    kept = [record.heads[cycle].shape[1] if cycle in record.heads else 0 for cycle in cycles.tolist()]
-    orders = np.arange(1, len(cycles) + 1) - starts + np.array(kept, int)
-    usable = np.flatnonzero((orders <= largest) & np.isfinite(record.column("alpha")))
-    if not len(usable):
-        return []
-    count = min(len(usable), _MOST_SAMPLES, int(affordable / np.mean((orders[usable] / largest) ** power)))
+    budget, (starts, orders) = _TRIDIAGONAL_BUDGET if three_term else _HESSENBERG_BUDGET, _orders(record)
+    usable = np.flatnonzero((orders <= budget[0]) & np.isfinite(record.column("alpha")))
     losses = record.column("orthogonality_loss")
     hermitian, history = three_term and Sign.ASYMMETRY not in record.evidence, []
-    for index in usable[np.linspace(0, len(usable) - 1, count).round().astype(int)].tolist():
+    for index in _spread(usable, orders, budget, _MOST_SAMPLES):
         steps = range(starts[index], index + 1)
         with np.errstate(all="ignore"):
             values = _tridiagonal_values(record, steps) if three_term else _hessenberg_values(record, steps)

@@ -6,33 +6,72 @@ from typing import NamedTuple
 import numpy as np
 
 from ..conditioning.arrays import Array
-from .summary import Signal
+from .signals import Signal
 
 # Decades. Anything beyond is drawn at the edge, so that one wild step cannot flatten the rest.
 WIDEST = 30
 
 
-class Scaled(NamedTuple):
-    heights: Array  # from 0 to 1, NaN where not known
-    limit: float  # the height of the threshold
-    low: int  # the exponents at heights 0 and 1
+class Decades(NamedTuple):
+    """A log scale, by the exponents at its ends."""
+
+    low: int
     high: int
 
+    def height(self, values: Array | float) -> Array:
+        """From 0 to 1, NaN where not known."""
+        with np.errstate(all="ignore"):
+            heights: Array = (np.log10(values).clip(self.low, self.high) - self.low) / (self.high - self.low)
+        return heights
 
-def scaled(signal: Signal, columns: int) -> Scaled:
-    """At most ``columns`` heights on a log scale. Each is the largest of its steps, so no spike is lost."""
-    values = signal.values
-    if len(values) > columns:
-        values = np.fmax.reduceat(values, np.arange(columns) * len(values) // columns)
+    def ticks(self) -> range:
+        stride = -((self.low - self.high) // 6)
+        return range(self.low + -self.low % stride, self.high + 1, stride)
+
+
+def decades(values: Array) -> Decades:
     with np.errstate(all="ignore"):
         exponents = np.log10(values)
-    limit = min(max(math.log10(signal.threshold), -WIDEST), WIDEST)
-    span = np.append(exponents[np.isfinite(exponents)], [0, limit]).clip(-WIDEST, WIDEST)
-    low = math.floor(span.min())
+    span = exponents[np.isfinite(exponents)].clip(-WIDEST, WIDEST)
+    low, high = (math.floor(span.min() + 1e-9), math.ceil(span.max() - 1e-9)) if len(span) else (-1, 0)
     # An infinite value needs room above the threshold.
-    high = max(math.ceil(span.max()) + 4 * bool(np.isposinf(exponents).any()), low + 1)
-    return Scaled((exponents.clip(low, high) - low) / (high - low), (limit - low) / (high - low), low, high)
+    return Decades(low, max(high + 4 * bool(np.isposinf(exponents).any()), low + 1))
+
+
+def scale_of(signal: Signal, shown: Array) -> Decades:
+    """It holds the values that are shown, and what they are to be compared with."""
+    unit = math.nan if signal.word == "residual" and math.isnan(signal.threshold) else 1.0
+    threshold = min(signal.threshold, 10.0**WIDEST)
+    return decades(np.append(shown, [unit, threshold, signal.checked, threshold / 1.1]))  # or it hides in the frame
+
+
+def outline(values: Array, pieces: int) -> Array:
+    """The indices of known values that keep a curve's shape: its ends, and the extremes of each piece."""
+    known = np.flatnonzero(~np.isnan(values))
+    if len(known) <= 2 * pieces:
+        return known
+    length = -(-len(known) // pieces)
+    indices = np.pad(known, (0, -len(known) % length), mode="edge").reshape(-1, length)
+    rows, pieced = np.arange(len(indices)), values[indices]
+    extremes = indices[rows, pieced.argmin(axis=1)], indices[rows, pieced.argmax(axis=1)]
+    return np.unique(np.concatenate([known[[0, -1]], *extremes]))
+
+
+def breaks(signal: Signal, indices: Array) -> Array:
+    """For each of these points of its curve, whether a gap that is not to be bridged comes before it."""
+    if signal.bridges_gaps:
+        return np.zeros(len(indices), bool)
+    missing = np.cumsum(np.isnan(signal.values))[indices]
+    return np.diff(missing, prepend=missing[:1]) > 0
 
 
 def power_of_ten(exponent: int) -> str:
     return f"1e{exponent}" if exponent else "1"
+
+
+def round_ticks(low: float, high: float, most: int = 5, *, whole: bool = False) -> list[float]:
+    """Multiples of 1, 2 or 5 times a power of ten."""
+    rough = max((high - low) / most, 1.0 if whole else 0.0)
+    unit = 10.0 ** math.floor(math.log10(rough))
+    stride = next(unit * factor for factor in (1, 2, 5, 10, 20) if unit * factor >= rough)
+    return [stride * n for n in range(math.ceil(low / stride), math.floor(high / stride) + 1)]

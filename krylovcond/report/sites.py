@@ -3,32 +3,46 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
 
+from ..diagnosis import diagnose
+from ..diagnosis.progress import progress
 from ..recording.history import Site, site_of
-from ..records import Record, Severity
-from .summary import FAILURES, Headline, Judgements, fault_codes, judgements, largest, rank, worst_severity
-from .words import counted, figure
+from ..records import Record
+from .damage import unless_damaged
+from .standing import Cause, Judgements, Status, badness, causes, judgements, largest, leading, rank, status_of
+from .summary import checks_of, outcome_of
+from .words import counted, figure, listed
+
+_MOST_CAUSES, _MOST_PROCESSES, _MOST_TIED = 3, 4, 30
 
 
 class Judged(NamedTuple):
     record: Record
+    number: int  # its place among all runs, from 1
     found: Judgements
+    status: Status
 
     @property
-    def gravity(self) -> tuple[int, bool, int, int]:
-        level = rank(worst_severity(self.found))
-        # A run that failed comes before one that has only notes.
-        return max(level, 0), self.record.outcome in FAILURES, level, len(self.found)
+    def leading_codes(self) -> list[str]:
+        return list(dict.fromkeys(each.code for each in leading(self.record, self.found)))
+
+    @property
+    def gravity(self) -> tuple[int, float, float]:
+        """The most severe first, and among them the worst answer."""
+        peak = largest(self.record.column("condition")) if self.record.purpose == "basis" else 0.0
+        return self.status.gravity, badness(self.record), peak if peak > 0 else 0.0
 
 
 @dataclass
 class SiteSummary:
-    origin: str | None
-    call_site: str | None
+    place: str | None  # the user's own line
     name: str
+    library_lines: dict[str, None] = field(default_factory=dict)  # that made the calls for it; an ordered set
     dropped: int = 0
     runs: list[Judged] = field(default_factory=list)  # the worst first
 
@@ -37,41 +51,73 @@ class SiteSummary:
         return len(self.runs) + self.dropped
 
     @property
-    def severity(self) -> Severity | None:
-        """Of its worst fault. Notes do not count."""
-        severity = worst_severity(self.runs[0].found) if self.runs else None
-        return None if severity == "info" else severity
+    def status(self) -> Status:
+        return self.runs[0].status if self.runs else Status.NO_STEPS
 
     @property
-    def status(self) -> str:
-        if not self.runs:
-            return "not kept"
-        if self.severity is not None:
-            return self.severity
-        if any(run.record.outcome in FAILURES for run in self.runs):
-            return "run failed"
-        return "no fault seen" if any(run.record.steps for run in self.runs) else "not measured"
+    def status_words(self) -> str:
+        return self.status.value if self.runs else "not kept"
 
-    def facts(self) -> str:
+    @property
+    def affected(self) -> int:
+        """How many runs its status is about."""
+        return sum(run.status is self.status or run.status.is_fault for run in self.runs)
+
+    @property
+    def share(self) -> str:
+        all_alike = self.affected == self.count or self.status in (Status.QUIET, Status.NO_STEPS)
+        return f"{self.affected} of " * (not all_alike) + counted(self.count, "run")
+
+    @cached_property
+    def checks(self) -> Counter[str]:
+        return Counter(phrase for run in self.runs for phrase in checks_of(run.record))
+
+    @cached_property
+    def examples(self) -> dict[str, Judged]:
+        """The worst run with each of its first few leading findings, by code."""
+        examples: dict[str, Judged] = {}
+        for run in takewhile(lambda run: run.status.is_pressing and len(examples) < _MOST_CAUSES, self.runs):
+            for code in run.leading_codes:
+                examples.setdefault(code, run)
+        return dict(list(examples.items())[:_MOST_CAUSES])
+
+    def quoted(self) -> list[tuple[Judged, list[Cause]]]:
+        """Its worst run and its other examples, each with the findings to quote from it."""
+        quotes: dict[int, tuple[Judged, list[Cause]]] = {run.number: (run, []) for run in self.runs[:1]}
+        for code, run in self.examples.items():
+            found = [cause for cause in causes(run.record, diagnose(run.record)) if cause.finding.code == code]
+            quotes.setdefault(run.number, (run, []))[1].extend(found[:1])
+        return list(quotes.values())
+
+    def remarks(self) -> list[str]:
+        """What no quoted finding says: what went unseen, and an exception."""
+        records = [run.record for run in self.runs]
+        unseen = next((record.unmonitored for record in records if record.unmonitored), None)
+        raised = next((record.detail for record in records if record.outcome == "raised"), None)
+        return [text for text in (None if "not_monitored" in self.examples else unseen, raised) if text]
+
+    def facts(self, *, with_processes: bool = False) -> str:
         records = [run.record for run in self.runs]
         parts = [f"{self.dropped} not kept (memory bound)"] if self.dropped else []
-        if records:
-            outcomes = Counter(record.outcome or "unfinished" for record in records)
-            parts.append(", ".join(word if self.count == 1 else f"{n} {word}" for word, n in outcomes.most_common()))
-            shape = [f"{_span([record.steps for record in records])} steps"]
-            if sizes := [record.size for record in records if record.size is not None]:
-                shape.append(f"size {_span(sizes)}")
-            parts.append(", ".join([*shape, *sorted({record.dtype for record in records})]))
+        if not records:
+            return "".join(parts)
+        outcomes = Counter(map(outcome_of, records))
+        parts.append(", ".join(word if self.count == 1 else f"{n} {word}" for word, n in outcomes.most_common()))
+        shape = [f"{_span([record.steps for record in records])} steps"]
+        if sizes := [record.size for record in records if record.size is not None]:
+            shape.append(f"size {_span(sizes)}")
+        parts.append(", ".join([*shape, *sorted({record.dtype for record in records})]))
         for column, word in (("condition", "condition"), ("orthogonality_loss", "loss")):
-            peak = largest(np.array([largest(record.column(column)) for record in records]))
-            if not np.isnan(peak):
+            if not np.isnan(peak := largest(np.concatenate([record.column(column) for record in records]))):
                 parts.append(f"{word} up to {figure(peak)}")
-        return "; ".join(parts)
+        return "; ".join(filter(None, [*parts, _processes(records) if with_processes else ""]))
 
     def codes(self) -> str:
-        """Each code with the number of runs that have it."""
+        """Each code with the number of runs that have it. Consequences are left to their cause."""
         tally = Counter(
-            kind for run in self.runs for kind in dict.fromkeys((each.severity, each.code) for each in run.found)
+            kind
+            for run in self.runs
+            for kind in dict.fromkeys((each.severity, each.code) for each in run.found if each.consequence_of is None)
         )
         return ", ".join(
             f"{code}{' (info)' * (severity == 'info')}" + f" in {counted(count, 'run')}" * (self.count > 1)
@@ -84,40 +130,63 @@ def _span(numbers: Sequence[int]) -> str:
     return str(low) if low == high else f"{low} to {high}"
 
 
+def _processes(records: Sequence[Record]) -> str:
+    ranks = sorted({record.rank for record in records if record.rank is not None})
+    processes = sorted({record.process for record in records if record.process is not None})
+    words = [f"on rank{'s' * (len(ranks) > 1)} {listed(ranks, _MOST_PROCESSES)}"] * bool(ranks)
+    if len(processes) > len(ranks):
+        words.append(f"in process{'es' * (len(processes) > 1)} {listed(processes, _MOST_PROCESSES)}")
+    return ", ".join(words)
+
+
+def spans_processes(records: Sequence[Record]) -> bool:
+    return len({(record.rank, record.process) for record in records}) > 1
+
+
 def by_site(records: Sequence[Record], dropped: Mapping[Site, int]) -> list[SiteSummary]:
-    """The worst sites first, and equals in the order of their first runs."""
-    runs: dict[Site, list[Judged]] = {}
-    for record in records:
-        runs.setdefault(site_of(record), []).append(Judged(record, judgements(record)))
-    sites = [
-        SiteSummary(*site, dropped.get(site, 0), sorted(runs.get(site, ()), key=lambda run: run.gravity, reverse=True))
-        for site in dict.fromkeys([*runs, *dropped])
-    ]
-    return sorted(sites, key=lambda site: site.runs[0].gravity if site.runs else (), reverse=True)
+    """The worst sites first, and equals in the order of their first runs.
+
+    A site is a line of the user's and a solver, however many lines of a library called the solver for it.
+    """
+    sites: dict[tuple[str | None, str], SiteSummary] = {}
+
+    def summary(origin: str | None, call_site: str | None, name: str) -> SiteSummary:
+        if (site := sites.get(key := (origin or call_site, name))) is None:
+            site = sites[key] = SiteSummary(*key)
+        if origin and call_site:
+            site.library_lines[call_site] = None
+        return site
+
+    for number, record in enumerate(records, start=1):
+        found = judgements(record)
+        summary(*site_of(record)).runs.append(Judged(record, number, found, status_of(record, found)))
+    for key, count in dropped.items():
+        summary(*key).dropped += count
+    for site in sites.values():
+        site.runs = worst_first(site.runs)
+    return sorted(sites.values(), key=lambda site: site.status.gravity if site.runs else -1, reverse=True)
 
 
-def overall_headline(sites: Sequence[SiteSummary]) -> Headline:
-    if not sites:
-        return Headline(None, "No runs were recorded.")
-    runs = [run for site in sites for run in site.runs]
-    total = sum(site.count for site in sites)
-    # Nothing is known of the runs that were let go, so no verdict may cover them.
-    scope = counted(total, "run") if total == len(runs) else f"the {len(runs)} kept of {counted(total, 'run')}"
-    scope += f" ({counted(len(sites), 'call site')})"
-    if (severity := sites[0].severity) is not None:
-        faulty = sum(bool(fault_codes(run.found)) for run in runs)
-        return Headline(severity, f"{severity.upper()}: faults in {faulty} of {scope}")
-    measured = sum(bool(run.record.steps) for run in runs)
-    text = f"{'No fault seen' if measured else 'No steps measured'} in {scope}"
-    if 0 < measured < len(runs):
-        text += f"; {len(runs) - measured} not measured"
-    for outcome, words in FAILURES.items():
-        if count := sum(run.record.outcome == outcome for run in runs):
-            text += f"; {count} {words}"
-    return Headline(None, text)
+def worst_first(runs: list[Judged]) -> list[Judged]:
+    if len(runs) < 2:
+        return runs
+    runs = sorted(runs, key=lambda run: run.gravity, reverse=True)
+    if runs[0].record.purpose == "eigen" and runs[0].record.outcome == "not converged":
+        # With no answer to compare, the projected matrices tell which came less near. That costs more.
+        tied = list(takewhile(lambda run: run.gravity == runs[0].gravity, runs[:_MOST_TIED]))
+        runs[: len(tied)] = sorted(tied, key=_estimate, reverse=True) if len(tied) > 1 else tied
+    return runs
 
 
-def notable_runs(sites: Sequence[SiteSummary], most: int) -> list[Record]:
-    """All runs if they are few, or else the worst of each of the worst sites."""
-    each = most if sum(len(site.runs) for site in sites) <= most else 1
-    return [run.record for site in sites for run in site.runs[:each]][:most]
+def _estimate(run: Judged) -> float:
+    made = unless_damaged(progress, run.record)
+    return made.reached if made is not None and made.reached > 0 else 0.0
+
+
+def notable_runs(sites: Sequence[SiteSummary], most: int) -> list[Judged]:
+    """All runs if they are few. Or else the worst of each of the worst sites, and then their other examples."""
+    if sum(len(site.runs) for site in sites) <= most:
+        return [run for site in sites for run in site.runs]
+    kept = [site for site in sites if site.runs][:most]
+    runs = [*(site.runs[0] for site in kept), *(run for site in kept for run in site.examples.values())]
+    return list({run.number: run for run in runs}.values())[:most]

@@ -1,20 +1,15 @@
 """What every report says of one run, whatever its medium."""
 
-import math
-from collections.abc import Sequence
-from typing import NamedTuple
-
 import numpy as np
 
 from ..conditioning.arrays import Array
-from ..diagnosis import verdicts
-from ..diagnosis.verdict import Verdict
-from ..records import SEVERITIES, Finding, Record, Severity
+from ..diagnosis.checked import checked
+from ..records import Record, Sign
+from .damage import unless_damaged
+from .signals import basis_signals
+from .standing import has_residual_only
 from .words import clip, counted, figure
 
-Judgements = Sequence[Finding] | Sequence[Verdict]
-
-FAILURES = {"not converged": "did not converge", "raised": "raised an exception"}
 STEP_HEADINGS = ("step", "cycle", "csc theta", "condition", "loss")
 _ESTIMATORS = {
     "exact": "loss measured exactly",
@@ -24,61 +19,26 @@ _ESTIMATORS = {
 }
 
 
-class Headline(NamedTuple):
-    severity: Severity | None
-    text: str
-
-
-class Signal(NamedTuple):
-    """One of the two curves that the charts draw."""
-
-    name: str
-    values: Array
-    threshold: float
-
-
-def signals(record: Record) -> tuple[Signal, Signal]:
-    return (
-        Signal("condition", record.column("condition"), record.threshold),
-        Signal("loss of orthogonality", record.column("orthogonality_loss"), record.precision.lost),
-    )
-
-
-def judgements(record: Record) -> Judgements:
-    """Codes and severities, without the cost of their messages."""
-    return verdicts(record) if record.findings is None else record.findings
-
-
-def rank(severity: Severity | None) -> int:
-    return -1 if severity is None else SEVERITIES.index(severity)
-
-
-def worst_severity(found: Judgements) -> Severity | None:
-    return max((each.severity for each in found), key=rank, default=None)
-
-
-def fault_codes(found: Judgements) -> list[str]:
-    return list(dict.fromkeys(each.code for each in found if each.severity != "info"))
-
-
-def largest(values: Array) -> float:
-    return float(np.fmax.reduce(values, initial=math.nan))
-
-
 def name_of(record: Record) -> str:
     return record.label or record.solver or record.method
 
 
-def headline(record: Record, found: Judgements) -> Headline:
-    severity = worst_severity(found)
-    if codes := fault_codes(found):
-        return Headline(severity, f"{str(severity).upper()}: {', '.join(codes)}")
-    text = "No fault seen" if record.steps else "No steps measured"
-    if record.outcome in FAILURES:
-        text += f", {'but' if record.steps else 'and'} the run {FAILURES[record.outcome]}"
-    elif record.outcome is None:
-        text += " so far"
-    return Headline(None, f"{text} ({counted(len(found), 'note')})" if found else text)
+def outcome_of(record: Record) -> str:
+    if record.settings.inner and record.outcome in ("finished", "not converged"):
+        return "capped as an inner solve"
+    return record.outcome or "no end recorded"
+
+
+def checks_of(record: Record) -> list[str]:
+    if record.settings.inner and record.outcome == "finished":
+        return ["left to the outer iteration"]
+    phrases: list[str] = []
+    for phrase in unless_damaged(checked, record) or []:
+        # In a summary each phrase must stand by itself.
+        phrases.append(f"{phrases.pop()}, and {phrase}" if phrases and phrase.startswith("its ") else phrase)
+    if phrases or record.purpose == "basis" or record.outcome not in ("converged", "not converged", "finished"):
+        return phrases
+    return ["not checked for missed eigenvalues" if Sign.PAIR_RESIDUAL in record.evidence else "answer not checked"]
 
 
 def facts(record: Record) -> str:
@@ -87,12 +47,17 @@ def facts(record: Record) -> str:
     steps = counted(record.steps, "step")
     if record.steps and (restarts := int(record.value(record.steps - 1, "cycle"))):
         steps += f" in {restarts + 1} cycles"
-    outcome: str = record.outcome or "no end recorded"
-    if record.detail:
-        outcome += f" ({clip(record.detail, 120)})"
+    outcome = outcome_of(record) + (f" ({clip(record.detail, 120)})" if record.detail else "")
     size = "size not known" if record.size is None else f"size {record.size}"
-    estimator = _ESTIMATORS.get(record.estimator, f"loss by {record.estimator}")
-    return f"{what}: {steps}, {size}, {record.dtype}, {outcome}; {estimator}"
+    return f"{what}: {steps}, {size}, {record.dtype}, {outcome}; {_measured(record)}"
+
+
+def _measured(record: Record) -> str:
+    if has_residual_only(record):
+        return "no angle or loss measured"
+    words = _ESTIMATORS.get(record.estimator, f"loss by {record.estimator}")
+    read = int(np.count_nonzero(~np.isnan(record.column("orthogonality_loss"))))
+    return words + f" at {read} of the steps" * (0 < read < 0.9 * record.steps - 1)
 
 
 def whereabouts(record: Record) -> list[tuple[str, str]]:
@@ -100,17 +65,23 @@ def whereabouts(record: Record) -> list[tuple[str, str]]:
     return [(key, text) for key, text in entries if text]
 
 
+def process_of(record: Record, *, needed: bool) -> str:
+    entries = ("rank", record.rank), ("process", record.process)
+    return ", ".join(f"{key} {value}" for key, value in entries if needed and value is not None)
+
+
 def worst_steps(record: Record) -> list[tuple[str, ...]]:
     """Rows under `STEP_HEADINGS`, each followed by the reason why it was chosen."""
-    condition, loss = signals(record)
     reasons: dict[int, list[str]] = {}
-    for signal, word in ((condition, "condition"), (loss, "loss")):
-        if np.isnan(signal.values).all():
+    for signal in basis_signals(record):
+        if not signal.known:
             continue
         worst, past = int(np.nanargmax(signal.values)), signal.values > signal.threshold
-        reasons.setdefault(worst, []).append(f"largest {word}")
+        reasons.setdefault(worst, []).append(f"largest {signal.word}")
         if past.any() and (first := int(past.argmax())) != worst:
-            reasons.setdefault(first, []).append(f"{word} passes limit")
+            # It may have passed at any of the steps since it was last read.
+            late = first > 0 and np.isnan(signal.values[first - 1])
+            reasons.setdefault(first, []).append(f"{signal.word} {'first read past' if late else 'passes'} limit")
     columns = ("csc_theta", "condition", "orthogonality_loss")
     return [
         (

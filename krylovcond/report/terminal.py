@@ -4,8 +4,8 @@ import os
 import re
 from typing import TextIO
 
-_STYLES = {"error": "1;31", "warning": "1;33", "run failed": "1;33", "info": "36"}
-_SEVERITY = re.compile(r"^(ERROR|WARNING|error|warning|run failed|info)\b", re.MULTILINE)
+_STYLES = {"error": "1;31", "info": "36"} | dict.fromkeys(("warning", "not converged", "raised", "slowed"), "1;33")
+_SEVERITY = re.compile(rf"^({'|'.join([*_STYLES, *map(str.upper, _STYLES)])})\b", re.MULTILINE)
 
 
 def is_terminal(stream: TextIO | None) -> bool:

@@ -1,4 +1,4 @@
-"""Reports as plain ASCII that fits a terminal screen."""
+"""Reports as plain ASCII that fits a terminal's width. No message or remedy is ever cut short."""
 
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -7,111 +7,192 @@ from ..diagnosis import diagnose
 from ..recording.history import Site
 from ..records import Finding, Record
 from .chart import text_chart
-from .sites import SiteSummary, by_site, overall_headline
-from .summary import STEP_HEADINGS, facts, headline, whereabouts, worst_steps
-from .words import clip, counted, inert
+from .headline import Headline, headline, merged, overall_headline
+from .nothing import NO_RUNS, OUT_OF_SIGHT, hooks_to_try
+from .ritz import Wanted, operator_words, spectrum_of, wanted_history
+from .signals import signals
+from .sites import Judged, SiteSummary, by_site, spans_processes
+from .standing import Cause, causes, leading
+from .summary import STEP_HEADINGS, facts, process_of, whereabouts, worst_steps
+from .words import clip, counted, inert, listed, number
 
 WIDTH = 79
-_FINDING_LINES = 16
-_SITE_LINES = 26
-_BRIEF_SITES = 6
+_FINDING_LINES, _LEADING_FINDINGS = 16, 6
+_SITE_LINES, _FULL_SITES, _COMPARED_SITES, _BRIEF_SITES = 24, 12, 40, 6
+_WANTED_ROWS, _WANTED_COLUMNS = 6, 3
 
 
 def report_run(record: Record) -> str:
-    findings = diagnose(record)
-    heading = [*_wrap(headline(record, findings).text, most=2), *_wrap(facts(record), most=3)]
-    heading += [_line(f"{key} ", text) for key, text in whereabouts(record)]
-    return _join([heading, _findings(findings), _worst_steps(record), text_chart(record)])
+    findings, wanted = diagnose(record), wanted_history(record)
+    verdict = headline(record, findings)
+    heading = [*_verdict(verdict), *wrap(facts(record), most=3)]
+    heading += [_path_line(f"{key} ", text) for key, text in whereabouts(record)]
+    chart = text_chart(signals(record, wanted))
+    if record.purpose == "linear" and (spectrum := spectrum_of(record, wanted)) is not None:
+        chart += wrap(spectrum.describe())
+    explained = _findings(record, findings, verdict.text + verdict.unseen)
+    return _join([heading, explained, _wanted(record, wanted), _worst_steps(record), chart])
 
 
 def report_runs(records: Sequence[Record], dropped: Mapping[Site, int]) -> str:
     """``dropped`` counts the runs of each call site that the memory bound let go."""
     if len(records) == 1 and not dropped:
         return report_run(records[0])
-    sites = by_site(records, dropped)
+    if not (sites := by_site(records, dropped)):
+        return _no_runs()
     entries: list[list[str]] = []
-    for site in sites:
-        entry = _site(site)
-        if entries and sum(len(lines) + 1 for lines in entries) + len(entry) > _SITE_LINES:
-            break
-        entries.append(entry)
-    rest = sites[len(entries) :]
+    several, rest, room, remedies = spans_processes(records), [], _SITE_LINES, set[str]()
+    for place, site in enumerate(sites):
+        if len(entries) < _FULL_SITES and place < _COMPARED_SITES and (room > 0 or site.status.is_pressing):
+            entry = _site(site, with_checks=len(sites) > 1, with_processes=several)
+            own = {cause.finding.remedy for _, quoted in site.quoted() for cause in quoted}
+            room -= len(entry) + 1
+            # Once the screen is full, only a remedy that has not been given yet earns a whole entry.
+            if room >= 0 or not entries or own - remedies:
+                entries.append(entry)
+                remedies |= own
+                continue
+        rest.append(site)
     brief = [_site_line(site, with_code=True) for site in rest[:_BRIEF_SITES]]
     if unlisted := rest[_BRIEF_SITES:]:
-        runs, faulty = sum(site.count for site in unlisted), sum(site.severity is not None for site in unlisted)
+        runs, faulty = sum(site.count for site in unlisted), sum(site.status.is_fault for site in unlisted)
         brief.append(f"and {counted(len(unlisted), 'more call site')} ({counted(runs, 'run')}), {faulty} with faults")
-    return _join([_wrap(overall_headline(sites).text), *entries, brief])
+    return _join([_verdict(overall_headline(sites)), *entries, brief])
 
 
-def _join(sections: Sequence[Sequence[str]]) -> str:
-    return "\n\n".join("\n".join(lines) for lines in sections if lines)
-
-
-def _wrap(text: str, indent: int = 0, most: int = 6) -> list[str]:
+def wrap(text: str, indent: int = 0, most: int | None = None, hanging: int = 2) -> list[str]:
     return textwrap.wrap(
-        inert(text[: most * WIDTH + 1], ascii_only=True),
+        inert(text if most is None else text[: most * WIDTH + 1], ascii_only=True),
         WIDTH,
         initial_indent=" " * indent,
-        subsequent_indent="  ",
+        subsequent_indent=" " * hanging,
         break_on_hyphens=False,
         max_lines=most,
         placeholder=" ...",
     )
 
 
-def _line(lead: str, path: str) -> str:
+def _path_line(lead: str, path: str) -> str:
     """A path's end says the most, so a long one loses its start."""
     return lead + clip(inert(path, ascii_only=True), WIDTH - len(lead), keep_end=True)
 
 
-def _explanation(finding: Finding) -> list[str]:
-    return [*_wrap(finding.message, 2), *_wrap(f"Remedy: {finding.remedy}", 2)]
+def check_lines(phrases: Sequence[str], indent: int = 0) -> list[str]:
+    """A line ends between two phrases where it can."""
+    lines: list[str] = []
+    for place, phrase in enumerate(phrases):
+        text = inert(phrase, ascii_only=True) + ";" * (place < len(phrases) - 1)
+        if lines and len(lines[-1]) + len(text) < WIDTH:
+            lines[-1] += f" {text}"
+        else:
+            lines += wrap(text if lines else f"Checks: {text}", indent + 2 * bool(lines), hanging=indent + 2)
+    return lines
 
 
-def _findings(findings: Sequence[Finding]) -> list[str]:
-    """The first finding of each kind in full while there is room, and the others by name."""
-    kinds: dict[tuple[str, str], list[Finding]] = {}
-    for finding in findings:
-        kinds.setdefault((finding.severity, finding.code), []).append(finding)
+def quotation(cause: Cause, *, named: bool) -> list[str]:
+    finding = cause.in_brief().finding
+    return [*wrap(f"{finding.code}: " * named + finding.message, 2), *wrap(f"Remedy: {finding.remedy}", 2)]
+
+
+def _explanation(cause: Cause, said: str) -> list[str]:
+    """Without the message, if the verdict has ``said`` it."""
+    finding = cause.finding
+    lines = [*wrap(finding.message, 2) * (finding.message not in said), *wrap(f"Remedy: {finding.remedy}", 2)]
+    for consequence in cause.consequences:
+        lines += wrap(f"- It leads to {consequence.code}. {consequence.message}", 2, hanging=4)
+    return lines
+
+
+def _join(sections: Sequence[Sequence[str]]) -> str:
+    return "\n\n".join("\n".join(lines) for lines in sections if lines)
+
+
+def _verdict(verdict: Headline) -> list[str]:
+    return [*wrap(verdict.text), *wrap(verdict.unseen), *check_lines(verdict.checks)]
+
+
+def _no_runs() -> str:
+    hooks = hooks_to_try()
+    width = max(len(hook) for hook, _ in hooks) + 2
+    table = [line for hook, sees in hooks for line in wrap(hook.ljust(width) + sees, 2, hanging=width + 2)]
+    return _join([wrap(NO_RUNS), table, wrap(OUT_OF_SIGHT, hanging=0)])
+
+
+def _findings(record: Record, findings: Sequence[Finding], said: str) -> list[str]:
+    """The first finding of each kind: in full if it leads or while there is room, and else by name."""
+    kinds: dict[tuple[str, str], list[Cause]] = {}
+    for cause in causes(record, findings):
+        kinds.setdefault((cause.finding.severity, cause.finding.code), []).append(cause)
+    assured = min(len({(each.severity, each.code) for each in leading(record, findings)}), _LEADING_FINDINGS)
     lines: list[str] = []
     named: list[str] = []
-    for (severity, code), (first, *others) in kinds.items():
-        again = f" (also at {'step' + 's' * (len(others) > 1)} {', '.join(str(f.step) for f in others)})"
-        entry = [*_wrap(f"{severity} {code}{again if others else ''}", most=1), *_explanation(first)]
-        if named or (lines and len(lines) + len(entry) > _FINDING_LINES):
-            named.append(f"{severity} {code} at step {first.step}")
+    for place, ((severity, code), (first, *others)) in enumerate(kinds.items()):
+        again = f" (also at {'step' + 's' * (len(others) > 1)} {', '.join(str(c.finding.step) for c in others)})"
+        entry = [*wrap(f"{severity} {code}{again if others else ''}", most=1), *_explanation(first, said)]
+        if place >= assured and (named or (lines and len(lines) + len(entry) > _FINDING_LINES)):
+            named.append(f"{severity} {code} at step {first.finding.step}")
         else:
             lines += entry
-    return lines + (_wrap(f"Also, in trace.findings: {', '.join(named)}", most=3) if named else [])
+    return lines + (wrap(f"Also, in trace.findings: {', '.join(named)}", most=3) if named else [])
+
+
+def _table(rows: Sequence[Sequence[str]], ragged: int = 0) -> list[str]:
+    """All but the last ``ragged`` columns are set to the right."""
+    widths = [max(len(row[column]) for row in rows) for column in range(len(rows[0]) - ragged)]
+    return ["  ".join([*map(str.rjust, row, widths), *row[len(widths) :]]) for row in rows]
 
 
 def _worst_steps(record: Record) -> list[str]:
-    if not (rows := worst_steps(record)):
+    rows = worst_steps(record)
+    return [clip(line, WIDTH) for line in _table([(*STEP_HEADINGS, "worst steps"), *rows], 1)] if rows else []
+
+
+def _wanted(record: Record, wanted: Wanted | None) -> list[str]:
+    if wanted is None:
         return []
-    rows.insert(0, (*STEP_HEADINGS, "worst steps"))
-    widths = [max(len(row[column]) for row in rows) for column in range(len(STEP_HEADINGS))]
-    return [clip("  ".join([*map(str.rjust, row, widths), row[-1]]), WIDTH) for row in rows]
+    last, count = len(wanted.steps) - 1, wanted.values.shape[1]
+    # The least wanted are the slowest to converge, so a long list keeps both of its ends.
+    half = _WANTED_ROWS // 2
+    shown = range(count) if count <= _WANTED_ROWS else [*range(half), *range(count - half, count)]
+    for columns in range(_WANTED_COLUMNS, 0, -1):
+        samples = sorted({last - last * n // max(columns - 1, 1) for n in range(columns)})
+        steps = [int(wanted.steps[sample]) for sample in samples]
+        rows = [["", *(f"cycle {record.value(step - 1, 'cycle'):.0f}, step {step}" for step in steps)]]
+        rows += [
+            [str(i + 1), *(f"{number(wanted.values[s, i])} ({wanted.estimates[s, i]:.0e})" for s in samples)]
+            for i in shown
+        ]
+        if len((lines := _table(rows))[0]) <= WIDTH:
+            break
+    return [*wrap(f"Wanted Ritz values of {operator_words(record)} (relative residual estimates)"), *lines]
 
 
 def _site_line(site: SiteSummary, *, with_code: bool = False) -> str:
-    status = f"{site.status} {site.runs[0].found[0].code}" if with_code and site.severity else site.status
-    lead = clip(inert(f"{status}: {site.name}, {counted(site.count, 'run')}", ascii_only=True), WIDTH - 20)
-    place = site.origin or site.call_site
-    return _line(f"{lead} {'from' if site.origin else 'at'} ", place) if place else lead
+    status = " ".join([site.status_words, *list(site.examples)[:with_code]])
+    lead = clip(inert(f"{status}: {site.name}", ascii_only=True), WIDTH - 22 - len(site.share)) + f", {site.share}"
+    return _path_line(f"{lead} {'from' if site.library_lines else 'at'} ", site.place) if site.place else lead
 
 
-def _site(site: SiteSummary) -> list[str]:
+def _site(site: SiteSummary, *, with_checks: bool, with_processes: bool) -> list[str]:
     lines = [_site_line(site)]
-    if site.origin and site.call_site:
-        lines.append(_line("  at ", site.call_site))
-    lines += [*_wrap(site.facts(), 2, most=3), *_wrap(site.codes(), 2, most=2)]
-    if not site.runs:
-        return lines
-    worst = site.runs[0].record
-    if worst.label:
-        lines.append(_line("  label " if site.count == 1 else "  worst run: ", worst.label))
-    if site.severity is not None:
-        lines += _explanation(diagnose(worst)[0])
-    elif reason := worst.unmonitored or (worst.outcome == "raised" and worst.detail):
-        lines += _wrap(reason, 2, most=2)
-    return lines
+    if site.library_lines:
+        lines.append(_path_line("  at ", listed(list(site.library_lines), 1)))
+    lines += wrap(site.facts(with_processes=with_processes), 2, most=4)
+    lines += check_lines(merged(site.checks, counts=site.count > 1), 2) if with_checks else []
+    lines += wrap(site.codes(), 2, most=2)
+    for run, quoted in site.quoted():
+        lines += _which_run(site, run, with_processes)
+        for cause in quoted:
+            lines += quotation(cause, named=len(site.examples) > 1)
+    return lines + [line for remark in site.remarks() for line in wrap(remark, 2, most=8)]
+
+
+def _which_run(site: SiteSummary, run: Judged, with_processes: bool) -> list[str]:
+    label = run.record.label
+    if site.count == 1:
+        return [_path_line("  label ", label)] if label else []
+    if not site.status.is_pressing and not label:
+        return []
+    lead = "worst run" if run is site.runs[0] else "another"
+    words = filter(None, [f"{lead}: number {run.number}", process_of(run.record, needed=with_processes)])
+    return [_path_line(f"  {', '.join(words)}", f", label {label}" if label else "")]

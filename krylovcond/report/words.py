@@ -1,6 +1,7 @@
 """Put text and numbers into a form that any display shows as it is."""
 
 import math
+from collections.abc import Sequence
 
 
 def inert(text: str, *, ascii_only: bool = False) -> str:
@@ -20,3 +21,13 @@ def figure(value: float) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def listed(items: Sequence[object], most: int) -> str:
+    shown = ", ".join(map(str, items[:most]))
+    return f"{shown} and {len(items) - most} more" if len(items) > most else shown
+
+
+def number(value: complex, digits: int = 6) -> str:
+    """A real or a complex one."""
+    return f"{value:.{digits}g}" if value.imag else f"{value.real:.{digits}g}"

@@ -1,0 +1,99 @@
+"""The verdict on one run or on many. It says what was seen and checked, and never that an answer is right."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from ..records import Record
+from .sites import SiteSummary
+from .standing import Judgements, Status, blind_spot, gave_up, leading, status_of
+from .summary import checks_of
+from .words import counted, listed
+
+_MOST_CODES, _MOST_PHRASES = 6, 8
+_NUMBER = re.compile(r"(?<![\w.])(\d+(?:\.\d+)?(?:e[-+]\d+)?)\b")
+_UNSEEN = {
+    Status.PARTLY_SEEN: "Partly seen",
+    Status.NOT_MEASURED: "No steps measured",
+    Status.RESIDUAL_ONLY: "Only the residual was seen",
+}
+_COUNTED = {
+    Status.GAVE_UP: "did not converge",
+    Status.RAISED: "raised an exception",
+    Status.SLOWED: "slowed by a bad_preconditioner",
+    Status.PARTLY_SEEN: "partly seen",
+    Status.NOT_MEASURED: "not measured",
+    Status.RESIDUAL_ONLY: "with only the residual seen",
+    Status.NO_STEPS: "with no steps",
+}
+
+
+class Headline(NamedTuple):
+    status: Status
+    text: str
+    unseen: str = ""  # where the text is about something graver
+    checks: Sequence[str] = ()
+
+
+def headline(record: Record, found: Judgements) -> Headline:
+    status, spot = status_of(record, found), blind_spot(record)
+    codes = listed(list(dict.fromkeys(each.code for each in leading(record, found))), _MOST_CODES)
+    unseen = ""
+    if spot is not None:
+        cause, stop, _ = str(record.unmonitored).partition(". ")  # the rest is the finding's remedy
+        unseen = f"{_UNSEEN[spot]}: {cause}{stop.strip()}"
+    if status is Status.RAISED:
+        text = f"RAISED: an exception ended the run{f', after {codes}' * bool(codes)}"
+    elif status.is_pressing:
+        text = f"{status.value.upper()}: {codes or 'the solver gave up, and no finding says why'}"
+    elif unseen:
+        text, unseen = unseen, ""
+    else:
+        text = ("No fault seen" if record.steps else "No steps measured") + " so far" * (record.outcome is None)
+        text += f" ({counted(len(found), 'note')})" * bool(found)
+    return Headline(status, text, unseen, checks_of(record))
+
+
+def overall_headline(sites: Sequence[SiteSummary]) -> Headline:
+    runs = [run for site in sites for run in site.runs]
+    total, tally = sum(site.count for site in sites), Counter(run.status for run in runs)
+    # Nothing is known of the runs that were let go, so no verdict may cover them.
+    scope = counted(total, "run") if total == len(runs) else f"the {len(runs)} kept of {counted(total, 'run')}"
+    scope += f" ({counted(len(sites), 'call site')})"
+    status = max(tally, key=lambda each: each.gravity, default=Status.NO_STEPS)
+    if status.is_fault:
+        text = f"{status.value.upper()}: faults in {tally[Status.ERROR] + tally[Status.WARNING]} of {scope}"
+        tally[Status.GAVE_UP] = sum(gave_up(run.record) for run in runs)
+    elif status.is_pressing:
+        codes = dict.fromkeys(code for run in runs if run.status is status for code in run.leading_codes)
+        text = f"{status.value.upper()}: {tally.pop(status)} of {scope}"
+        text += f", with {listed(list(codes), _MOST_CODES)}" * bool(codes)
+    elif not any(run.record.steps for run in runs):
+        text, tally = f"No steps measured in {scope}", Counter()
+    elif status is Status.QUIET:
+        text = f"No fault seen in {scope}"
+    elif tally[status] == len(runs):
+        text, tally = f"{_UNSEEN[status]} in {scope}", Counter()
+    else:
+        text = f"Partly seen: no fault in what was measured of {scope}"
+    text += "".join(f"; {tally[each]} {words}" for each, words in _COUNTED.items() if tally[each])
+    checks: Counter[str] = Counter()
+    for site in sites:
+        checks.update(site.checks)
+    return Headline(status, text, checks=merged(checks))
+
+
+def merged(phrases: Mapping[str, int], *, counts: bool = True) -> list[str]:
+    """Make one phrase of those that differ only in their numbers, with the range of each number."""
+    kinds: dict[tuple[str, ...], list[tuple[list[str], int]]] = {}
+    for phrase, count in phrases.items():
+        parts = _NUMBER.split(phrase)
+        kinds.setdefault(tuple(parts[::2]), []).append((parts[1::2], count))
+    lines = []
+    for words, members in list(kinds.items())[:_MOST_PHRASES]:
+        slots = zip(*(numbers for numbers, _ in members), strict=True)
+        spans = [" to ".join(dict.fromkeys([min(slot, key=float), max(slot, key=float)])) for slot in slots]
+        phrase = "".join(word + span for word, span in zip(words, [*spans, ""], strict=True))
+        lines.append(phrase + f" ({counted(sum(count for _, count in members), 'run')})" * counts)
+    return lines + [f"and {len(kinds) - _MOST_PHRASES} more"] * (len(kinds) > _MOST_PHRASES)
