@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 import pytest
-from scipy.sparse.linalg import bicgstab, cg
+from scipy.sparse.linalg import bicgstab, cg, lobpcg
 
 import krylovcond as kc
 from krylovcond.methods import gallery, lanczos
@@ -60,17 +60,61 @@ def test_imports():
     assert "krylovcond" not in done.stdout
 
 
-def test_the_option_lists_the_tests_with_faults_and_fails_none(tmp_path):
-    done = run_pytest(tmp_path, SUITE, "--krylovcond")
+def listing(done):
     assert done.returncode == 0, done.stdout
-    summary = done.stdout.partition("= krylovcond =")[2].splitlines()[1:6]
-    assert summary[0::2] == [
-        "test_theirs.py::test_in_a_thread",
-        "test_theirs.py::test_own_loop",
-        "4 runs watched in 4 tests: 2 tests with warnings or errors",
-    ]
-    assert summary[1].startswith("  error not_hermitian")
-    assert summary[3].startswith("  warning orthogonality_lost: 1 of 1 lanczos runs at ")
+    return done.stdout.partition("= krylovcond =")[2].split("\n", 1)[1]
+
+
+def test_the_option_lists_the_call_sites_with_faults_and_fails_no_test(tmp_path):
+    threaded, own_loop, totals = listing(run_pytest(tmp_path, SUITE, "--krylovcond")).split("\n\n")
+    assert threaded.startswith("error not_hermitian")
+    assert threaded.endswith("  in test_theirs.py::test_in_a_thread")
+    assert own_loop.startswith("warning orthogonality_lost: 1 of 1 lanczos runs at ")
+    assert "4 runs watched in 4 tests: 2 tests with warnings or errors\n" in totals
+
+
+def test_many_tests_share_one_entry_that_quotes_the_worst_run(tmp_path):
+    source = """
+import numpy as np, pytest
+from scipy.sparse.linalg import cg
+from krylovcond.methods import gallery
+
+@pytest.mark.parametrize("limit", [30, 20, 4, 10, 25, 500])
+def test_solve(limit):
+    cg(gallery.laplacian(20, 21), np.arange(420.0), rtol=1e-10, maxiter=limit)
+"""
+    entry, totals = listing(run_pytest(tmp_path, source, "--krylovcond")).split("\n\n")
+    with kc.watch() as monitor:
+        cg(gallery.laplacian(20, 21), np.arange(420.0), rtol=1e-10, maxiter=10)
+        cg(gallery.laplacian(20, 21), np.arange(420.0), rtol=1e-10, maxiter=4)
+    (worst,) = max(monitor.traces, key=lambda trace: trace.residual[-1]).findings
+    assert entry.startswith("not converged out_of_iterations: 5 of 6 cg runs at ")
+    assert f"{worst.message} Remedy: {worst.remedy}" in " ".join(entry.split())
+    assert (entry.count("::test_solve"), "and in 2 more" in entry) == (3, True)
+    assert "6 runs watched in 6 tests: 5 runs not converged\n" in totals
+
+
+@pytest.mark.parametrize(("option", "missed"), [("--krylovcond", False), ("--krylovcond-verify", True)])
+def test_verify_reaches_the_suite_and_the_fixture(tmp_path, option, missed):
+    source = f"""
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import eigsh, LinearOperator
+
+def solve():
+    path = sparse.eye_array(60, k=1) + sparse.eye_array(60, k=-1)
+    eigsh(LinearOperator((60, 60), path.dot, dtype=float), 2, which="LA", tol=1e-6, v0=path @ np.ones(60))
+
+def test_plain():
+    solve()
+
+def test_with_the_fixture(krylov_monitor):
+    solve()
+    assert ("missed_eigenvalue" in [finding.code for finding in krylov_monitor.findings]) == {missed}
+"""
+    text = listing(run_pytest(tmp_path, source, option))
+    assert ("missed_eigenvalue: 2 of 2 eigsh runs" in text) == missed
+    assert ("pass --krylovcond-verify (2 runs)" in text) != missed
 
 
 def test_the_option_says_when_it_saw_nothing(tmp_path):
@@ -110,13 +154,16 @@ def test_severity_and_ignore_choose_what_counts(monitor):
         assert_no_faults(monitor.trace, severity="info")
 
 
+@pytest.mark.filterwarnings("ignore:The problem size")
 def test_a_monitor_that_measured_nothing_does_not_pass():
     monitor = kc.Monitor()
     with pytest.raises(AssertionError, match="nothing was checked"):
         assert_no_faults(monitor)
-    monitor.solver(bicgstab)(gallery.laplacian(10), np.ones(10))
-    with pytest.raises(AssertionError, match="bicgstab builds no orthogonal basis"):
+    monitor.solver(lobpcg)(np.diag([1.0, 2.0, 3.0]), np.eye(3, 1))
+    with pytest.raises(AssertionError, match=r"dense\s+solver"):
         assert_no_faults(monitor)
+    monitor.solver(bicgstab)(gallery.laplacian(10), np.ones(10))
+    assert_no_faults(monitor.trace)
 
 
 def test_wrong_arguments_are_named(monitor):

@@ -101,7 +101,7 @@ class SiteSummary:
         parts = [f"{self.dropped} not kept (memory bound)"] if self.dropped else []
         if not records:
             return "".join(parts)
-        outcomes = Counter(map(outcome_of, records))
+        outcomes = Counter(outcome_of(record) if record.outcome else "unfinished" for record in records)
         parts.append(", ".join(word if self.count == 1 else f"{n} {word}" for word, n in outcomes.most_common()))
         shape = [f"{_span([record.steps for record in records])} steps"]
         if sizes := [record.size for record in records if record.size is not None]:

@@ -11,7 +11,7 @@ import pytest
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy.sparse.linalg import bicgstab, eigs, eigsh, lsqr
+from scipy.sparse.linalg import bicgstab, cg, eigs, eigsh, lsqr
 from support import finding, plain_lanczos, random_array
 
 import krylovcond as kc
@@ -81,13 +81,44 @@ def test_a_finding_off_the_scale_is_still_in_view(ax, alpha, beta):
 
 def test_a_run_with_no_steps_gives_bare_axes(ax):
     monitor = kc.Monitor()
-    monitor.solver(bicgstab)(gallery.laplacian(10), np.ones(10))
+    monitor.solver(cg)(gallery.laplacian(10), np.zeros(10))
     assert not drawn(monitor.trace.plot(ax))
-    with pytest.raises(ValueError, match="no Ritz values"):
-        monitor.trace.plot(ax, kind="ritz")
+    for kind in ("ritz", "spectrum"):
+        with pytest.raises(ValueError, match="no Ritz values"):
+            monitor.trace.plot(ax, kind=kind)
 
 
-@pytest.mark.parametrize("kind", ["steps", "orthogonality", "ritz"])
+@pytest.mark.parametrize("solver", [cg, bicgstab])
+def test_the_relative_residual_is_drawn_against_the_tolerance(ax, solver):
+    A, b, true = gallery.laplacian(9, 10), 1e3 * random_array(0, 90), []
+    with kc.watch() as monitor:
+        solver(A, b, rtol=1e-7, maxiter=12, callback=lambda x: true.append(np.linalg.norm(b - A @ x)))
+    lines = drawn(monitor.trace.plot(ax))
+    curve = lines[f"relative residual: {solver.__name__}"].get_ydata()
+    np.testing.assert_allclose(curve, true / np.linalg.norm(b), rtol=1e-8)
+    assert lines["info: out_of_iterations"].get_xydata().tolist() == [[12, curve[-1]]]
+    assert "tolerance 1e-07" in [text.get_text() for text in ax.texts]
+    assert (f"condition: {solver.__name__}" in lines) == (solver is cg)
+
+
+def test_the_spectrum_of_a_converged_cg_has_the_operators_ends(ax):
+    A = gallery.laplacian(20, 21)
+    with kc.watch() as monitor:
+        cg(A, random_array(0, 420), rtol=1e-12)
+    values = drawn(monitor.trace.plot(ax, kind="spectrum"))["Ritz values: cg"].get_ydata()
+    np.testing.assert_allclose(values[[0, -1]], np.linalg.eigvalsh(A.toarray())[[0, -1]], rtol=1e-6)
+    assert ax.get_yscale() == "log"
+
+
+def test_a_complex_spectrum_is_drawn_in_the_plane_with_the_wanted_values(ax):
+    A = random_array(0, 60, 60, dtype=complex)
+    with kc.watch() as monitor:
+        eigs(A, 2, which="LR", v0=np.ones(60))
+    rings = drawn(monitor.trace.plot(ax, kind="spectrum"))["wanted"].get_xydata() @ [1, 1j]
+    np.testing.assert_allclose(rings, np.sort(np.linalg.eigvals(A))[:-3:-1], rtol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["steps", "orthogonality", "ritz", "spectrum"])
 def test_a_label_stays_text(ax, kind):
     strakos(10, orthogonality="exact").plot(ax, kind=kind, label="_a $\\oops{$ \\$ \x1b")
     picture = io.StringIO()
