@@ -2,13 +2,16 @@
 
 import re
 
-from ..records import Record
+from ..records import Record, Retry
+from .petsc_retries import habits, options_to_try, type_of
+from .verdict import Advice
 
 _PRECONDITION = "Choose a better preconditioner with -pc_type"
 _REFINE = "Orthogonalize twice with -ksp_gmres_cgs_refinement_type refine_always"
 _RANDOM_START = "Drop setInitialSpace, or pass it a random vector"
 
-# For each cause: the remedy by the way the solver orthogonalizes, by solver, or by class.
+# For each cause: the remedy by the way the solver orthogonalizes, by solver, or by class. It follows the
+# options to try next, where there are some.
 _REMEDIES: dict[str, dict[str, str]] = {
     "small_angle": {
         "one-pass gmres": f"{_REFINE}, and check that the matrix is not singular.",
@@ -35,49 +38,87 @@ _REMEDIES: dict[str, dict[str, str]] = {
         "eps": "Orthogonalize twice with -bv_orthog_refine ifneeded.",
     },
     "lost": {
-        "one-pass gmres": f"{_REFINE}.",
+        "one-pass gmres": "One pass of Gram-Schmidt is not enough here; -ksp_gmres_cgs_refinement_type adds a second.",
         "ksp.cg": f"The loss delays convergence. {_PRECONDITION}, or raise -ksp_max_it.",
         "ksp": f"The residual is near what rounding allows. Loosen -ksp_rtol. {_PRECONDITION}.",
-        "short recurrence": "Use -eps_lanczos_reorthog full, or -eps_type krylovschur.",
-        "one-pass eps": "Orthogonalize twice with -bv_orthog_refine ifneeded.",
+        "short recurrence": "-eps_type krylovschur also keeps its basis orthogonal.",
+        "one-pass eps": "With -bv_orthog_refine never, no vector is orthogonalized a second time.",
         "eps": "Check that B is positive definite and not nearly singular, or use -eps_gen_non_hermitian.",
     },
     "unexplained_loss": {
-        "one-pass gmres": f"{_REFINE}.",
+        "one-pass gmres": "One pass of Gram-Schmidt is not enough here; -ksp_gmres_cgs_refinement_type adds a second.",
         "ksp.cg": "Check that the preconditioner is linear and the same at every call. If it holds an inner "
         "iteration, use -ksp_type fcg or -ksp_type fgmres.",
         "ksp": f"Scale the problem so that no norm overflows or underflows. {_PRECONDITION}.",
-        "short recurrence": "Tighten -st_ksp_rtol if the ST iterates, or use -eps_type krylovschur.",
-        "one-pass eps": "Orthogonalize twice with -bv_orthog_refine ifneeded.",
+        "short recurrence": "Tighten -st_ksp_rtol if the ST iterates.",
+        "one-pass eps": "With -bv_orthog_refine never, no vector is orthogonalized a second time.",
         "eps": "Check that B is Hermitian and positive definite, or use -eps_gen_non_hermitian.",
     },
-    "ghosts": {
-        "one-pass eps": "Orthogonalize twice with -bv_orthog_refine ifneeded, so that no copies form.",
-        "eps": "Use -eps_lanczos_reorthog full, or -eps_type krylovschur, so that no copies form.",
-    },
+    "ghosts": {"eps": "No copies form while the basis stays orthogonal, as by default in -eps_type krylovschur."},
     "not_hermitian": {
-        "ksp": "Use -ksp_type gmres, or make both the matrix and the preconditioner Hermitian. A preconditioner "
-        "that holds an inner iteration needs -ksp_type fgmres.",
-        "eps": "Use -eps_non_hermitian, or with a B -eps_gen_non_hermitian. If the problem is meant to be "
-        "Hermitian, symmetrize its matrices, and tighten -st_ksp_rtol if the ST iterates.",
+        "ksp": "GMRES needs no symmetry; this method needs it of both the matrix and the preconditioner. One that "
+        "holds an inner iteration needs -ksp_type fgmres.",
+        "eps": "If the problem is meant to be Hermitian, symmetrize its matrices, and tighten -st_ksp_rtol if the "
+        "ST iterates.",
     },
-    "indefinite_operator": {"ksp": "Use -ksp_type minres, which needs only a Hermitian matrix."},
+    "mass_not_hermitian": {"eps": "With -eps_gen_hermitian, B must be Hermitian too."},
+    "indefinite_operator": {"ksp": "-ksp_type minres needs only a Hermitian matrix, and gmres not even that."},
     "indefinite_inner": {
-        "ksp": "Use a positive definite preconditioner (for icc, -pc_factor_shift_type positive_definite), or "
-        "-ksp_type gmres.",
-        "eps": "B must be positive definite. Otherwise use -eps_gen_non_hermitian or -eps_gen_indefinite.",
+        "ksp": "Or make the preconditioner positive definite: for icc, -pc_factor_shift_type positive_definite.",
+        "eps": "B must be positive definite here. -eps_gen_indefinite keeps the symmetry without that.",
+    },
+    "inconsistent": {
+        "ksp": "Every product must apply one fixed, linear operator. Only the preconditioner may vary, and only "
+        "with -ksp_type fgmres or fcg.",
+        "eps": "Make every product apply one fixed, linear operator, and tighten -st_ksp_rtol or any other inner "
+        "iteration. No other solver can make up for it.",
+    },
+    "singular": {
+        "ksp": "-ksp_type lsqr gives the least squares solution. If the null space is known, declare it with "
+        "setNullSpace and setTransposeNullSpace, and PETSc takes that part out of b. Otherwise look for a missing "
+        "boundary condition."
+    },
+    "preconditioner_like_matrix": {
+        "ksp": "-pc_type mat, and a shell's apply, must multiply by an inverse. To have PETSc invert a matrix, "
+        "pass it to setOperators as the second."
+    },
+    "bad_preconditioner": {"ksp": "For an incomplete factorization, raise -pc_factor_levels."},
+    "out_of_iterations": {
+        "ksp": "A better preconditioner saves the most: try -pc_type gamg for an elliptic problem.",
+        "eps": "A wider basis (-eps_ncv) separates close values in fewer steps.",
     },
     "stagnation": {
-        "ksp.cg": f"{_PRECONDITION}, and check that the system has a solution.",
-        "ksp": f"Raise -ksp_gmres_restart. {_PRECONDITION}.",
-        "eps": "Raise -eps_ncv or -eps_max_it, or loosen -eps_tol. For the smallest or interior eigenvalues, use "
+        "ksp": f"{_PRECONDITION}, and check that the system has a solution.",
+        "eps": "A wider basis (-eps_ncv) separates close values. For the smallest or interior ones, use "
         "-st_type sinvert with -eps_target.",
     },
+    "solver_breakdown": {
+        "ksp": f"A long, reorthogonalized GMRES neither breaks down nor diverges in this way. {_PRECONDITION}.",
+        "eps": "A wider basis (-eps_ncv) gives the restart more room.",
+    },
+    "diverged": {"ksp": "-ksp_type gmres never lets the residual grow."},
+    "below_rounding": {"ksp": "-ksp_rtol must ask for no more than the precision allows."},
     "false_convergence": {
-        "preconditioned norm": "PETSc tested a preconditioned residual. Test the real one with -ksp_norm_type "
-        f"unpreconditioned. {_PRECONDITION}.",
-        "ksp": "Rounding, or a preconditioner that changes, keeps the true residual above the tolerance. Loosen "
-        "-ksp_rtol, or use -ksp_type fgmres if the preconditioner holds an inner iteration.",
+        "preconditioned norm": f"PETSc tested a preconditioned residual. {_PRECONDITION}.",
+        "ksp": "The updated residual has drifted from the true one. If the preconditioner holds an inner "
+        "iteration, use -ksp_type fgmres.",
+    },
+    "wrong_pair": {
+        "eps": "Any inner solve must be more exact than -eps_tol. -eps_true_residual makes the solver test the "
+        "residual of the problem itself."
+    },
+    "missed": {"eps": "A tight -eps_tol and a wide basis give it time to appear."},
+    "missed_copy": {
+        "eps": "In a Krylov space copies appear only through rounding. A block method, such as -eps_type subspace "
+        "or lobpcg, finds them all."
+    },
+    "missed_by_start": {"eps": "Better still, drop setInitialSpace: a random start has a part along every vector."},
+    "oblique_vectors": {
+        "eps": "Orthonormalize the returned vectors before you use them as a basis, or use -eps_type krylovschur."
+    },
+    "sensitive": {
+        "eps": "Do not trust these values. If a diagonal scaling makes the matrix nearly symmetric, solve the scaled "
+        "problem; -eps_balance twoside looks for one. Otherwise its pseudospectrum says more than its spectrum."
     },
     "non_finite": {
         "ksp": "Check the matrix and the right-hand side for NaN and Inf. If a factorization met a zero pivot, "
@@ -87,28 +128,22 @@ _REMEDIES: dict[str, dict[str, str]] = {
 }
 
 
-def petsc_remedy(cause: str, record: Record) -> str | None:
+def petsc_remedy(cause: str, record: Record) -> Advice | None:
     """None where the run is not PETSc's, or the general remedy serves."""
-    entry = record.entry
+    entry, prefix = record.entry, record.settings.prefix or ""
     if entry.library != "petsc":
         return None
     choices = _REMEDIES.get(cause, {})
-    text = next((choices[key] for key in (*_habits(record), entry.name, entry.family) if key in choices), None)
+    text = next((choices[key] for key in (*habits(record), entry.name, entry.family) if key in choices), None)
     if text is None:
         return None
     if record.settings.gram_schmidt == "modified":
         # Only the classical variant refines.
         text = text.replace(_REFINE, f"{_REFINE} in place of -ksp_gmres_modifiedgramschmidt")
-    prefix = record.settings.prefix or ""
-    return re.sub(r"(?<= -)(?=(ksp|pc|eps|st|bv)_)", lambda _: prefix, text)
-
-
-def _habits(record: Record) -> list[str]:
-    settings = record.settings
-    habits = {
-        "one-pass gmres": settings.refinement == "refine_never" or settings.gram_schmidt == "modified",
-        "short recurrence": settings.reorthog not in (None, "full"),
-        "one-pass eps": settings.refinement == "never" and settings.reorthog in (None, "full"),
-        "preconditioned norm": settings.norm in ("preconditioned", "natural") and settings.pc != "none",
-    }
-    return [name for name, holds in habits.items() if holds]
+    text = re.sub(r"(?<![\w-])-(?=(ksp|pc|eps|st|bv)_)", lambda _: f"-{prefix}", text)
+    if not (options := options_to_try(cause, record)):
+        return Advice(text)
+    kind = options.get(f"{entry.family}_type", type_of(record))
+    retry = Retry(kind, {prefix + name: value for name, value in options.items()})
+    words = " ".join(f"-{name}" if value is True else f"-{name} {value}" for name, value in retry.options.items())
+    return Advice(f"Run with {words}. {text}", retry)

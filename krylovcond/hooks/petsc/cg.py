@@ -47,6 +47,7 @@ class CgTap(KspTap):
             ("begin", "MatMult"): self._product_begins,
             ("begin", "MatMultTranspose"): self._product_begins,
             ("end", "MatMult"): self._product_ends,
+            ("end", "MatMultTranspose"): self._product_ends,
             ("end", "PCApply"): self._preconditioner_ends,
             ("end", "VecDot"): partial(self._inner_product, True),
             ("end", "VecTDot"): partial(self._inner_product, self.ranks.dtype.kind != "c"),
@@ -61,8 +62,11 @@ class CgTap(KspTap):
         elif self._pending and (left, right) == (self._z, self._r):
             self._step(self._z)
 
-    def _product_begins(self, _: Handle, direction: Handle, image: Handle) -> None:
+    def _product_begins(self, matrix: Handle, direction: Handle, image: Handle) -> None:
         """The solver's own product is the first after it has counted the iteration."""
+        if self.recorder.record.method == "none":
+            self.follow_residual(matrix)
+            return
         if not self._partners or (iteration := self.solver.getIterationNumber()) <= self._iteration:
             return
         self._iteration, self._multiplying, self._p = iteration, True, direction
@@ -72,13 +76,18 @@ class CgTap(KspTap):
             self._start(image)
 
     def _start(self, z: Handle) -> None:
-        if z not in self._partners:
-            self.decline("cg is not monitored with -ksp_cg_single_reduction.")
-            return
-        self._z, (self._r, conjugates) = z, self._partners[z]
+        self.keep_first_norm()
+        r, conjugates = self._partners.get(z, (0, False))
         if not conjugates:
-            self.decline("With -ksp_cg_type symmetric, cg has no inner product and so no angles.")
-        elif (totals := self.ranks.total(1, lambda: [self._dot(self._r, z)])) is not None:
+            self.without_basis(
+                "With -ksp_cg_type symmetric, cg has no inner product and so no angles."
+                if r
+                else "With -ksp_cg_single_reduction, cg does not have its angles measured."
+            )
+            self.follow_residual(self.matrix)
+            return
+        self._z, self._r = z, r
+        if (totals := self.ranks.total(1, lambda: [self._dot(self._r, z)])) is not None:
             self._rho = float(totals[0].real)
             self.ranks.guard(self._remember, z, True)
 
@@ -86,10 +95,6 @@ class CgTap(KspTap):
         if self._multiplying and (direction, image) == (self._p, self._z):
             self._multiplying, self._pending, self._preconditioned = False, True, False
             self.ranks.guard(self._take_curvature)
-
-    def transposed_product_ends(self, matrix: Handle, given: Handle, result: Handle) -> None:
-        super().transposed_product_ends(matrix, given, result)
-        self._product_ends(matrix, given, result)
 
     def _take_curvature(self) -> None:
         self._curvature, self._step_length = 0.0, None

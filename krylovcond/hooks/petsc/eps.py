@@ -16,6 +16,8 @@ from ...tracking.basis import Measurement
 from .events import Listeners
 from .gauge import SharedGauge
 from .library import Coefficients, Handle, Rows, name_of, petsc, projected_problem, slepc
+from .operands import Bench, is_assembled
+from .pairs import Pairs, which_of_operator
 from .projection import TrueProjection, record_projection
 from .tap import PetscTap
 
@@ -45,7 +47,9 @@ class EpsTap(PetscTap):
         self._kept: Array | None = None
         self._projection: TrueProjection | None = None
         self._first_columns: list[Array] = []
+        self._limit_given, self._drew_start = eps.getTolerances()[1] or 0, False
         return {
+            ("begin", "BVSetRandom"): self._draws,
             ("begin", "BVMatMultVec"): self._product_begins,
             ("end", "BVMatMultVec"): self._product_ends,
             ("end", "BVOrthogonalizeV"): self._orthogonalized,
@@ -53,23 +57,36 @@ class EpsTap(PetscTap):
             ("begin", "BVMultInPlace"): self._basis_shrinks,
         }
 
+    def _draws(self, bv: Handle, *_: Handle) -> None:
+        self._drew_start = self._drew_start or bv == self._bv.handle
+
     def _describe(self) -> None:
         """Only after the set-up, which is part of the solve, are the type and the defaults known."""
-        eps, record = self.solver, self.recorder.record
+        eps, record, settings = self.solver, self.recorder.record, self.settings
         self._type, st = eps.getType(), eps.getST()
         record.solver, record.method = f"eps.{self._type}", _METHODS.get(self._ds.getType(), "none")
-        self.recorder.describe(eps.getOperators()[0].getSize()[0], record.dtype)
-        self.settings.k, self.settings.ncv, _ = eps.getDimensions()
-        self.settings.tol, self.settings.maxiter = eps.getTolerances()
-        self.settings.st = st.getType()
-        if st.getType() in ("sinvert", "cayley"):
-            shift = complex(st.getShift())
-            self.settings.sigma = str(shift) if shift.imag else shift.real
+        matrices = [matrix for matrix in eps.getOperators() if matrix is not None and matrix.handle]
+        self.recorder.describe(size := matrices[0].getSize()[0], record.dtype)
+        wanted, settings.ncv, _ = eps.getDimensions()
+        settings.which = which_of_operator(eps)
+        settings.k = wanted if settings.which else None  # the rules would take the largest values for the wanted ones
+        settings.tol, settings.maxiter = eps.getTolerances()
+        # A solve writes its default over the mark that stands for it.
+        defaults = {max(100, count) for count in (2 * size // max(1, settings.ncv), size, 2 * size)}
+        settings.capped = self._limit_given > 0 and self._limit_given not in defaults
+        settings.generalized, settings.opaque = len(matrices) > 1, not all(map(is_assembled, matrices))
+        settings.start_given, settings.st, settings.solver = not self._drew_start, st.getType(), _direct_solver(eps)
+        shift = complex(st.getShift())
+        if inverts := st.getType() in ("sinvert", "cayley"):
+            settings.sigma = str(shift) if shift.imag else shift.real
+        elif shift:
+            settings.shift = str(shift) if shift.imag else shift.real
+        if (inverts or (settings.generalized and settings.st == "shift")) and st.getKSP().getType() != "preonly":
+            settings.rtol = st.getKSP().getTolerances()[0]
         if self._type == "lanczos":
-            self.settings.reorthog = name_of(slepc().EPS.LanczosReorthogType, eps.getLanczosReorthogType()).lower()
+            settings.reorthog = name_of(slepc().EPS.LanczosReorthogType, eps.getLanczosReorthogType()).lower()
         if (reason := self._unsupported()) is not None:
-            # As an eigensolver's, a failure would be reported as coming after no steps.
-            record.method, record.purpose = "none", "basis"
+            record.method = "none"
             self.decline(reason)
 
     def _unsupported(self) -> str | None:
@@ -312,7 +329,17 @@ class EpsTap(PetscTap):
         elif "indefinite matrix" in complaint:
             self.recorder.note(Sign.INDEFINITE_INNER, -1.0)
 
-    def outcome(self, result: None) -> Conclusion:
+    def examine(self) -> None:
+        eps, record = self.solver, self.recorder.record
+        if record.outcome == "not converged":
+            self.recorder.find(Sign.CONVERGED_PAIRS, eps.getConverged())
+            if eps.getConvergedReason() != eps.ConvergedReason.DIVERGED_ITS:
+                self.recorder.find(Sign.SOLVER_BREAKDOWN)
+        if self.recorder.verify and record.outcome != "finished" and not self.settings.inner:
+            self._work = [*self._work, like := eps.getOperators()[0].createVecRight()]
+            Pairs(Bench(self.recorder, self.ranks, like), eps).check()
+
+    def status(self) -> Conclusion:
         reasons, reason = slepc().EPS.ConvergedReason, self.solver.getConvergedReason()
         untested = reason == reasons.CONVERGED_USER
         return "finished" if untested else "converged" if reason > 0 else "not converged", name_of(reasons, reason)
@@ -340,6 +367,12 @@ class EpsTap(PetscTap):
         for vector in self._work:
             vector.destroy()
         super().release()
+
+
+def _direct_solver(eps: Any) -> str:
+    """The PC type that a remedy can name: PETSc's own LU works on one rank only."""
+    spans_ranks = any(map(petsc().Sys.hasExternalPackage, ("mumps", "superlu_dist")))
+    return "lu" if spans_ranks or eps.getComm().getSize() == 1 else "redundant"
 
 
 def _tridiagonal(values: Array, couplings: Array) -> Array:

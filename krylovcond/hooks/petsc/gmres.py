@@ -70,6 +70,8 @@ class GmresTap(KspTap):
         if not self._orthogonalizing or self._new is not None:
             return
         self._new, self.settings.gram_schmidt = new, variant
+        if not self._basis:
+            self.keep_first_norm()
         if not self._basis or new == self._basis[1]:
             self._basis, self._overlaps, self._trusted = [first], [], True
             self._worst = self._feared = 0.0

@@ -1,90 +1,158 @@
-"""What all KSP types share: their settings, their outcome, and how to end them early."""
+"""What all KSP types share: their settings, their outcome and its check, and how to end them early."""
 
 import math
 from collections.abc import Callable
 from functools import cache, partial
 
 from ...recording.lifecycle import Conclusion
-from ...records import Sign
+from ...records import NON_FINITE, Sign
 from ...tracking.kernels import Kernels
 from .events import Listeners
 from .library import Handle, Rows, ask, name_of, petsc
+from .operands import Bench, is_assembled
+from .solution import check_inputs, check_solution
 from .tap import PetscTap
 
-# One more product with these can disturb nothing. A shell may count its calls, or adapt to them.
-_ASSEMBLED = ("aij", "dense", "sell")
+nan = math.nan
+_DEFAULT_LIMIT = 10000
+_WITHOUT_FIRST_NORM = ("gcr", "pipegcr", "pipelcg")
+_LEAST_SQUARES = ("lsqr", "cgls")  # their residual need not become small
 
 
 class KspTap(PetscTap):
-    """Alone, it serves the types that are not monitored."""
+    """Alone, it serves the types that have no basis to measure, and records their residuals."""
 
     def begin(self) -> Listeners:
-        ksp = self.solver
+        ksp, settings = self.solver, self.settings
         self.length, size = ksp.getSolution().getSizes()
         self.recorder.describe(size, self.recorder.record.dtype)
         self.kernels = Kernels(self.length, self.dtype)
         self.norm = name_of(petsc().KSP.NormType, ksp.getNormType()).lower().removeprefix("norm_")
         self.rows: Callable[[Handle], Rows] = cache(partial(Rows, length=self.length))
-        self._matrix, self._transposed = ksp.getOperators()[0].handle, False
-        rtol, _, _, most = ksp.getTolerances()
-        self.settings.rtol, self.settings.maxiter = rtol, most
-        self.settings.pc, self.settings.norm = ksp.getPC().getType() or "none", self.norm
-        return {("end", "MatMultTranspose"): self.transposed_product_ends, **self.listeners()}
-
-    def transposed_product_ends(self, matrix: Handle, given: Handle, result: Handle) -> None:
-        """Not every version announces a transposed solve as such."""
-        self._transposed = self._transposed or matrix == self._matrix
+        matrix = ksp.getOperators()[0]
+        self.matrix, self._from_zero = matrix.handle, not ksp.getInitialGuessNonzero()
+        settings.rtol, _, _, settings.maxiter = ksp.getTolerances()
+        settings.pc, settings.norm = ksp.getPC().getType() or "none", self.norm
+        settings.capped, settings.preconditioned = settings.maxiter != _DEFAULT_LIMIT, settings.pc != "none"
+        settings.opaque, settings.start_given = not is_assembled(matrix), not self._from_zero
+        self._hides_norm = ksp.getType() == "ibcgs"
+        self._stale: tuple[int, float] | None = (ksp.getIterationNumber(), ksp.getResidualNorm())
+        self._first_norm, self._lead = nan, 0
+        return self.listeners()
 
     def listeners(self) -> Listeners:
-        self.decline(f"Of the KSP types, cg, gmres and fgmres are monitored, and this is {self.solver.getType()}.")
-        return {}
+        self.without_basis(
+            f"Of the KSP types, cg, gmres and fgmres have their angles measured, and this is {self.solver.getType()}."
+        )
+        return {("begin", "MatMult"): self.follow_residual, ("begin", "MatMultTranspose"): self.follow_residual}
+
+    def without_basis(self, reason: str) -> None:
+        record = self.recorder.record
+        record.method, record.estimator, record.unmonitored = "none", "none", reason
 
     def residual_norm(self) -> float:
-        return math.nan if self.norm == "none" else float(self.solver.getResidualNorm())
+        return nan if self.norm == "none" or self._hides_norm else float(self.solver.getResidualNorm())
+
+    def keep_first_norm(self) -> None:
+        self._first_norm, self._stale = self.residual_norm(), None
+
+    def follow_residual(self, matrix: Handle, *_: Handle) -> None:
+        """Only the solver's own products, since those of a preconditioner may differ from rank to rank."""
+        if matrix != self.matrix:
+            return
+        count, norm = self.solver.getIterationNumber(), self.solver.getResidualNorm()
+        if self._stale is not None:  # the last solve's numbers stay until this one's loop is set up
+            if (norm == self._stale[1] and (self._stale[0] or not count)) or not norm > 0:
+                return
+            if count and self.solver.getType() in _WITHOUT_FIRST_NORM:
+                self._stale = None
+            elif count > 2:
+                return
+            else:
+                self.keep_first_norm()
+        if not self.steps and norm == self._first_norm:
+            self._lead = self._lead or min(count, 2)  # some types count an iteration as it begins, chebyshev two
+        else:
+            self._record_up_to(count - self._lead)
+
+    def _record_up_to(self, count: int) -> None:
+        for number in range(self.steps + 1, count + 1):
+            self.steps = number
+            residual = self.residual_norm() if number == count else nan
+            flags = NON_FINITE if residual == math.inf else 0
+            self.ranks.guard(partial(self.recorder.step, nan, nan, residual=residual, flags=flags, width=0))
 
     def catch_up(self) -> None:
-        reasons, reason = petsc().KSP.ConvergedReason, self.solver.getConvergedReason()
-        if reason in (reasons.DIVERGED_NANORINF, reasons.DIVERGED_PCSETUP_FAILED):
-            self.ranks.guard(self.record_non_finite)
+        if self.recorder.record.method == "none":
+            self._record_up_to(self.solver.getIterationNumber() * (self.solver.getType() != "preonly"))
         elif self.solver.getIterationNumber() > self.steps + 1:  # the last may have ended before its product
             self.decline_unheard()
-        elif reason == reasons.CONVERGED_RTOL and self.steps and self.recorder.verify:
-            self._check_residual()
 
-    def _check_residual(self) -> None:
-        """The solver tests a residual from a recurrence, and often a preconditioned one."""
-        ksp = self.solver
-        matrix, rhs = ksp.getOperators()[0], ksp.getRhs()
-        another_system = (
-            self._transposed or matrix.getTransposeNullSpace().handle or ask(petsc(), "KSPGetDiagonalScale", ksp.handle)
-        )
-        if another_system or not any(kind in matrix.getType() for kind in _ASSEMBLED):
-            return
-        image = rhs.duplicate()
-        matrix.mult(ksp.getSolution(), image)
-        image.axpy(-1.0, rhs)
-
-        def squares() -> list[complex]:
-            with Rows(image.handle, self.length) as residual, Rows(rhs.handle, self.length) as b:
-                return [self.kernels.dot(residual, residual), self.kernels.dot(b, b)]
-
-        totals = self.ranks.total(2, squares)
-        image.destroy()
-        if totals is not None and totals[1]:
-            self.ranks.guard(self._note_residual, *map(math.sqrt, totals.real))
-
-    def _note_residual(self, residual: float, rhs: float) -> None:
-        if self.norm == "unpreconditioned" or self.settings.pc == "none":
-            # The tolerance may have been relative to a first residual that was larger than b.
-            self.settings.rtol = max(self.settings.rtol or 0.0, self.residual_norm() / rhs)
-        elif residual < rhs:
-            return  # rtol applied to another norm, so only an answer that is no better than zero is a fault
-        self.recorder.note(Sign.RELATIVE_RESIDUAL, residual / rhs, self.recorder.count)
-
-    def outcome(self, result: None) -> Conclusion:
+    def _reason(self) -> int:
         reasons, reason = petsc().KSP.ConvergedReason, self.solver.getConvergedReason()
+        # gcr calls it success to reach its limit, which other types do only if they test nothing.
+        at_limit = reason == reasons.CONVERGED_ITS and self.solver.getType() == "gcr" and self.settings.norm != "none"
+        return int(reasons.DIVERGED_MAX_IT if at_limit else reason)
+
+    def examine(self) -> None:
+        ksp, record = self.solver, self.recorder.record
+        reasons, reason = petsc().KSP.ConvergedReason, self._reason()
+        spoilt = reason in (reasons.DIVERGED_NANORINF, reasons.DIVERGED_PCSETUP_FAILED)
+        if spoilt:
+            self.ranks.guard(self.record_non_finite)
+        if reason == reasons.DIVERGED_INDEFINITE_PC:
+            self.ranks.guard(self.recorder.note, Sign.INDEFINITE_INNER, -1.0, self.recorder.count)
+        if reason < 0 and reason != reasons.DIVERGED_MAX_IT:
+            self.recorder.find(Sign.SOLVER_BREAKDOWN)
+        elif reason < 0 and self.settings.inner:
+            record.outcome = "finished"
+        met = reason in (reasons.CONVERGED_RTOL, reasons.CONVERGED_ATOL)
+        # minres calls it success when x blows up. Only inside another solver does that mean a trust region.
+        blew_up = ksp.getType() == "minres" and record.detail == "CONVERGED_STEP_LENGTH" and not ksp.getTabLevel()
+        tested = reason < 0 or met or blew_up
+        if not tested or ask(petsc(), "KSPGetDiagonalScale", ksp.handle):
+            return
+        if ksp.getType() in _LEAST_SQUARES:
+            self.settings.reference = self._first_norm if self._from_zero and self._first_norm > 0 else None
+            return
+        # The natural norm is the true one in cg without a preconditioner, but not in every type.
+        plain_norms = ("preconditioned", "natural") if record.method == "lanczos" else ("preconditioned",)
+        true_norm = self.norm == "unpreconditioned" or (self.settings.pc == "none" and self.norm in plain_norms)
+        if not spoilt:
+            self._settle_tolerance(true_norm=true_norm, met=met, absolute=reason == reasons.CONVERGED_ATOL)
+        if not self.recorder.verify or self.settings.inner or self.ranks.over:
+            return
+        bench = Bench(self.recorder, self.ranks, ksp.getSolution())
+        if spoilt:
+            check_inputs(bench, ksp)
+        else:
+            check_solution(bench, ksp, transposed=self.transposed, true_norm=true_norm)
+
+    def _settle_tolerance(self, *, true_norm: bool, met: bool, absolute: bool) -> None:
+        """Find what the residuals are relative to. An atol, or the user's own test, may have ended the solve early."""
+        settings, reference = self.settings, self._first_norm if self._from_zero else nan
+        if true_norm:
+
+            def square() -> list[complex]:
+                with self.rows(self.solver.getRhs().handle) as b:
+                    return [self.kernels.dot(b, b)]
+
+            if (totals := self.ranks.total(1, square)) is not None:
+                reference = math.sqrt(totals[0].real)
+        if not 0 < reference < math.inf:
+            settings.rtol = None if met and (absolute or self._from_zero) else settings.rtol
+            return
+        settings.reference, relative = reference, self.residual_norm() / reference
+        if met:
+            settings.rtol = max(settings.rtol or 0.0, relative)
+        if true_norm and (met or relative > (settings.rtol or 0.0)):  # a failure is cleared only by a product
+            self.recorder.find(Sign.RELATIVE_RESIDUAL, relative)
+
+    def status(self) -> Conclusion:
+        reasons, reason = petsc().KSP.ConvergedReason, self._reason()
         untested = reason == reasons.CONVERGED_ITS
-        return "finished" if untested else "converged" if reason > 0 else "not converged", name_of(reasons, reason)
+        detail = name_of(reasons, self.solver.getConvergedReason())
+        return "finished" if untested else "converged" if reason > 0 else "not converged", detail
 
     def halt(self) -> Callable[[], None]:
         ksp = self.solver

@@ -17,6 +17,7 @@ class Place(NamedTuple):
     depth: int  # how many solves enclose this one
     preconditions: bool  # it is part of a preconditioner, or of its set-up
     multiplies: bool  # it is part of a product with the enclosing solve's matrix
+    transposed: bool = False
 
 
 def place_of_solve() -> Place | None:
@@ -31,7 +32,8 @@ def place_of_solve() -> Place | None:
         return None
     between = names[solves[0] : solves[1]] if len(solves) > 1 else []
     preconditions = any(name.startswith(_PRECONDITIONING) for name in names)
-    return Place(len(solves) - 1, preconditions, any(name.startswith("MatMult") for name in between))
+    multiplies = any(name.startswith("MatMult") for name in between)
+    return Place(len(solves) - 1, preconditions, multiplies, names[solves[0]] == "KSPSolveTranspose")
 
 
 @cache

@@ -71,8 +71,8 @@ class Overseer:
 
     def _listen(self) -> None:
         listeners: dict[Event, Listener] = {}
-        for event, kind in _SOLVES.items():
-            listeners["begin", event], listeners["end", event] = partial(self._begins, kind), self._ends
+        for event in _SOLVES:
+            listeners["begin", event], listeners["end", event] = partial(self._begins, event), self._ends
         with ExitStack() as stack:
             stack.enter_context(deferring_signals(self._interrupt))
             stack.callback(Subscription(listeners, self._failed).cancel)
@@ -100,7 +100,8 @@ class Overseer:
         thread = threading.get_ident()
         return [running for running in self._running if running.thread == thread]
 
-    def _begins(self, kind: str, handle: Handle, *_: Handle) -> None:
+    def _begins(self, event: str, handle: Handle, *_: Handle) -> None:
+        kind = _SOLVES[event]
         attached = [block for block in self._blocks if block.solver is not None and block.solver.handle == handle]
         general = [block for block in self._blocks if block.solver is None]
         if not attached and not general:
@@ -124,7 +125,8 @@ class Overseer:
         running = _Running(handle, borrowed(kind, handle), place.depth, [*general, *attached])
         self._running.append(running)
         for observers in _audiences(general, attached):
-            self._start(running, observers)
+            # Not every version announces a transposed solve as such.
+            self._start(running, observers, place._replace(transposed=place.transposed or event == "KSPSolveTranspos"))
 
     def _place(self, handle: Handle) -> Place:
         if (place := place_of_solve()) is not None:
@@ -133,7 +135,7 @@ class Overseer:
         depth = handles.index(handle) if handle in handles else len(handles)
         return Place(depth, preconditions=depth > 0, multiplies=False)
 
-    def _start(self, running: _Running, observers: Sequence[Observer]) -> None:
+    def _start(self, running: _Running, observers: Sequence[Observer], place: Place) -> None:
         solver = running.solver
         rank = solver.getComm().getRank()
         try:
@@ -144,7 +146,9 @@ class Overseer:
         kind = EpsTap if solver.klass == "EPS" else _KSP_TAPS.get(solver.getType(), KspTap)
         if (objection := objection_to(kind.TRIED_ON, _watching_alone)) is not None:
             ranks.give_up(f"This PETSc or SLEPc does not work as the monitor expects: {objection}.")
-        solve = Solve(kind(solver, _open(observers, catalogue_name(solver), rank), ranks))
+        tap = kind(solver, _open(observers, catalogue_name(solver), rank), ranks)
+        tap.transposed, tap.settings.inner = place.transposed, place.preconditions or None
+        solve = Solve(tap)
         running.solves.append(solve)
         solve.begin(calls_back=any(observer.on_step is not None for observer in observers))
 

@@ -23,7 +23,8 @@ class PetscTap(Tap):
         self.solver, self.ranks = solver, ranks
         self.dtype = petsc().ScalarType
         self.steps = 0  # finished steps; unlike the recorder's count, the same on a rank that has failed
-        self.declined = False
+        self.declined = self.transposed = False
+        self._examined: Conclusion | None = None
         self.settings = recorder.record.settings
         if prefix := solver.getOptionsPrefix():
             self.settings.prefix = prefix
@@ -33,11 +34,26 @@ class PetscTap(Tap):
         raise NotImplementedError
 
     def conclude(self, result: None) -> None:
+        record = self.recorder.record
         if not self.declined:
             self.catch_up()
+        record.outcome, record.detail = self.status()
+        if self.ranks.vote():
+            self.examine()
+        self._examined = record.outcome, record.detail
 
     def catch_up(self) -> None:
         """Record what the solver did after its last event. Collective."""
+
+    def status(self) -> Conclusion:
+        """What the solver says of its solve."""
+        raise NotImplementedError
+
+    def examine(self) -> None:
+        """With that on record, note why it gave up and check its answer. It may correct the outcome. Collective."""
+
+    def outcome(self, result: None) -> Conclusion:
+        return self._examined if self._examined and self.ranks.fault is None else self.status()
 
     def outcome_of(self, error: BaseException | None) -> Conclusion:
         if isinstance(error, petsc().Error):

@@ -31,5 +31,9 @@ SOLVERS = (
     _ksp("ksp.cg", "lanczos", hermitian=True, general="gmres", indefinite="minres"),
     _ksp("ksp.gmres", "arnoldi", restart="ksp_gmres_restart"),
     _ksp("ksp.fgmres", "arnoldi", restart="ksp_gmres_restart"),
+    *(
+        _ksp(f"ksp.{name}", hermitian=True, general="gmres")
+        for name in ("minres", "symmlq", "cr", "pipecr", "pipecg", "pipecgrr", "pipeprcg", "pipecg2", "groppcg")
+    ),
     _eps("eps"),
 )

@@ -27,7 +27,7 @@ from problems import (
     vector,
     whole,
 )
-from support import codes
+from support import codes, problems
 
 import krylovcond as kc
 from krylovcond.hooks.petsc.panel import Panel
@@ -294,8 +294,8 @@ def case_only_rank_0_logs_streams_and_saves():
         with kc.Monitor(stream=stream).attach(ksp) as monitor:
             solve(ksp)
         monitor.save(saved)
-        assert codes(monitor.trace) == ["not_hermitian", "orthogonality_lost"]
-        assert [len(lines) / 2, len(kc.load(stream)), saved.exists()] == [WORLD.rank == 0] * 3
+        assert problems(monitor.trace) == ["not_hermitian"]
+        assert [len(lines), len(kc.load(stream)), saved.exists()] == [WORLD.rank == 0] * 3
         if WORLD.rank == 0:
             for path in (stream, saved):
                 assert kc.load(path)[0].findings == monitor.findings
@@ -316,15 +316,15 @@ def case_the_reductions_are_as_documented():
         for make, options, a_step, a_solve in (
             (SOLVERS[0], {}, 1, 4),
             (SOLVERS[1], {}, 1, 3),
-            (SOLVERS[3], {}, 1, 3),
-            (SOLVERS[3], {"orthogonality": "off"}, 0, 3),
-            (SOLVERS[3], {"on_step": repr}, 2, 3),
+            (SOLVERS[3], {}, 1, 4),
+            (SOLVERS[3], {"orthogonality": "off"}, 0, 4),
+            (SOLVERS[3], {"on_step": repr}, 2, 4),
         ):
             solver = make()
-            with kc.Monitor(**options).attach(solver) as monitor:
+            with kc.Monitor(verify=False, **options).attach(solver) as monitor:
                 lengths.clear()
                 solve(solver)
-            assert len(lengths) == a_step * len(monitor.trace.csc_theta) + a_solve
+            assert len(lengths) - a_step * len(monitor.trace.csc_theta) == a_solve
             assert max(lengths) <= 10
     finally:
         Ranks.exchange = original

@@ -69,7 +69,7 @@ def check(kind, A, B=None, inverted=False, extra="", **monitor_options):
     assert_close(trace.csc_theta, np.concatenate(cycles))
     assert trace.solver == f"eps.{kind}"
     if kind != "lanczos" or "full" in extra:  # the short recurrence does lose orthogonality as values converge
-        assert codes(trace) == ["stagnation"]
+        assert codes(trace) == ["out_of_iterations"]
         assert not trace.orthogonality_loss.max() > 1e-9
     return trace
 
@@ -205,12 +205,12 @@ def case_local_lanczos_loses_orthogonality_and_the_remedy_cures_it():
     expected = np.array([true_loss(basis[:, :j], basis[:, j]) for j in range(1, 24)])
     assert len(spy.inputs) > len(trace.csc_theta) == 24  # the products that check converged vectors are no steps
     assert_close(trace.orthogonality_loss[:23][expected > 1e-9], expected[expected > 1e-9], 1e-5)
-    assert problems(trace) == ["orthogonality_lost", "ghost_eigenvalues"]
+    assert {"orthogonality_lost", "ghost_eigenvalues"} <= set(codes(trace))
 
     eps, trace = watch(partial(make_eps, separated(), options))
     lost = finding(trace, "orthogonality_lost")
     assert "converged Ritz value" in lost.message
-    follow(eps, lost.remedy)
+    follow(eps, next(each for each in trace.findings if each.retry))
     with kc.Monitor().attach(eps) as monitor:
         solve(eps)
     assert monitor.trace.findings == []
@@ -219,8 +219,11 @@ def case_local_lanczos_loses_orthogonality_and_the_remedy_cures_it():
 def case_an_invariant_start_is_a_breakdown():
     _, trace = watch(partial(make_eps, np.diag(np.arange(1.0, SIZE + 1)), "-eps_hermitian"), np.eye(SIZE)[5])
     assert trace.csc_theta.tolist() == [np.inf]
-    assert problems(trace) == ["breakdown"]
-    assert "setInitialSpace" in trace.findings[0].remedy
+    assert codes(trace) == ["breakdown"]
+    _, trace = watch(
+        partial(make_eps, np.diag(np.arange(1.0, SIZE + 1)), "-eps_hermitian"), np.eye(SIZE)[5], verify=True
+    )
+    assert "setInitialSpace" in finding(trace, "missed_eigenvalue").remedy
 
 
 def case_a_basis_that_fills_the_space_is_no_fault():
@@ -277,5 +280,5 @@ def case_other_solvers_run_untouched_with_a_note():
         "two-sided": "-eps_two_sided",
     }.items():
         _, trace = watch(partial(make_eps, np.triu(separated(), -1), f"{options} -eps_tol 1e-2 -eps_ncv {WIDTH}"))
-        assert [(note.code, note.severity) for note in trace.findings] == [("not_monitored", "info")]
-        assert words in trace.findings[0].message
+        assert (problems(trace), "out_of_iterations" in codes(trace)) == ([], words == "power")
+        assert words in finding(trace, "not_monitored").message

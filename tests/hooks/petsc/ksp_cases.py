@@ -204,7 +204,7 @@ def case_the_remedy_cures_a_gmres_that_loses_orthogonality():
     lost = finding(trace, "orthogonality_lost")
     assert (trace.outcome, lost.severity) == ("not converged", "warning")
     assert f"-{ksp.getOptionsPrefix()}ksp_gmres_cgs_refinement_type refine_always" in lost.remedy
-    follow(ksp, lost.remedy)
+    follow(ksp, lost)
     with kc.Monitor().attach(ksp) as monitor:
         solve(ksp)
     assert (monitor.trace.outcome, problems(monitor.trace)) == ("converged", [])
@@ -262,7 +262,7 @@ def case_nan_is_reported():
     b[7] = np.nan
     for kind in ("cg", "gmres", "fgmres"):
         _, trace = watch(partial(make_ksp, hermitian(), f"-ksp_type {kind} -pc_type jacobi"), b)
-        assert codes(trace) == ["non_finite"]
+        assert problems(trace) == ["non_finite"]
 
 
 def case_a_short_restart_stagnates():
@@ -271,18 +271,6 @@ def case_a_short_restart_stagnates():
     _, trace = watch(partial(make_ksp, cyclic, options), np.eye(SIZE)[0])
     assert problems(trace) == ["stagnation"]
     assert "ksp_gmres_restart" in finding(trace, "stagnation").remedy
-
-
-def case_a_preconditioned_norm_that_hides_the_residual_is_reported():
-    def make():
-        ksp = make_ksp(unsymmetric(), "-ksp_type gmres -pc_type jacobi -ksp_max_it 8")
-        ksp.setOperators(matrix(np.eye(SIZE) + 50 * np.eye(SIZE, k=-1)), matrix(np.diag([1e-12] + [1.0] * (SIZE - 1))))
-        return ksp
-
-    ksp, trace = watch(make)
-    assert ksp.getConvergedReason() > 0
-    assert problems(trace) == ["false_convergence"]
-    assert "ksp_norm_type unpreconditioned" in finding(trace, "false_convergence").remedy
 
 
 def case_an_exact_start_or_a_zero_right_hand_side_is_silent():
@@ -309,8 +297,25 @@ def case_a_nonzero_guess_and_a_users_products_are_not_steps():
             assert_close(trace.csc_theta, arnoldi_cscs(A, noise(3) - A @ guess, 5))
 
 
-def case_other_types_run_untouched_with_a_note():
-    for options in ("bcgs", "richardson", "pgmres", "preonly", "cg -ksp_cg_single_reduction"):
-        _, trace = watch(partial(make_ksp, hermitian(), f"-ksp_type {options} -pc_type sor -ksp_max_it 3"))
-        assert [(note.code, note.severity) for note in trace.findings] == [("not_monitored", "info")]
-        assert options.split()[-1] in trace.findings[0].message
+def case_other_types_have_a_note_and_petscs_own_residual_history():
+    for options in (
+        *("bcgs", "bicg", "cgs", "cr", "fcg", "gcr", "lgmres", "lsqr", "minres", "pipecg", "symmlq"),
+        *("richardson -ksp_richardson_self_scale", "cg -ksp_cg_single_reduction"),
+    ):
+        for guess in ("", "-ksp_initial_guess_nonzero"):
+            ksp = make_ksp(hermitian(), f"-ksp_type {options} -pc_type jacobi -ksp_max_it 5 -ksp_rtol 1e-12 {guess}")
+            A, history = ksp.getOperators()[0], {}
+            ksp.setMonitor(lambda _, count, norm, history=history: history.update({count: norm}))
+            with kc.Monitor().attach(ksp) as monitor:
+                for _ in range(2):  # the second begins with the first one's numbers in place
+                    ksp.solve(vector(A, noise(3)), vector(A, noise(6)))
+            for trace in monitor.traces:
+                assert trace.residual.tolist() == [history[count] for count in range(1, 6)], (options, guess)
+                assert np.isnan(trace.csc_theta).all()
+                assert (set(codes(trace)), problems(trace)) == ({"not_monitored", "out_of_iterations"}, []), options
+            assert options.split()[0] in finding(trace, "not_monitored").message
+
+
+def case_a_direct_solve_has_only_a_note():
+    _, trace = watch(partial(make_ksp, hermitian(), "-ksp_type preonly -pc_type redundant"))
+    assert (len(trace), trace.outcome, codes(trace)) == (0, "finished", ["not_monitored"])

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import logging
+import re
 
 import numpy as np
 from mpi4py import MPI  # before petsc4py, so that both use one MPI library
@@ -169,13 +170,12 @@ def assert_close(actual, expected, tolerance=1e-6):
     np.testing.assert_allclose(actual, expected, rtol=tolerance, atol=0, equal_nan=False)
 
 
-def options_in(remedy):
-    """The first option that a remedy names, with its value."""
-    words = remedy.replace(",", " ").replace(". ", " ").rstrip(".").split()
-    index = next(index for index, word in enumerate(words) if word.startswith("-"))
-    return " ".join(words[index : index + 2])
-
-
-def follow(solver, remedy):
-    PETSc.Options().insertString(options_in(remedy))
+def follow(solver, finding):
+    """Apply the remedy as its words give it, which must be what its retry holds."""
+    words = re.match(r"Run with (.*?)\. [A-Z-]", finding.remedy)[1]
+    PETSc.Options().insertString(words)
+    database = PETSc.Options().getAll()
+    assert len(re.findall(r"(?<!\S)-[a-z]", words)) == len(finding.retry.options)
+    assert all(value is True or database[name] == str(value) for name, value in finding.retry.options.items())
     solver.setFromOptions()
+    assert solver.getType() == finding.retry.solver

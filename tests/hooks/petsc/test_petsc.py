@@ -10,10 +10,11 @@ from mpi_launch import SCRIPTS, launch
 from support import ROOT
 
 import krylovcond as kc
-from krylovcond.diagnosis.remedies import _REMEDIES, remedy
+from krylovcond.diagnosis.petsc_remedies import _REMEDIES
+from krylovcond.diagnosis.remedies import advise
 from krylovcond.records import Record, Settings
 
-MODULES = ["ksp_cases", "eps_cases", "control_cases", "watch_cases", "signal_cases", "long_cases"]
+MODULES = ["ksp_cases", "eps_cases", "control_cases", "watch_cases", "signal_cases", "long_cases", "answer_cases"]
 CASES = [
     name for module in MODULES for name in re.findall(r"^def case_(\w+)", (SCRIPTS / f"{module}.py").read_text(), re.M)
 ]
@@ -79,23 +80,22 @@ assert not {"mpi4py", "petsc4py", "slepc4py"} & set(sys.modules)
     assert process.returncode == 0, process.stderr
 
 
-ONLY_FOR = {
-    "near_pole": "eps",
-    "far_pole": "eps",
-    "null_start": "eps",
-    "ghosts": "eps",
-    "indefinite_operator": "ksp",
-    "false_convergence": "ksp",
-}
-
-
-@pytest.mark.parametrize("solver", ["ksp.cg", "ksp.gmres", "ksp.fgmres", "eps.krylovschur", "eps.lanczos"])
+@pytest.mark.parametrize("solver", ["ksp.cg", "ksp.gmres", "ksp.bcgs", "eps.krylovschur", "eps.lanczos"])
 def test_every_remedy_names_options_with_the_solvers_prefix(solver):
-    record = Record(
-        "arnoldi", "linear" if solver.startswith("ksp") else "eigen", solver, settings=Settings(prefix="my_")
-    )
-    for cause in _REMEDIES:
-        if solver.startswith(ONLY_FOR.get(cause, "")):
-            options = re.findall(r"(?<= -)\w+", remedy(cause, record))
-            assert options, cause
-            assert all(option.startswith("my_") for option in options)
+    family = solver.partition(".")[0]
+    settings = Settings(prefix="my_", pc="jacobi", k=2, ncv=10, which="LM", maxiter=10)
+    record = Record("arnoldi", "linear" if family == "ksp" else "eigen", solver, size=1000, settings=settings)
+    causes = [cause for cause, choices in _REMEDIES.items() if family in choices]
+    assert len(causes) > 15
+    for cause in causes:
+        text, retry = advise(cause, record)
+        options = re.findall(r"(?<!\S)-([a-z]\w+)", text)
+        assert all(option.startswith("my_") for option in options), cause
+        assert options or "setInitialSpace" in text, cause
+        assert set(retry.options if retry else ()) <= set(options)
+
+
+def test_the_survey_of_answers_runs(tmp_path):
+    process = launch(1, ROOT / "benchmarks" / "petsc_answers.py", "--every", 70, folder=tmp_path)
+    assert process.returncode == 0, process.stderr
+    assert re.search(r"^\| KSP, right \| [1-9]\d* \| 0 \| 0 \|", process.stdout, re.M)

@@ -211,9 +211,10 @@ def case_a_solve_that_raised_does_not_hide_the_next_from_the_same_line():
 
 
 def case_each_rank_may_have_solvers_of_its_own():
+    own = make_ksp(matrix(hermitian(), comm=MPI.COMM_SELF), "-ksp_type cg -pc_type none")
     with kc.watch(petsc=True) as monitor:
         for _ in range(WORLD.rank):
-            solve(make_ksp(matrix(hermitian(), comm=MPI.COMM_SELF), "-ksp_type cg -pc_type none"))
+            solve(own)
         solve(make_ksp(hermitian(), "-ksp_type gmres"))
     assert names(monitor.traces) == ["ksp.cg"] * WORLD.rank + ["ksp.gmres"]
 

@@ -1,0 +1,200 @@
+"""For each cause, the options of PETSc or SLEPc to try next. They keep the tolerance, unless that is the fault."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from ..records import Record, Sign
+from .progress import progress
+from .retries import _near, _round_up, _steps_to_allow
+
+Options = dict[str, Any]  # by name, with no dash and no prefix; a type is the option ksp_type or eps_type
+
+_FULL_GMRES_UP_TO, _LONG_CYCLE, _WIDE_BASIS = 2500, 500, 100
+_BASIS_ENTRIES = 2**27  # past this a basis grows no further than `_WIDE_BASIS`
+_DEFAULT_LIMIT = 10000
+_REFINE = {"ksp_gmres_cgs_refinement_type": "refine_always"}
+
+
+def type_of(record: Record) -> str:
+    return (record.solver or "").partition(".")[2]
+
+
+def habits(record: Record) -> list[str]:
+    """How the solver orthogonalizes and what it tests, where that changes the remedy."""
+    settings = record.settings
+    holding = {
+        "one-pass gmres": settings.refinement == "refine_never" or settings.gram_schmidt == "modified",
+        "short recurrence": settings.reorthog not in (None, "full"),
+        "one-pass eps": settings.refinement == "never" and settings.reorthog in (None, "full"),
+        "preconditioned norm": settings.norm in ("preconditioned", "natural") and settings.pc != "none",
+    }
+    return [name for name, holds in holding.items() if holds]
+
+
+def _longest_cycle(record: Record) -> int:
+    size = record.size or _LONG_CYCLE
+    return size if size <= _FULL_GMRES_UP_TO else max(_WIDE_BASIS, min(_LONG_CYCLE, _BASIS_ENTRIES // size))
+
+
+def _limit(record: Record, steps: int = _DEFAULT_LIMIT) -> Options:
+    return {"ksp_max_it": steps} if steps > (record.settings.maxiter or 0) else {}
+
+
+def _gmres(record: Record, pc: str | None = None, kind: str = "gmres") -> Options:
+    """With a long cycle, and preconditioned on the right: it needs nothing of the matrix, and tests b - A x."""
+    kind = "fgmres" if type_of(record) in ("fgmres", "fcg", "gcr") else kind
+    pc = pc or record.settings.pc
+    return {
+        "ksp_type": kind,
+        "ksp_gmres_restart": max(_longest_cycle(record), record.settings.restart or 0),
+        **_REFINE,
+        "ksp_pc_side": "right",
+        "ksp_norm_type": "unpreconditioned",
+        **({} if pc in (None, "python", "shell") else {"pc_type": pc}),
+        **_limit(record),
+    }
+
+
+def _stronger(record: Record) -> Options | None:
+    """If a long GMRES has failed too, what is left to blame is its preconditioner."""
+    settings = record.settings
+    tried = (settings.restart or 0) >= _longest_cycle(record) and settings.norm == "unpreconditioned"
+    if not tried or habits(record):
+        return _gmres(record)
+    return _gmres(record, "none") if settings.preconditioned else None
+
+
+def _more_iterations(record: Record) -> Options | None:
+    steps = _steps_to_allow(record)
+    hopeless = steps > 100 * (record.size or math.inf) or not progress(record).more > 0
+    if type_of(record) in ("lsqr", "cgls") or (record.settings.capped and (not hopeless or record.steps < 50)):
+        return {"ksp_max_it": steps}
+    return _stronger(record) if hopeless or record.entry.restart else {"ksp_max_it": steps}
+
+
+def _testing_the_residual(record: Record) -> Options | None:
+    if type_of(record) == "cg" and "preconditioned norm" in habits(record):
+        return {"ksp_norm_type": "unpreconditioned", **_limit(record)}
+    return _stronger(record)
+
+
+def _reachable_tolerance(record: Record) -> Options | None:
+    reached, floor = progress(record).reached, record.seen(Sign.ROUNDING_FLOOR)
+    return {"ksp_rtol": _round_up(3 * max(reached, floor))} if 0 < reached < 0.1 else None
+
+
+def _not_assuming_definiteness(record: Record) -> Options:
+    if record.settings.preconditioned:  # minres needs a definite one, which an indefinite matrix seldom gives
+        return _gmres(record)
+    return {"ksp_type": "minres", "pc_type": "none", "ksp_norm_type": "preconditioned", **_limit(record)}
+
+
+def _least_squares(record: Record) -> Options | None:
+    if record.settings.opaque:
+        return None  # lsqr needs the transpose
+    options = {"ksp_type": "lsqr", "pc_type": "none", "ksp_pc_side": "left", "ksp_norm_type": "unpreconditioned"}
+    return options | _limit(record)
+
+
+def _refined(record: Record) -> Options | None:
+    return _REFINE if record.settings.gram_schmidt == "classical" and "one-pass gmres" in habits(record) else None
+
+
+def _past_overflow(record: Record) -> Options | None:
+    if Sign.OPERATOR_GAIN not in record.evidence:
+        return None  # the matrix or the right-hand side may be at fault
+    return _gmres(record, "jacobi") if "DIVERGED_PC" in (record.detail or "") else _stronger(record)
+
+
+def _wider_basis(record: Record) -> Options:
+    old, size = record.settings.ncv or 1, record.size or _WIDE_BASIS
+    new = min(size, max(_WIDE_BASIS, min(4 * old, _BASIS_ENTRIES // size)))
+    return {"eps_ncv": new, "eps_mpd": new} if new > old else {}
+
+
+def _restarts(record: Record) -> Options:
+    return {"eps_max_it": max(1000, 10 * (record.settings.maxiter or 0))}
+
+
+def _more_restarts(record: Record) -> Options:
+    settings = record.settings
+    if settings.which == "SM" and settings.st == "shift" and not settings.opaque and settings.shift is None:
+        target = _near(record, 0.0) if Sign.CONSTANT_NULL_VECTOR in record.evidence else 0
+        direct = {"st_ksp_type": "preonly", "st_pc_type": settings.solver or "lu"}
+        return {"st_type": "sinvert", "eps_target": target, **direct, **_restarts(record)}
+    if record.method == "none" or (settings.capped and progress(record).more < 10 * record.steps):
+        return _restarts(record)
+    return _wider_basis(record) | _restarts(record)
+
+
+def _looking_longer(record: Record) -> Options | None:
+    tight = _round_up(1e3 * record.precision.eps)
+    options = _wider_basis(record) | ({"eps_tol": tight} if (record.settings.tol or 0) > tight else {})
+    return options | _restarts(record) if options else None
+
+
+def _by_blocks(record: Record) -> Options | None:
+    """A block of random vectors has a part along every copy of a value."""
+    settings = record.settings
+    if record.method == "none" or not settings.k:
+        return _looking_longer(record)
+    if settings.which == "LM":
+        width = min(record.size or math.inf, max(2 * settings.k + 16, settings.ncv or 0))
+        return {"eps_type": "subspace", "eps_ncv": width, "eps_mpd": width, "eps_max_it": 10 * _DEFAULT_LIMIT}
+    if settings.which in ("SA", "LA") and (record.size or 0) >= 5 * settings.k:
+        plain = {"st_type": "precond", "st_ksp_type": "preonly", "st_pc_type": "none"}
+        sizes = {"eps_lobpcg_blocksize": settings.k, "eps_ncv": 4 * settings.k, "eps_mpd": 3 * settings.k}
+        return {"eps_type": "lobpcg", **plain, **sizes, "eps_max_it": _DEFAULT_LIMIT}
+    return _looking_longer(record)
+
+
+def _reorthogonalized(record: Record) -> Options | None:
+    if "short recurrence" in habits(record):
+        return {"eps_lanczos_reorthog": "full"}
+    return {"bv_orthog_refine": "ifneeded"} if "one-pass eps" in habits(record) else None
+
+
+def _not_hermitian(record: Record) -> Options:
+    kind = {} if type_of(record) in ("krylovschur", "arnoldi") else {"eps_type": "krylovschur"}
+    shift = {"st_type": "shift"} if record.settings.st == "precond" else {}
+    return {"eps_gen_non_hermitian" if record.settings.generalized else "eps_non_hermitian": True, **kind, **shift}
+
+
+def _exact_products(record: Record) -> Options | None:
+    if record.settings.rtol is not None:  # that of the ST's iterative solver
+        return {"st_ksp_rtol": min(record.settings.rtol, record.settings.tol or 1.0) / 100}
+    return _reorthogonalized(record) or _looking_longer(record)
+
+
+_PLANS: dict[str, dict[str, Callable[[Record], Options | None]]] = {
+    "out_of_iterations": {"ksp": _more_iterations, "eps": _more_restarts},
+    "stagnation": {"ksp": _stronger, "eps": _more_restarts},
+    "solver_breakdown": {"ksp": _stronger, "eps": _more_restarts},
+    "diverged": {"ksp": _stronger},
+    "below_rounding": {"ksp": _reachable_tolerance},
+    "false_convergence": {"ksp": _testing_the_residual},
+    "not_hermitian": {"ksp": _gmres, "eps": _not_hermitian},
+    "mass_not_hermitian": {"eps": _not_hermitian},
+    "indefinite_operator": {"ksp": _not_assuming_definiteness},
+    "indefinite_inner": {"ksp": _gmres, "eps": _not_hermitian},
+    "inconsistent": {"ksp": lambda record: _gmres(record, kind="fgmres") if record.settings.culprit == "M" else None},
+    "preconditioner_like_matrix": {"ksp": lambda record: {"pc_type": "jacobi", **_limit(record)}},
+    "bad_preconditioner": {"ksp": lambda record: _gmres(record, "none")},
+    "singular": {"ksp": _least_squares},
+    "non_finite": {"ksp": _past_overflow},
+    "lost": {"ksp": _refined, "eps": _reorthogonalized},
+    "unexplained_loss": {"ksp": _refined, "eps": _reorthogonalized},
+    "ill_conditioned_basis": {"ksp": _refined, "eps": _reorthogonalized},
+    "ghosts": {"eps": _reorthogonalized},
+    "wrong_pair": {"eps": _exact_products},
+    "breakdown": {"eps": _by_blocks},
+    "missed": {"eps": _looking_longer},
+    "missed_by_start": {"eps": _by_blocks},
+    "missed_copy": {"eps": _by_blocks},
+}
+
+
+def options_to_try(cause: str, record: Record) -> Options | None:
+    plan = _PLANS.get(cause, {}).get(record.entry.family)
+    return None if plan is None else plan(record)
