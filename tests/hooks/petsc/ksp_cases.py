@@ -299,7 +299,7 @@ def case_a_nonzero_guess_and_a_users_products_are_not_steps():
 
 def case_other_types_have_a_note_and_petscs_own_residual_history():
     for options in (
-        *("bcgs", "bicg", "cgs", "cr", "fcg", "gcr", "lgmres", "lsqr", "minres", "pipecg", "symmlq"),
+        *("bcgs", "bicg", "cgs", "cr", "fcg", "gcr", "lgmres", "lsqr", "minres", "groppcg", "symmlq"),
         *("richardson -ksp_richardson_self_scale", "cg -ksp_cg_single_reduction"),
     ):
         for guess in ("", "-ksp_initial_guess_nonzero"):
