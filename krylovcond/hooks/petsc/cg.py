@@ -76,7 +76,7 @@ class CgTap(KspTap):
             self._start(image)
 
     def _start(self, z: Handle) -> None:
-        self.keep_first_norm()
+        self.history.start()
         r, conjugates = self._partners.get(z, (0, False))
         if not conjugates:
             self.without_basis(

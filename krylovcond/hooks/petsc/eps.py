@@ -13,17 +13,16 @@ from ...recording.feeds import SYMMETRY_STEPS
 from ...recording.lifecycle import Conclusion
 from ...records import NON_FINITE, Sign
 from ...tracking.basis import Measurement
+from .eps_settings import describe, unsupported
 from .events import Listeners
 from .gauge import SharedGauge
 from .library import Coefficients, Handle, Rows, name_of, petsc, projected_problem, slepc
-from .operands import Bench, is_assembled
-from .pairs import Pairs, which_of_operator
+from .operands import Bench
+from .pairs import Pairs
 from .projection import TrueProjection, record_projection
 from .tap import PetscTap
 
 nan = math.nan
-_TYPES = ("krylovschur", "arnoldi", "lanczos")
-_METHODS = {"hep": "lanczos", "nhep": "arnoldi"}  # by the type of the projected problem
 _CALM = 1e3  # past this csc(theta), a shift is so near a pole that the solves' rounding looks like asymmetry
 
 
@@ -62,45 +61,11 @@ class EpsTap(PetscTap):
 
     def _describe(self) -> None:
         """Only after the set-up, which is part of the solve, are the type and the defaults known."""
-        eps, record, settings = self.solver, self.recorder.record, self.settings
-        self._type, st = eps.getType(), eps.getST()
-        record.solver, record.method = f"eps.{self._type}", _METHODS.get(self._ds.getType(), "none")
-        matrices = [matrix for matrix in eps.getOperators() if matrix is not None and matrix.handle]
-        self.recorder.describe(size := matrices[0].getSize()[0], record.dtype)
-        wanted, settings.ncv, _ = eps.getDimensions()
-        settings.which = which_of_operator(eps)
-        settings.k = wanted if settings.which else None  # the rules would take the largest values for the wanted ones
-        settings.tol, settings.maxiter = eps.getTolerances()
-        # A solve writes its default over the mark that stands for it.
-        defaults = {max(100, count) for count in (2 * size // max(1, settings.ncv), size, 2 * size)}
-        settings.capped = self._limit_given > 0 and self._limit_given not in defaults
-        settings.generalized, settings.opaque = len(matrices) > 1, not all(map(is_assembled, matrices))
-        settings.start_given, settings.st, settings.solver = not self._drew_start, st.getType(), _direct_solver(eps)
-        shift = complex(st.getShift())
-        if inverts := st.getType() in ("sinvert", "cayley"):
-            settings.sigma = str(shift) if shift.imag else shift.real
-        elif shift:
-            settings.shift = str(shift) if shift.imag else shift.real
-        if (inverts or (settings.generalized and settings.st == "shift")) and st.getKSP().getType() != "preonly":
-            settings.rtol = st.getKSP().getTolerances()[0]
-        if self._type == "lanczos":
-            settings.reorthog = name_of(slepc().EPS.LanczosReorthogType, eps.getLanczosReorthogType()).lower()
-        if (reason := self._unsupported()) is not None:
-            record.method = "none"
+        self._type, self.settings.start_given = self.solver.getType(), not self._drew_start
+        describe(self.solver, self.recorder, self._limit_given)
+        if (reason := unsupported(self.solver, self.recorder.record)) is not None:
+            self.recorder.record.method = "none"
             self.decline(reason)
-
-    def _unsupported(self) -> str | None:
-        eps = self.solver
-        if self._type not in _TYPES:
-            return f"Of the EPS types, krylovschur, arnoldi and lanczos are monitored, and this is {self._type}."
-        variants = {
-            "spectrum slicing": eps.getWhichEigenpairs() == eps.Which.ALL and self.settings.st != "filter",
-            "delayed reorthogonalization": self.settings.reorthog == "delayed"
-            or (self._type == "arnoldi" and eps.getArnoldiDelayed()),
-            "a structured problem": hasattr(eps, "isStructured") and eps.isStructured(),
-            "a two-sided or an indefinite problem": self.recorder.record.method == "none",
-        }
-        return next((f"{self._type} is not monitored with {name}." for name, used in variants.items() if used), None)
 
     def _prepare(self) -> None:
         self._describe()
@@ -367,12 +332,6 @@ class EpsTap(PetscTap):
         for vector in self._work:
             vector.destroy()
         super().release()
-
-
-def _direct_solver(eps: Any) -> str:
-    """The PC type that a remedy can name: PETSc's own LU works on one rank only."""
-    spans_ranks = any(map(petsc().Sys.hasExternalPackage, ("mumps", "superlu_dist")))
-    return "lu" if spans_ranks or eps.getComm().getSize() == 1 else "redundant"
 
 
 def _tridiagonal(values: Array, couplings: Array) -> Array:

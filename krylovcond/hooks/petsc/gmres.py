@@ -71,7 +71,7 @@ class GmresTap(KspTap):
             return
         self._new, self.settings.gram_schmidt = new, variant
         if not self._basis:
-            self.keep_first_norm()
+            self.history.start()
         if not self._basis or new == self._basis[1]:
             self._basis, self._overlaps, self._trusted = [first], [], True
             self._worst = self._feared = 0.0
@@ -134,7 +134,7 @@ class GmresTap(KspTap):
         precision = self.recorder.record.precision
         self._feared = (self._feared + 10 * precision.eps) * csc_theta * math.sqrt(2)
         watched = self._wants_loss and self._worst <= precision.lost
-        due = self._thinning.weight(csc_theta) > 0 and self._wants_loss
+        due = self._thinning.weight() > 1 and self._wants_loss  # with no sketch to feed, the first few can be spared
         return due or self._feared > (precision.lost if watched else self._doubtful)
 
     def _products(self, new: Handle) -> list[complex]:

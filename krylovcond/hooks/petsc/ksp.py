@@ -8,6 +8,7 @@ from ...recording.lifecycle import Conclusion
 from ...records import NON_FINITE, Sign
 from ...tracking.kernels import Kernels
 from .events import Listeners
+from .history import History
 from .library import Handle, Rows, ask, name_of, petsc
 from .operands import Bench, is_assembled
 from .solution import check_inputs, check_solution
@@ -15,7 +16,6 @@ from .tap import PetscTap
 
 nan = math.nan
 _DEFAULT_LIMIT = 10000
-_WITHOUT_FIRST_NORM = ("gcr", "pipegcr", "pipelcg")
 _LEAST_SQUARES = ("lsqr", "cgls")  # their residual need not become small
 
 
@@ -36,8 +36,7 @@ class KspTap(PetscTap):
         settings.capped, settings.preconditioned = settings.maxiter != _DEFAULT_LIMIT, settings.pc != "none"
         settings.opaque, settings.start_given = not is_assembled(matrix), not self._from_zero
         self._hides_norm = ksp.getType() == "ibcgs"
-        self._stale: tuple[int, float] | None = (ksp.getIterationNumber(), ksp.getResidualNorm())
-        self._first_norm, self._lead = nan, 0
+        self.history = History(ksp)
         return self.listeners()
 
     def listeners(self) -> Listeners:
@@ -53,27 +52,10 @@ class KspTap(PetscTap):
     def residual_norm(self) -> float:
         return nan if self.norm == "none" or self._hides_norm else float(self.solver.getResidualNorm())
 
-    def keep_first_norm(self) -> None:
-        self._first_norm, self._stale = self.residual_norm(), None
-
     def follow_residual(self, matrix: Handle, *_: Handle) -> None:
-        """Only the solver's own products, since those of a preconditioner may differ from rank to rank."""
-        if matrix != self.matrix:
-            return
-        count, norm = self.solver.getIterationNumber(), self.solver.getResidualNorm()
-        if self._stale is not None:  # the last solve's numbers stay until this one's loop is set up
-            if (norm == self._stale[1] and (self._stale[0] or not count)) or not norm > 0:
-                return
-            if count and self.solver.getType() in _WITHOUT_FIRST_NORM:
-                self._stale = None
-            elif count > 2:
-                return
-            else:
-                self.keep_first_norm()
-        if not self.steps and norm == self._first_norm:
-            self._lead = self._lead or min(count, 2)  # some types count an iteration as it begins, chebyshev two
-        else:
-            self._record_up_to(count - self._lead)
+        """Only at the solver's own products, since those of a preconditioner may differ from rank to rank."""
+        if matrix == self.matrix:
+            self._record_up_to(self.history.finished())
 
     def _record_up_to(self, count: int) -> None:
         for number in range(self.steps + 1, count + 1):
@@ -113,7 +95,9 @@ class KspTap(PetscTap):
         if not tested or ask(petsc(), "KSPGetDiagonalScale", ksp.handle):
             return
         if ksp.getType() in _LEAST_SQUARES:
-            self.settings.reference = self._first_norm if self._from_zero and self._first_norm > 0 else None
+            self.settings.reference = (
+                self.history.first_norm if self._from_zero and self.history.first_norm > 0 else None
+            )
             return
         # The natural norm is the true one in cg without a preconditioner, but not in every type.
         plain_norms = ("preconditioned", "natural") if record.method == "lanczos" else ("preconditioned",)
@@ -130,7 +114,7 @@ class KspTap(PetscTap):
 
     def _settle_tolerance(self, *, true_norm: bool, met: bool, absolute: bool) -> None:
         """Find what the residuals are relative to. An atol, or the user's own test, may have ended the solve early."""
-        settings, reference = self.settings, self._first_norm if self._from_zero else nan
+        settings, reference = self.settings, self.history.first_norm if self._from_zero else nan
         if true_norm:
 
             def square() -> list[complex]:

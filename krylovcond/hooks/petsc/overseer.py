@@ -170,6 +170,9 @@ class Overseer:
 
     def _failed(self, error: BaseException) -> None:
         """Only the bookkeeping of a solve's two ends gets here, and it is the same on all ranks."""
+        if not any(running.solves for running in self._own()[-1:]):
+            reason = f"The monitor could not begin to watch a solve: {type(error).__name__}: {error}"
+            leave_note([block.observer for block in self._blocks], "ksp", 0, reason)
         for running in self._own()[-1:]:
             for solve in running.solves:
                 solve.give_up(error)

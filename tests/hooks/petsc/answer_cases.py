@@ -347,7 +347,14 @@ def case_values_outside_a_deflation_space_or_a_region_are_not_missed():
         eps.getRG().setIntervalEndpoints(15, 60, 0, 0)
         return eps
 
-    assert problems(watch(bounded, verify=True)[1]) == []
+    def selective():
+        eps = make_eps(separated(), "-eps_hermitian")
+        eps.setArbitrarySelection(lambda value, *_: (1 / (0.1 + abs(value - 42)), 0.0))
+        return eps
+
+    for make in (bounded, selective):
+        eps, trace = watch(make, verify=True)
+        assert (round(eps.getEigenvalue(0).real), problems(trace)) == (42, [])
 
 
 def case_the_checks_leave_the_invariant_subspace_to_be_had():

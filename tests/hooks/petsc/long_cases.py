@@ -82,7 +82,7 @@ def case_long_solves_skip_most_passes_unless_asked():
             passes.clear()
             thinned = watch(make, verify=False)[1]
             assert np.isfinite(every.orthogonality_loss).sum() == 28
-            assert 8 < np.isfinite(thinned.orthogonality_loss).sum() <= passes.count(max(passes)) < 20
+            assert 2 < np.isfinite(thinned.orthogonality_loss).sum() <= passes.count(max(passes)) < 20
             assert_close(thinned.csc_theta, every.csc_theta, 1e-9)
     finally:
         Panel.products = original

@@ -57,7 +57,13 @@ monitor.save("run.jsonl")
 
 
 def test_a_block_that_is_never_left_lets_the_process_end(tmp_path):
-    run(tmp_path, 1, "block = kc.watch(petsc=True); block.__enter__(); solve('cg')", "-log_view", ":log.txt")
+    program = """
+from krylovcond.hooks.petsc import watching_all
+block = watching_all(kc.Monitor()._observer)
+block.__enter__()
+solve("cg")
+"""
+    run(tmp_path, 1, program, "-log_view", ":log.txt")
 
 
 def test_without_mpi4py_two_ranks_get_a_note(tmp_path):

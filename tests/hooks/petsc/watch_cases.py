@@ -132,11 +132,11 @@ def case_the_eigensolvers_inside_svd_and_pep_are_seen():
         return pep.getEigenpair(0)
 
     for kind in ("cross", "cyclic"):
-        (trace,), _ = watched(lambda kind=kind: singular_value(f"-svd_type {kind}"))
+        (trace,), _ = watched(lambda kind=kind: singular_value(f"-svd_type {kind}"), verify=True)
         assert (trace.solver, trace.outcome, problems(trace)) == ("eps.krylovschur", "converged", [])
         assert len(trace) > 5
-    traces, _ = watched(lambda: quadratic("-pep_type linear -st_ksp_type preonly -st_pc_type jacobi"))
-    assert names(traces) == ["eps.krylovschur"]
+    traces, _ = watched(lambda: quadratic("-pep_type linear -st_ksp_type preonly -st_pc_type jacobi"), verify=True)
+    assert (names(traces), problems(traces[0])) == (["eps.krylovschur"], [])
     traces, _ = watched(lambda: quadratic("-pep_type toar -st_ksp_type cg -st_pc_type none"))
     assert set(names(traces)) == {"ksp.cg"}
 
