@@ -11,6 +11,7 @@ from weakref import WeakValueDictionary
 from .conditioning.precision import dtype_name, working_dtype
 from .conditioning.space import Space
 from .hooks.loops.operator import MonitoredOperator, refuse_to_pickle
+from .hooks.loops.product_watcher import ProductWatcher
 from .hooks.loops.runs import Declaration, Runs
 from .hooks.loops.scalars import ArnoldiColumns, LanczosScalars
 from .hooks.loops.vectors import VectorHook, orthogonalizer
@@ -116,7 +117,8 @@ class Monitor:
         ``rows=True`` says that a block holds its vectors as rows, and makes ``X @ A`` a product too.
         """
         require_choice("method", method, ("lanczos", "arnoldi"))
-        stand_in = self._runs.operators[id(A)] = MonitoredOperator(self._runs, A, method, M, rows)
+        watcher = ProductWatcher(self._runs, A, method, M, rows)
+        stand_in = self._runs.operators[id(A)] = MonitoredOperator(A, watcher)
         return stand_in
 
     def solver(self, f: Callable[P, R]) -> Callable[P, R]:

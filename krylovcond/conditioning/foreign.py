@@ -3,7 +3,6 @@
 import math
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,9 @@ from .device import Device, DeviceArray
 from .precision import dtype_name, working_dtype
 
 _NUMBERS = (int, float, complex, np.generic)
+_LIBRARIES: dict[type, str | None] = {}  # torch.compile warns of a functools cache
 
 
-@lru_cache(maxsize=256)
 def _library(kind: type) -> str | None:
     if issubclass(kind, np.ndarray | np.generic):
         return None
@@ -28,8 +27,10 @@ def _library(kind: type) -> str | None:
 
 def library_of(value: Any) -> str | None:
     """``"torch"``, ``"jax"`` or ``"standard"`` for an array that is not NumPy's, and None for anything else."""
-    kind: type = type(value)
-    return _library(kind)
+    kind = type(value)
+    if kind not in _LIBRARIES:
+        _LIBRARIES[kind] = _library(kind)
+    return _LIBRARIES[kind]
 
 
 def is_array(value: Any) -> bool:
@@ -91,13 +92,15 @@ def mapped(function: Callable[[Any], Any], tree: Any) -> Any:
     """The same tree of other leaves. Mappings go by sorted key, as in JAX, whatever order they were built in."""
     if tree is None:
         return None
+    if is_array(tree):
+        return function(tree)
     if isinstance(tree, Mapping):
         items = {key: mapped(function, tree[key]) for key in sorted(tree, key=str)}
         return {key: items[key] for key in tree}
     if isinstance(tree, list | tuple):
         parts = [mapped(function, part) for part in tree]
         return getattr(tree, "_make", list if isinstance(tree, list) else tuple)(parts)
-    if not isinstance(tree, _NUMBERS) and not is_array(tree) and (jax := sys.modules.get("jax")) is not None:
+    if not isinstance(tree, _NUMBERS) and (jax := sys.modules.get("jax")) is not None:
         return jax.tree_util.tree_map(function, tree)  # a class that was registered as a tree, or else a leaf
     return function(tree)
 

@@ -28,6 +28,7 @@ class LongLanczos:
         self._recorder, self._precision, self._implied = recorder, recorder.record.precision, implied
         self._dtype = np.result_type(first.x, first.y, np.float32)
         self._kernels = Kernels(len(first.x), self._dtype)
+        self._pieces = [(min(_PIECE, len(first.x) - at), at) for at in range(0, len(first.x), _PIECE)]
         # Pythagoras must leave four digits of the sine in single precision, and eleven in double.
         self._least_sine_squared = max(1e-4, 1e4 * float(np.finfo(self._dtype).eps))
         self._least_square = float(np.finfo(self._dtype).tiny) ** 0.5
@@ -66,7 +67,9 @@ class LongLanczos:
         x, y = self._vectors(product)
         pairs = [(x, x), (x, y), (y, y), (previous, x), (previous, y)]
         xx, xy, yy, overlap, above, *direct = self._dots(*pairs, *[(x, r) for r in [self._residual] if r is not None])
-        along = abs(direct[0] if direct else above) / self._beta
+        if not are_units([math.sqrt(xx.real)], self._precision):
+            return False
+        along = abs(direct[0] if direct else above) / self._beta / math.sqrt(xx.real)
         if not math.isfinite(along):  # the product is not finite, and its input is all there is to go by
             along = float(abs(overlap) < lost)
         rounding = 30 * self._precision.eps * self._csc
@@ -76,9 +79,9 @@ class LongLanczos:
         # Reorthogonalizing takes out parts along vectors that are no longer held here.
         cleaned = adjacent and not self._implied and self._steps > 2 and along > 0.1 and abs(overlap) < lost
         orthogonal = bool(direct) or abs(overlap) < max(lost**0.5, rounding)
-        if not (abs(xx.real - 1) <= 2 * lost and orthogonal and along < 2 - PARALLEL and (along > least or cleaned)):
+        if not (orthogonal and along < 2 - PARALLEL and (along > least or cleaned)):
             return False
-        if direct and self._steps < SYMMETRY_STEPS and abs(overlap) <= self._precision.orthonormal:
+        if direct and self._steps < SYMMETRY_STEPS and abs(overlap) <= lost:
             self._suspect(abs(above - direct[0].conjugate()))
         self._record(x, y, xx, xy, yy, overlap, above)
         return True
@@ -87,11 +90,8 @@ class LongLanczos:
         return self._kernels.prepared(product.x[:, 0]), self._kernels.prepared(product.preconditioned[:, 0])
 
     def _dots(self, *pairs: tuple[Array, Array]) -> list[Any]:
-        dot, length = routines(self._dtype)[0], len(pairs[0][0])
-        parts = [
-            [dot(left, right, min(_PIECE, length - at), at, 1, at) for left, right in pairs]
-            for at in range(0, length, _PIECE)
-        ]
+        dot = routines(self._dtype)[0]
+        parts = [[dot(left, right, size, at, 1, at) for left, right in pairs] for size, at in self._pieces]
         return list(map(sum, zip(*parts, strict=True)))
 
     def _suspect(self, mismatch: float) -> None:
@@ -102,26 +102,26 @@ class LongLanczos:
         self, x: Array, y: Array, xx: complex, xy: complex, yy: complex, overlap: complex, above: complex
     ) -> None:
         self._remember(x)
-        square, total = xx.real, yy.real
-        determinant = square * self._previous_square - abs(overlap) ** 2
-        defect = max(abs(square - 1) / 2, abs(self._previous_square - 1) / 2, abs(overlap))
-        measured = False
-        if defect <= self._precision.orthonormal and self._least_square < total < math.inf:
-            alpha = (self._previous_square * xy - overlap.conjugate() * above) / determinant
+        square, before, total = xx.real, self._previous_square, yy.real
+        rest = 0.0
+        if abs(overlap) < 0.1 and self._least_square < total < math.inf:
+            determinant = square * before - abs(overlap) ** 2
+            alpha = (before * xy - overlap.conjugate() * above) / determinant
             earlier = (square * above - overlap * xy) / determinant
             rest = total - (alpha.conjugate() * xy + earlier.conjugate() * above).real
-            if measured := rest > self._least_sine_squared * total:
-                self._from_inner_products(x, y, alpha, earlier, math.sqrt(total), math.sqrt(rest), square)
-        if not measured:
+        if rest > self._least_sine_squared * total:
+            self._beta, self._csc = math.sqrt(rest), math.sqrt(total / rest)
+            self._operator_norm = max(self._operator_norm, math.sqrt(total))
+            self._keep_residual(x, y, alpha, earlier)
+            self._from_inner_products(alpha, earlier, square, abs(overlap))
+        else:
             self._by_projecting(x, y)
         self._previous, self._previous_square = x, square
         self._steps += 1
 
-    def _from_inner_products(
-        self, x: Array, y: Array, alpha: complex, earlier: complex, length: float, rest: float, square: float
-    ) -> None:
-        self._beta, self._csc, self._residual = rest, length / rest, None
-        self._operator_norm = max(self._operator_norm, length)
+    def _keep_residual(self, x: Array, y: Array, alpha: complex, earlier: complex) -> None:
+        """Only while A may not be Hermitian."""
+        self._residual = None
         if self._steps < SYMMETRY_STEPS:
             self._suspect(abs(alpha.imag))
         if self._steps + 1 < SYMMETRY_STEPS or Sign.ASYMMETRY in self._recorder.record.evidence:
@@ -129,8 +129,17 @@ class LongLanczos:
             self._kernels.add(self._residual, -alpha, x)
             if self._previous is not None:
                 self._kernels.add(self._residual, -earlier, self._previous)
-        beta, flags = rest / math.sqrt(square), REORTHOGONALIZE * self._lost
-        self._recorder.step(self._csc, self._csc, kappa=1.0, alpha=alpha.real, beta=beta, flags=flags)
+
+    def _from_inner_products(self, alpha: complex, earlier: complex, square: float, overlap: float) -> None:
+        before = square if self._previous is None else self._previous_square
+        condition, kappa, flags = self._csc, 1.0, REORTHOGONALIZE * self._lost
+        if max(abs(square - 1) / 2, abs(before - 1) / 2, overlap) > self._precision.orthonormal:
+            middle, spread = (square + before) / 2, math.hypot((square - before) / 2, overlap)
+            kappa, flags = math.sqrt((middle + spread) / (middle - spread)), flags | FULL_FORMULA
+            leverage = math.sqrt(middle + spread) * math.hypot(abs(alpha), abs(earlier)) / self._beta
+            condition = max(condition, math.hypot(kappa, leverage))
+        beta = self._beta / math.sqrt(square)
+        self._recorder.step(self._csc, condition, kappa=kappa, alpha=alpha.real, beta=beta, flags=flags)
 
     def _by_projecting(self, x: Array, y: Array) -> None:
         """For a small angle, a poor basis or extreme sizes, where the inner products alone would mislead."""

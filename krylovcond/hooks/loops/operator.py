@@ -3,20 +3,15 @@
 import copy
 import sys
 from collections.abc import Callable
-from contextlib import nullcontext
-from functools import partial
+from functools import cache, partial
 from operator import add, getitem, matmul, mul, neg, sub, truediv
 from typing import Any, NoReturn
 
 import numpy as np
 
 from ...conditioning.foreign import is_array
-from ...recording.guard import pass_on_if_theirs, quietly
-from .product_reader import ProductReader
-from .runs import Runs
-from .transforms import snapshot, uncompiled
+from .product_watcher import ProductWatcher, way_to_multiply
 
-_WAYS = ("__matmul__", "matvec", "dot", "__call__")
 _OTHER_WAYS = ("matmul", "mv", "mm", "bmm", "matmat")  # as methods, and as PyTorch's functions
 
 
@@ -25,11 +20,6 @@ def refuse_to_pickle(what: str) -> NoReturn:
         f"{what} cannot be pickled: what it records in a worker would never come back. Start the program with "
         "`krylovcond run`, which sees the library solvers in every worker, or make a Monitor in the worker and save it."
     )
-
-
-def _way(operator: Any, preferred: str) -> Callable[..., Any]:
-    name = next(name for name in (preferred, *_WAYS) if hasattr(operator, name))
-    return partial(matmul, operator) if name == "__matmul__" else getattr(operator, name)
 
 
 def _unwrapped(value: Any) -> Any:
@@ -45,70 +35,22 @@ def _passed_on(operation: Callable[..., Any], *, reflected: bool = False) -> Cal
 class MonitoredOperator:
     """Answers to ``@``, ``.dot``, ``.matvec`` and a call. Other attributes are the wrapped operator's."""
 
-    def __init__(self, runs: Runs, wrapped: Any, method: str, preconditioner: Any, rows: bool) -> None:
-        for name, given in (("A", wrapped), *([] if preconditioner is None else [("M", preconditioner)])):
-            if not any(hasattr(given, way) for way in _WAYS):
-                raise TypeError(
-                    f"{name} must be an array, a sparse matrix, a LinearOperator or a function, "
-                    f"got {type(given).__name__}"
-                )
-            shape = getattr(given, "shape", None)
-            if shape is not None and runs.space.comm is None and (len(shape) < 2 or shape[-2] != shape[-1]):
-                raise ValueError(f"{name} must be square, got shape {tuple(shape)}")
-        order, other = (int(getattr(given, "shape", [0])[-1]) or None for given in (wrapped, preconditioner))
-        if order and runs.space.comm is None:
-            runs.space.require_length(order)
-            if other not in (None, order):
-                raise ValueError(f"M must be {order} x {order} to match A, got shape {tuple(preconditioner.shape)}")
-        self._wrapped, self._preconditioner, self._rows = wrapped, preconditioner, rows
-        self._transforms = runs.transforms
-        self._reader = ProductReader(runs, method, order, rows=rows, preconditioned=preconditioner is not None)
-        self._chain = self._reader.chain
+    def __init__(self, wrapped: Any, watcher: ProductWatcher) -> None:
+        self._wrapped, self._watcher, self._chain = wrapped, watcher, watcher.reader.chain
+        if "jax" in sys.modules:
+            _register_with_jax()
 
     def _apply(self, preferred: str, /, *arguments: Any, **keywords: Any) -> Any:
         given = (*arguments, *keywords.values())
-        multiply = partial(_way(self._wrapped, preferred), *_unwrapped(arguments), **keywords)
-        return self._watch(multiply, given[0], keywords.get("out", given[-1])) if given else multiply()
-
-    def _watch(self, multiply: Callable[[], Any], x: Any, out: Any = None) -> Any:
-        """``out`` is where the product is, if ``multiply`` returns nothing."""
-        before = np.array(x) if type(x) is np.ndarray else uncompiled(snapshot)(x)  # the operator may work in place
-        product = multiply()
-        y = out if product is None else product
-        if type(x) is type(y) is np.ndarray and self._preconditioner is None and not self._transforms.deferring:
-            self._reader.take(0, before, y, None)
-        elif not np.isscalar(x):
-            uncompiled(self._report)(before, y)
-        return product
-
-    def _report(self, x: Any, y: Any) -> None:
-        if isinstance(y, tuple) and y and is_array(x):
-            y = y[0]  # the rest is the operator's own business
-        image = None
-        if self._preconditioner is not None:
-            try:
-                image = quietly(self._precondition, snapshot(y))
-            except Exception as error:
-                pass_on_if_theirs(error)
-                self._transforms.in_turn(partial(self._reader.failed, error))
-                return
-        self._transforms.deliver(self._reader.take, x, np.asarray(y) if isinstance(y, np.ndarray) else y, image)
-
-    def _precondition(self, y: Any) -> Any:
-        given = _unwrapped(self._preconditioner)
-        if not hasattr(given, "shape") or not is_array(y):
-            return _way(given, "__call__")(y)
-        with sys.modules["torch"].no_grad() if "torch" in sys.modules else nullcontext():
-            multiply = _way(given, "__matmul__")
-            in_rows = y.ndim == 2 and len(given.shape) == 2 and (self._rows or y.shape[0] != given.shape[1])
-            return multiply(y.T).T if in_rows else multiply(y)
+        multiply = partial(way_to_multiply(self._wrapped, preferred), *arguments, **keywords)
+        return self._watcher.watch(multiply, given[0], keywords.get("out", given[-1])) if given else multiply()
 
     def __matmul__(self, x: Any) -> Any:
         return self._apply("__matmul__", x)
 
     def __rmatmul__(self, x: Any) -> Any:
         multiply = partial(matmul, x, self._wrapped)
-        return self._watch(multiply, x) if self._rows else multiply()
+        return self._watcher.watch(multiply, x) if self._watcher.rows else multiply()
 
     def dot(self, /, *arguments: Any, **keywords: Any) -> Any:
         return self._apply("dot", *arguments, **keywords)
@@ -130,9 +72,9 @@ class MonitoredOperator:
         if not is_product or len(arguments) < 2:
             return call()
         if arguments[0] is not self:
-            return self._watch(call, plain[0]) if self._rows and arguments[1] is self else call()
+            return self._watcher.watch(call, plain[0]) if self._watcher.rows and arguments[1] is self else call()
         if is_array(self._wrapped):
-            return self._watch(call, plain[1])
+            return self._watcher.watch(call, plain[1])
         product = self._apply("dot" if function is np.dot else "__matmul__", plain[1])
         out = keywords.get("out", plain[2] if len(plain) > 2 else None)
         if out is None:
@@ -180,11 +122,21 @@ class MonitoredOperator:
         refuse_to_pickle("monitor.operator(A)")
 
     def __copy__(self) -> "MonitoredOperator":
-        twin = object.__new__(MonitoredOperator)
-        vars(twin).update(vars(self))
-        return twin
+        return MonitoredOperator(self._wrapped, self._watcher)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "MonitoredOperator":
-        twin = self.__copy__()
-        twin._wrapped = copy.deepcopy(self._wrapped, memo)
-        return twin
+        return MonitoredOperator(copy.deepcopy(self._wrapped, memo), self._watcher)
+
+
+@cache
+def _register_with_jax() -> None:
+    """So that a stand-in can be an argument of a compiled function. A matrix is traced, and a function is not."""
+
+    def parts(stand_in: MonitoredOperator) -> tuple[list[Any], tuple[Any, ...]]:
+        if callable(stand_in._wrapped):
+            return [], (stand_in._wrapped, stand_in._watcher)
+        return [stand_in._wrapped], (stand_in._watcher,)
+
+    sys.modules["jax"].tree_util.register_pytree_node(
+        MonitoredOperator, parts, lambda fixed, traced: MonitoredOperator(*traced, *fixed)
+    )

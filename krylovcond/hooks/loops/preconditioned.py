@@ -100,7 +100,12 @@ class PreconditionedLanczos:
         if found is None:
             return False
         weights, products = found[0], space.gram(np.hstack([window, product.x]), last.y)[:, 0]
-        step = self._known[-1]
+        known, step = self._known[-len(self._inputs) :], self._known[-1]
+        for vector, weight, inner in zip(known, weights, products, strict=False):
+            # Other methods have such weights too, but only orthogonal vectors give one norm from every product.
+            size = math.sqrt(abs(vector.square * step.product_square))
+            if vector.share > 1e3 * self._precision.eps and abs(inner - weight * vector.square) > 0.1 * size:
+                return False
         step.alpha, step.next_weight = float(weights[-2].real), float(abs(weights[-1]))
         self._take(product)
         for vector, weight, inner in zip(self._known[-len(weights) :], weights, products, strict=True):

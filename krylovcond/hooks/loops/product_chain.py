@@ -64,8 +64,8 @@ class ProductChain:
 
     def product(self, product: Product, dtype: str, space: Space) -> None:
         x = product.x
-        if self._is_muted() or (space.comm is None and not x[:: len(x) // 3 + 1].any() and not x.any()):
-            return  # SciPy applies an operator to zeros to learn its dtype
+        if self._is_muted():
+            return
         recorder = self.recorder
         moved = len(x) != self._length or space.device != self._space.device
         if recorder is None or recorder.closed or moved or self._left_its_host():
@@ -125,7 +125,7 @@ class ProductChain:
         self.recorder.record.unmonitored = f"{cause}. Use monitor.solver({self._host}) instead of monitor.operator."
 
     def _complain(self, recorder: Recorder, advice: str | None = None) -> None:
-        if self._blind or recorder.fault is not None:
+        if self._blind or recorder.fault is not None or not (self._tally.gap or recorder.record.unmonitored):
             return
         if self._host is not None:
             advice = f"Use monitor.solver({self._host}) instead of monitor.operator."
@@ -153,7 +153,7 @@ class ProductChain:
         assert self.recorder is not None
         space, precision, x = self._space, self.recorder.record.precision, self._space.held(product.x)
         (overlap,), squares = space.fused([space.held(self._lone.x)], [x])
-        if np.abs(np.r_[overlap[:, 0], squares - 1]).max() <= precision.lost:
+        if np.abs(overlap).max() <= precision.lost and are_units(np.sqrt(squares), precision):
             return False
         if method_shown(space, self._lone.held(space), x, precision) is not Method.CG:
             return False
@@ -231,12 +231,12 @@ class ProductChain:
             recorder.record.purpose, self._is_cg, self._run = "linear", True, None
             recorder.describe(recorder.record.size, recorder.record.dtype)
         elif cg or self._was_preamble() or (self._is_cg and np.isfinite(self._space.norms(first.x)).all()):
-            self._tally.end_gap()
             self._complain(recorder)
             if recorder.record.unmonitored is None:
                 self.forget_a_lone_step()
             self._runs.close(recorder)
             recorder = self._open(self._length, recorder.record.dtype, cg=cg)
+        self._complain(recorder)
         self._tally.end_gap()
         self._tally.gap = 1
         self._held.clear()

@@ -59,8 +59,10 @@ class ProductReader:
             members = [((index,), member_of((x, y, image), (index,))) for index in range(shapes(x)[0][0])]
             return [each for member, trees in members for each in self._of(member)._read(mapped_axes - 1, *trees)]
         space = self._runs.space
-        if type(x) is type(y) is np.ndarray and image is None and x.dtype.kind != "V":
+        if type(x) is type(y) is np.ndarray and image is None and x.dtype.kind in "fc" and y.dtype.kind in "fc":
             dtype, space = working_dtype(x.dtype, y.dtype), space.for_vectors(None, None)
+            if x.ndim == 1 and x.shape == y.shape and not self._waiting:  # the usual case, where every call shows
+                return [] if _is_zero(x, space) else [(self.chain, Product(x[:, None], y[:, None]), dtype, space)]
         else:
             tree, dtype = is_tree(x), coarsest(x, y)
             form = Form(x, whole=tree) if not space.euclidean and (tree or library_of(x)) else None
@@ -78,6 +80,7 @@ class ProductReader:
             (self._of(member).chain, columns, dtype, space)
             for layout, each in self._laid_out(product, dtype, space)
             for member, columns in layout.split(each)
+            if not _is_zero(columns.x, space)
         ]
 
     def _laid_out(self, product: Product, dtype: str, space: Space) -> list[tuple[Layout, Product]]:
@@ -117,3 +120,10 @@ class ProductReader:
         if self._first_was_fed and layout != guess:
             self.chain.forget_a_lone_step()
         return [(layout, each) for each in waiting[self._first_was_fed and layout == guess :]]
+
+
+def _is_zero(x: Any, space: Space) -> bool:
+    """SciPy applies an operator to zeros to learn its dtype, and many solvers start from them."""
+    if space.comm is not None or (space.device is None and x.size and x.item(x.size // 2)):
+        return False
+    return not x.any()

@@ -64,7 +64,9 @@ def least_cosine(precision: Precision, condition: float) -> float:
 
 
 def are_units(norms: Array | list[float], precision: Precision) -> bool:
-    return bool((np.abs(np.subtract(norms, 1)) <= precision.lost).all())
+    # PyTorch's norm of a long vector in single precision has only three or four digits.
+    slack = max(precision.lost, min(0.01, 10 * precision.lost))
+    return all(abs(norm - 1) <= slack for norm in norms)
 
 
 def repeats(space: Space, x: Array, earlier: Array, precision: Precision) -> bool:

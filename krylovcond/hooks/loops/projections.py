@@ -1,5 +1,7 @@
 """Follow a loop whose inputs are its basis, by projecting each product on them."""
 
+import math
+
 import numpy as np
 
 from ...conditioning.arrays import Array
@@ -40,7 +42,7 @@ class Projections:
             return False
         norms, along = self._compare(x, latest.residual, latest.csc_theta)
         units, were_units = are_units(norms, precision), are_units(latest.column_norms, precision)
-        if not np.isfinite(norms).all() or (were_units and not units):
+        if not math.isfinite(sum(norms)) or (were_units and not units):
             return False
         if not adjacent and not (self._three_term or self._interleaved or self._steps == 1):
             return False  # GMRES restarts, after a true residual, from what may be nearly its next vector
@@ -71,17 +73,18 @@ class Projections:
         least = PARALLEL if slid else least_cosine(precision, latest.condition * outside.csc_theta)
         return cosine(space, outside.residual, latest.residual) > least
 
-    def _compare(self, x: Array, residual: Array, csc_theta: float) -> tuple[Array, float]:
+    def _compare(self, x: Array, residual: Array, csc_theta: float) -> tuple[list[float], float]:
         """The input's norms, and its cosine with the latest step's residual; in one reduction where it can."""
         if x.shape[1] == 1:
             (product,), squares = self._space.fused([residual], [x])
             if is_safe(squares.tolist()) and csc_theta < np.inf:
-                return np.sqrt(squares), float(abs(product[0, 0]) / np.sqrt(squares[0]) * csc_theta)
+                norm = math.sqrt(squares[0])
+                return [norm], float(abs(product[0, 0])) / norm * csc_theta
         norms = self._space.norms(x)
-        return norms, cosine(self._space, x, residual) if np.isfinite(norms).all() else 0.0
+        return norms.tolist(), cosine(self._space, x, residual) if np.isfinite(norms).all() else 0.0
 
     def _record(self, product: Product) -> None:
-        kept = list(self._basis.matrix[:, -self._width :].T.copy()) if self._three_term and self._steps else []
+        kept = list(self._basis.matrix[:, -self._width :].T.copy()) if self._three_term and self._steps > 1 else []
         if kept:
             self._basis.truncate(0)
         for column in (*kept, *product.x.T):

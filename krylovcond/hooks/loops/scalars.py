@@ -17,6 +17,8 @@ from .runs import Runs
 from .transforms import uncompiled
 
 _DOUBLES = (float, np.float64)
+_PLAIN = {int, float, complex, np.float32, np.float64, np.complex64, np.complex128}
+_NUMBERS = (int, float, complex, np.inexact, np.integer)
 
 
 class LanczosScalars:
@@ -31,8 +33,9 @@ class LanczosScalars:
         if not self._runs.transforms.deferring:
             if type(alpha) in _DOUBLES and type(beta) in _DOUBLES:
                 return self._record(float(alpha), abs(float(beta)), "float64")
-            if isinstance(alpha, np.number) and isinstance(beta, np.number):
-                return self._record(float(alpha.real), float(abs(beta)), working_dtype(alpha.dtype, beta.dtype))
+            if isinstance(alpha, _NUMBERS) and isinstance(beta, _NUMBERS):
+                dtype = working_dtype(getattr(alpha, "dtype", float), getattr(beta, "dtype", float))
+                return self._record(float(alpha.real), abs(complex(beta)), dtype)
         step = uncompiled(self._runs.transforms.deliver)(self._record_any, alpha, beta, check=_coefficients)
         return step or step_to_come()
 
@@ -76,6 +79,8 @@ class ArnoldiColumns:
         self._recorder: Recorder | None = None
 
     def observe(self, column: Any) -> Step:
+        if type(column) is list and set(map(type, column)).issubset(_PLAIN):
+            column = np.array(column)
         if type(column) is np.ndarray and column.ndim == 1 and column.dtype.kind in "fc" and len(column) > 1:
             self._runs.transforms.settle()
             return self._record(column, working_dtype(column.dtype))

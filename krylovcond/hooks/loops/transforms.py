@@ -4,12 +4,14 @@ import os
 import sys
 import threading
 from collections.abc import Callable
+from numbers import Number
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from ...conditioning.foreign import is_array, leaves, library_of, mapped
 from ...recording.callsite import locate
+from .jax_callback import call_back
 
 F = TypeVar("F", bound=Callable[..., Any])
 Site = tuple[str | None, str | None]
@@ -68,7 +70,8 @@ class Transforms:
         if "jax" in libraries and (jax_is_tracing() or any(map(_is_tracer, found))):
             if check is not None:
                 check(0, *mapped(_zeros_like, trees))
-            self._defer(action, trees)
+            if all(is_array(leaf) or isinstance(leaf, Number) for leaf in found):
+                self._defer(action, trees)
             return None
         self.settle()
         if "torch" in libraries and sys.modules["torch"]._C._functorch.peek_interpreter_stack() is not None:
@@ -97,7 +100,7 @@ class Transforms:
         site, skeleton = locate(), mapped(lambda leaf: 0, trees)
 
         def receive(mapped_axes: int, *arrays: Any) -> None:
-            copies = map(np.array, arrays)  # JAX may reuse the memory, and must not be called from here
+            copies = iter(arrays)
             _callback.site = site
             try:
                 action(mapped_axes, *mapped(lambda leaf: next(copies), skeleton))
@@ -106,7 +109,7 @@ class Transforms:
             finally:
                 _callback.site = None
 
-        _call_back(receive, 0, leaves(trees))
+        call_back(receive, leaves(trees))
 
 
 def _is_tracer(leaf: Any) -> bool:
@@ -115,25 +118,6 @@ def _is_tracer(leaf: Any) -> bool:
 
 def _zeros_like(leaf: Any) -> Any:
     return np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape) if is_array(leaf) else leaf
-
-
-def _call_back(receive: Callable[..., None], mapped_axes: int, arrays: list[Any]) -> None:
-    """Under vmap, JAX would call once for each member and not say which. So hand over the whole batch."""
-    jax = sys.modules["jax"]
-
-    def send(*values: Any) -> tuple[()]:
-        jax.debug.callback(lambda *numbers: receive(mapped_axes, *numbers), *values, ordered=True)
-        return ()
-
-    def send_batch(size: int, batched: list[bool], *values: Any) -> tuple[tuple[()], tuple[()]]:
-        pairs = zip(values, batched, strict=True)
-        whole = [value if has_axis else jax.lax.broadcast(value, (size,)) for value, has_axis in pairs]
-        _call_back(receive, mapped_axes + 1, whole)
-        return (), ()
-
-    sender = jax.custom_batching.custom_vmap(send)
-    sender.def_vmap(send_batch)
-    sender(*jax.lax.stop_gradient(arrays))
 
 
 def _unwrapped(trees: tuple[Any, ...]) -> tuple[Any, ...]:
