@@ -3,13 +3,10 @@
 A vector is a list of tensors, one for each parameter, and a product is a second pass of autograd.
 """
 
-import logging
-
 import torch
 
 import krylovcond as kc
 
-logging.getLogger("krylovcond").setLevel(logging.ERROR)  # the findings are printed below
 torch.manual_seed(0)
 network = torch.nn.Sequential(torch.nn.Linear(6, 16), torch.nn.Tanh(), torch.nn.Linear(16, 3))
 inputs, labels = torch.randn(200, 6), torch.randint(3, (200,))
@@ -49,5 +46,4 @@ for label in ("three-term", "reorthogonalized"):
     with monitor.run(label=label):
         largest[label] = ritz_values(monitor.operator(hessian_times), 50, label == "reorthogonalized")[:6]
     print(f"{label}: {' '.join(f'{value:.4f}' for value in largest[label])}")
-    for finding in monitor.trace.findings:
-        print(f"  {finding.code}: {finding.message}")
+    print("  findings:", ", ".join(finding.code for finding in monitor.trace.findings) or "none")

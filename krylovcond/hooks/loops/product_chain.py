@@ -125,7 +125,10 @@ class ProductChain:
         self.recorder.record.unmonitored = f"{cause}. Use monitor.solver({self._host}) instead of monitor.operator."
 
     def _complain(self, recorder: Recorder, advice: str | None = None) -> None:
-        if self._blind or recorder.fault is not None or not (self._tally.gap or recorder.record.unmonitored):
+        if self._blind or recorder.fault is not None:
+            return
+        if not self._tally.gap and not self._tally.missed:
+            recorder.record.unmonitored = None
             return
         if self._host is not None:
             advice = f"Use monitor.solver({self._host}) instead of monitor.operator."
@@ -231,12 +234,12 @@ class ProductChain:
             recorder.record.purpose, self._is_cg, self._run = "linear", True, None
             recorder.describe(recorder.record.size, recorder.record.dtype)
         elif cg or self._was_preamble() or (self._is_cg and np.isfinite(self._space.norms(first.x)).all()):
+            self._tally.end_gap()
             self._complain(recorder)
             if recorder.record.unmonitored is None:
                 self.forget_a_lone_step()
             self._runs.close(recorder)
             recorder = self._open(self._length, recorder.record.dtype, cg=cg)
-        self._complain(recorder)
         self._tally.end_gap()
         self._tally.gap = 1
         self._held.clear()

@@ -3,6 +3,8 @@
 import numpy as np
 from support import dense_csc, random_array
 
+HOOKS = ["observe", "pair", "orthogonalizer", "operator", "scalars"]
+
 
 def eps(dtype):
     return float(np.finfo(dtype).eps)
@@ -34,6 +36,22 @@ def lanczos(xp, multiply, v, steps, watch=lambda V, product, w, alpha, beta: Non
         watch(V, product, w, alpha, beta)
         V.append(w / beta)
     return V
+
+
+def watched_lanczos(xp, monitor, hook, multiply, start, steps):
+    orthogonalizer = monitor.orthogonalizer(lambda V, product, w: (w, "more"))
+
+    def watch(V, product, w, alpha, beta):
+        if hook == "observe":
+            monitor.observe(xp.stack(V, axis=-1), product, window=2)
+        elif hook == "pair":
+            monitor.observe(xp.stack(V[-2:], axis=-2), product, w, rows=True)
+        elif hook == "orthogonalizer":
+            orthogonalizer([v[..., None] for v in V[-2:]], product[..., None], w[..., None])
+        elif hook == "scalars":
+            monitor.observe_lanczos(alpha, beta)
+
+    return lanczos(xp, monitor.operator(multiply) if hook == "operator" else multiply, start, steps, watch)
 
 
 def cg(A, b, steps, M=None, x0=None, *, check=False, unit=False):

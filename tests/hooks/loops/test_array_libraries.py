@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from other_loops import cg, eps, hermitian, lanczos, lanczos_cscs
+from other_loops import HOOKS, cg, eps, hermitian, lanczos, lanczos_cscs, watched_lanczos
 from support import (
     DTYPES,
     codes,
@@ -24,8 +24,6 @@ from support import (
 import krylovcond as kc
 from krylovcond.conditioning import device, foreign
 from krylovcond.methods import gallery
-
-HOOKS = ["observe", "pair", "orthogonalizer", "operator", "scalars"]
 
 
 @pytest.fixture(params=["torch", "jax", "strict", "strict device", "torch device"])
@@ -50,22 +48,6 @@ def arrays_of(name, monkeypatch):
         put, get = lambda a: xp.asarray(a, device=place), lambda a: np.asarray(a.to_device(xp.Device("CPU_DEVICE")))
     with scope:
         yield SimpleNamespace(xp=xp, put=lambda a: put(np.array(a)), get=get, name=name)
-
-
-def watched_lanczos(xp, monitor, hook, multiply, start, steps):
-    orthogonalizer = monitor.orthogonalizer(lambda V, product, w: (w, "more"))
-
-    def watch(V, product, w, alpha, beta):
-        if hook == "observe":
-            monitor.observe(xp.stack(V, axis=-1), product, window=2)
-        elif hook == "pair":
-            monitor.observe(xp.stack(V[-2:], axis=-2), product, w, rows=True)
-        elif hook == "orthogonalizer":
-            orthogonalizer([v[..., None] for v in V[-2:]], product[..., None], w[..., None])
-        elif hook == "scalars":
-            monitor.observe_lanczos(alpha, beta)
-
-    return lanczos(xp, monitor.operator(multiply) if hook == "operator" else multiply, start, steps, watch)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])

@@ -77,6 +77,15 @@ def test_updated_full_formula_stays_within_two_percent_of_an_svd(kind, dtype):
     assert set(monitor.trace.cycle) == {0}
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+def test_a_basis_too_large_for_the_cache(dtype):
+    basis, monitor = np.asfortranarray(random_array(0, 30_000, 28, dtype=dtype) * np.arange(1, 29)), kc.Monitor()
+    for count in (26, 27):
+        vector = basis[:, : count + 1].sum(axis=1)
+        step = monitor.observe(basis[:, :count], vector)
+    assert step.csc_theta == pytest.approx(dense_csc(basis[:, :27], vector), rel=1e-10)
+
+
 @pytest.mark.parametrize("scale", [1e-200, 1, 1e200])
 @pytest.mark.parametrize("orthonormal", [True, False])
 def test_a_huge_angle_is_resolved_at_any_scale(scale, orthonormal):

@@ -21,6 +21,7 @@ from support import (
     problems,
     random_array,
     shared_matrix,
+    svd_estimate,
     true_loss,
     warnings_logged,
 )
@@ -302,6 +303,27 @@ def test_long_vectors_with_a_huge_angle_a_restart_a_lack_of_symmetry_and_nan():
     with np.errstate(all="ignore"):
         plain_lanczos(monitor.operator(A * np.nan), start, 3)
     assert codes(monitor.trace)[0] == "non_finite"
+
+
+def test_long_vectors_that_are_not_quite_unit_get_the_full_formula():
+    A, monitor, V = sparse.diags_array(np.linspace(1, 2, LONG, dtype="f")), kc.Monitor(), []
+    stand_in = monitor.operator(A)
+    for j, v in enumerate(plain_lanczos(A, random_array(0, LONG, dtype="f"), 8)[0].T):
+        V.append(v * np.float32(1 + 5e-4 * (j % 2)))
+        stand_in @ V[-1]
+    V = np.column_stack(V).astype(float)
+    expected = [svd_estimate(V[:, j - 1 : j + 1], A @ V[:, j]) for j in range(1, 9)]
+    assert monitor.trace.condition[1:] == pytest.approx(expected, rel=1e-4)
+    assert (set(monitor.trace.formula[1:]), monitor.findings) == ({"full"}, [])
+
+
+@pytest.mark.parametrize(
+    ("M", "error", "text"),
+    [("M", TypeError, "M must be an array"), (np.eye(3, 2), ValueError, "square"), (np.eye(2), ValueError, "3 x 3")],
+)
+def test_a_wrong_preconditioner_is_refused_at_once(M, error, text):
+    with pytest.raises(error, match=text):
+        kc.Monitor().operator(np.eye(3), M=M)
 
 
 def test_pickling_is_refused_with_the_way_to_watch_workers_and_copies_still_record():

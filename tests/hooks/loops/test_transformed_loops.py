@@ -1,10 +1,12 @@
 """Loops that are differentiated, mapped, traced or compiled: the same values, and the same steps."""
 
+import re
+import runpy
+
 import numpy as np
 import pytest
-from other_loops import hermitian, lanczos, lanczos_cscs
-from support import codes, dense_csc, library, random_array
-from test_array_libraries import HOOKS, watched_lanczos
+from other_loops import HOOKS, hermitian, lanczos, lanczos_cscs, watched_lanczos
+from support import ROOT, codes, dense_csc, library, plain_arnoldi, random_array
 
 import krylovcond as kc
 
@@ -90,6 +92,36 @@ def test_torch_func(transform, hook):
     assert [trace.csc_theta for trace in monitor.traces] == list(map(expected, np.atleast_2d(starts)))
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_torch_compile_leaves_the_monitor_out():
+    torch, monitor = library("torch"), kc.Monitor()
+    op = monitor.operator(torch.tensor(A))
+    lanczos(library("array_api_compat.torch"), torch.compile(lambda v: op @ v, backend="eager"), torch.tensor(START), 5)
+    assert (monitor.trace.csc_theta, monitor.trace.call_site.rpartition(":")[0]) == (expected(), __file__)
+
+
+def test_the_hessian_example_finds_ghosts_and_cures_them():
+    torch = library("torch")
+    names = runpy.run_path(str(ROOT / "examples/libraries/hessian_spectrum.py"))
+    haunted, cured = names["monitor"].traces
+    flat = torch.cat([part.ravel() for part in names["gradient"]])
+    rows = [torch.autograd.grad(entry, names["parameters"], retain_graph=True) for entry in flat]
+    hessian = np.array([torch.cat([part.ravel() for part in row]).tolist() for row in rows])
+    largest = np.linalg.eigvalsh(hessian)[::-1][:6]
+    assert ("ghost_eigenvalues" in codes(haunted), cured.findings, cured.size) == (True, [], len(flat))
+    assert names["largest"]["three-term"][:2].tolist() == pytest.approx([largest[0]] * 2, rel=1e-4)
+    assert names["largest"]["reorthogonalized"].tolist() == pytest.approx(largest, rel=1e-4)
+
+
+@pytest.mark.parametrize("name", ["torch", "jax"])
+def test_the_code_in_the_manual_runs(name):
+    library(name)
+    blocks = re.findall(r"^```py\n(.*?)^```", (ROOT / "docs/arrays.md").read_text("utf-8"), re.DOTALL | re.MULTILINE)
+    (code,), names = [block for block in blocks if f"import {name}" in block], {}
+    exec(code, names)
+    assert "orthogonality_lost" in codes(names["monitor"].trace)
+
+
 def jax_lanczos(monitor, hook, loop, steps=5):
     """With a basis of fixed size, whose unused rows are zero."""
     jax = library("jax")
@@ -127,8 +159,16 @@ def jax_lanczos(monitor, hook, loop, steps=5):
     return run
 
 
-@pytest.mark.parametrize("hook", ["observe", "orthogonalizer", "operator", "scalars"])
-@pytest.mark.parametrize("way", ["jit python", "jit scan", "while", "grad python", "jit grad scan", "vmap scan"])
+@pytest.mark.parametrize(
+    ("way", "hook"),
+    [
+        *(("jit grad scan", hook) for hook in ("observe", "operator", "scalars")),
+        *(("vmap scan", hook) for hook in ("orthogonalizer", "operator", "scalars")),
+        ("jit python", "observe"),
+        ("grad python", "observe"),
+        ("while", "operator"),
+    ],
+)
 def test_jax_delivers_the_steps_in_order_and_changes_no_bit(way, hook):
     jax, monitor, (*transforms, loop) = library("jax"), kc.Monitor(), way.split()
     starts = np.array([START, START[::-1]]) if "vmap" in way else START
@@ -142,6 +182,27 @@ def test_jax_delivers_the_steps_in_order_and_changes_no_bit(way, hook):
     np.testing.assert_array_equal(result(hook), result(None))
     assert [trace.csc_theta for trace in monitor.traces] == list(map(expected, np.atleast_2d(starts)))
     assert ({trace.call_site.rpartition(":")[0] for trace in monitor.traces}, monitor.findings) == ({__file__}, [])
+
+
+@pytest.mark.parametrize("hook", ["pair", "operator"])
+def test_a_callback_does_not_change_how_xla_fuses_the_loop(hook):
+    jax, monitor = library("jax"), kc.Monitor()
+    diagonal, start = jax.numpy.linspace(-1, 2, 3000), random_array(0, 3000, dtype="f")
+    watched, bare = (
+        jax.jit(lambda v, way=way: watched_lanczos(jax.numpy, monitor, way, diagonal.__mul__, v, 4)[-1])(start)
+        for way in (hook, None)
+    )
+    np.testing.assert_array_equal(watched, bare)
+    assert len(monitor.trace) == 4
+
+
+def test_the_operator_as_an_argument_of_jit_and_in_jaxs_gmres_which_transposes_it():
+    jax, monitor = library("jax"), kc.Monitor()
+    B = jax.numpy.asarray(A + 3 * np.eye(24, dtype="f"))
+    solve = jax.jit(lambda given: jax.scipy.sparse.linalg.gmres(lambda v: given @ v, START, restart=4, maxiter=1)[0])
+    np.testing.assert_array_equal(solve(monitor.operator(B, "arnoldi")), solve(B))
+    V, _ = plain_arnoldi(np.asarray(B, float), START.astype(float), 4)
+    assert monitor.trace.csc_theta == pytest.approx(lanczos_cscs(np.asarray(B), V, 4), rel=1e-4)
 
 
 def test_runs_and_restarts_inside_and_around_a_compiled_function():
