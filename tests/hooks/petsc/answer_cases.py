@@ -349,7 +349,7 @@ def case_values_outside_a_deflation_space_or_a_region_are_not_missed():
 
     def selective():
         eps = make_eps(separated(), "-eps_hermitian")
-        eps.setArbitrarySelection(lambda value, *_: (1 / (0.1 + abs(value - 42)), 0.0))
+        eps.setArbitrarySelection(lambda value, *_: 1 / (0.1 + abs(value - 42)))
         return eps
 
     for make in (bounded, selective):
