@@ -70,15 +70,20 @@ class SuiteWatcher:
 
     def _summarize(self, item: pytest.Item) -> list[dict[str, Any]]:
         from .monitor import Monitor
+        from .recording.guard import pass_on_if_theirs
         from .recording.history import History
-        from .report.suite import digest
+        from .report.suite import digest, unreadable
 
         history, self._observer.history = self._observer.history, History()
         records, dropped = history.records(), history.dropped
         if isinstance(own := (getattr(item, "funcargs", None) or {}).get("krylov_monitor"), Monitor):
             records = list(dict.fromkeys([*records, *own._observer.history.records()]))
             dropped = dropped | own._observer.history.dropped
-        return digest(records, dropped)
+        try:
+            return digest(records, dropped)
+        except Exception as error:  # or it would end the whole session
+            pass_on_if_theirs(error)
+            return unreadable(len(records), error)
 
     def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
         self._suite.add(report.nodeid, getattr(report, "krylovcond", []))

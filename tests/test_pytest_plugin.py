@@ -91,7 +91,7 @@ def test_solve(limit):
     assert entry.startswith("not converged out_of_iterations: 5 of 6 cg runs at ")
     assert f"{worst.message} Remedy: {worst.remedy}" in " ".join(entry.split())
     assert (entry.count("::test_solve"), "and in 2 more" in entry) == (3, True)
-    assert "6 runs watched in 6 tests: 5 runs not converged\n" in totals
+    assert "6 runs watched in 6 tests: 5 runs did not converge\n" in totals
 
 
 @pytest.mark.parametrize(("option", "missed"), [("--krylovcond", False), ("--krylovcond-verify", True)])
@@ -115,6 +115,11 @@ def test_with_the_fixture(krylov_monitor):
     text = listing(run_pytest(tmp_path, source, option))
     assert ("missed_eigenvalue: 2 of 2 eigsh runs" in text) == missed
     assert ("pass --krylovcond-verify (2 runs)" in text) != missed
+
+
+def test_a_fault_in_the_report_does_not_end_the_session(tmp_path):
+    source = f"{SUITE}\nimport krylovcond.report.suite\nkrylovcond.report.suite.quotation = None\n"
+    assert "could not report on these runs (TypeError" in listing(run_pytest(tmp_path, source, "--krylovcond"))
 
 
 def test_the_option_says_when_it_saw_nothing(tmp_path):

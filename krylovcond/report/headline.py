@@ -18,7 +18,7 @@ _UNSEEN = {
     Status.NOT_MEASURED: "No steps measured",
     Status.RESIDUAL_ONLY: "Only the residual was seen",
 }
-_COUNTED = {
+COUNTED = {
     Status.GAVE_UP: "did not converge",
     Status.RAISED: "raised an exception",
     Status.SLOWED: "slowed by a bad_preconditioner",
@@ -77,7 +77,7 @@ def overall_headline(sites: Sequence[SiteSummary]) -> Headline:
         text, tally = f"{_UNSEEN[status]} in {scope}", Counter()
     else:
         text = f"Partly seen: no fault in what was measured of {scope}"
-    text += "".join(f"; {tally[each]} {words}" for each, words in _COUNTED.items() if tally[each])
+    text += "".join(f"; {tally[each]} {words}" for each, words in COUNTED.items() if tally[each])
     checks: Counter[str] = Counter()
     for site in sites:
         checks.update(site.checks)

@@ -50,6 +50,7 @@ _LINES: dict[str, dict[str, Any]] = {
     "loss": {"linestyle": "--"},
 }
 _FEW_STEPS, _FEW_RESTARTS, _MOST_CURVES = 60, 40, 20
+_MOST_RESTARTS = 2000  # their ticks have merged long before
 _PIECES = 5000  # of a long curve, each drawn by its extremes
 
 
@@ -250,6 +251,7 @@ def _draw_threshold(ax: Axes, signal: Signal) -> None:
 def _draw_restarts(ax: Axes, record: Record) -> None:
     if len(steps := restart_steps(record)):
         height = 1.0 if len(steps) <= _FEW_RESTARTS else 0.02
+        steps = steps[:: -(-len(steps) // _MOST_RESTARTS)]
         style: dict[str, Any] = {"color": "0.8", "linewidth": 0.8, "zorder": 0, "label": _unless_listed(ax, "restart")}
         ax.vlines(steps - 0.5, 0, height, transform=ax.get_xaxis_transform(), **style)
 

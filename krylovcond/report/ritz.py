@@ -63,7 +63,7 @@ class Spectrum(NamedTuple):
     def describe(self) -> str:
         low, high = (number(end, 3) for end in (self.values.real.min(), self.values.real.max()))
         text = f"{counted(len(self.values), self.what)} after step {self.step}, "
-        text += f"{'with real parts ' * self.is_complex}from {low} to {high}."
+        text += "with real parts " * self.is_complex + (f"at {low}." if low == high else f"from {low} to {high}.")
         if self.spoilt:
             return f"{text} After an error, they need not be near the operator's."
         return text + f" The operator's condition number is at least {self.condition:.2g}." * (self.condition > 1)

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..recording.history import Site
 from ..records import Record
-from .headline import merged
+from .headline import COUNTED, merged
 from .sites import by_site
 from .standing import Status
 from .text import check_lines, quotation, wrap
@@ -39,6 +39,13 @@ def digest(records: Sequence[Record], dropped: Mapping[Site, int]) -> list[dict[
         }
         for site in by_site(records, dropped)
     ]
+
+
+def unreadable(count: int, error: Exception) -> list[dict[str, Any]]:
+    """In place of a `digest` that failed."""
+    remark = f"krylovcond could not report on these runs ({type(error).__name__}: {error}). Please report this."
+    entry = {"place": None, "name": "unreported", "count": count, "statuses": {Status.PARTLY_SEEN.value: count}}
+    return [entry | {"checks": {}, "remarks": [remark], "causes": {}}]
 
 
 @dataclass
@@ -101,9 +108,7 @@ class Suite:
         statuses = sum((entry.statuses for entry in entries), Counter[Status]())
         parts = [f"{counted(len(faulty), 'test')} with warnings or errors"] * bool(faulty)
         parts += [
-            f"{counted(statuses[status], 'run')} {status.value}"
-            for status in reversed(Status)
-            if statuses[status] and not status.is_fault and status.gravity > Status.QUIET.gravity
+            f"{counted(statuses[status], 'run')} {words}" for status, words in COUNTED.items() if statuses[status]
         ]
         watched = f"{counted(sum(entry.count for entry in entries), 'run')} watched in {counted(len(tests), 'test')}"
         return f"{watched}: {'; '.join(parts) or 'no fault seen'}"
