@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ...records import NON_FINITE
+from ...records import NON_FINITE, Sign
 from ..insides.redirection import Redirection
 from ..insides.routine import Routine
-from .linear_operator_tap import ClosureTap, tensor
+from .linear_operator_tap import ClosureTap, Uncompiled, tensor
 from .tap import KNOWN, START, Attempt, expect_known, redirect, unheard
 from .torch_batch import BatchFeed, losses, numbers
 
@@ -25,6 +25,7 @@ class LanczosTap(ClosureTap):
     def read(self, frame: FrameType) -> None:
         if self._feed is not None:
             self._step(self._feed)
+            self._note_noise()
             return
         basis, projected, limit, _ = self.routine.step(frame)
         self._basis, self._projected = basis.detach(), projected.detach()  # views, which see what is written later
@@ -37,6 +38,15 @@ class LanczosTap(ClosureTap):
         if self.recorder.orthogonality != "off":
             self.recorder.record.estimator, loss = "exact", losses(self._basis[: k + 1], self._basis[k + 1])
         feed.step(alpha, beta, loss, np.ones(len(alpha), bool))
+
+    def _note_noise(self) -> None:
+        """It does not reorthogonalize the second vector, and returns it even where it is only rounding error."""
+        if (
+            self.recorder.count == 1
+            and self.recorder.record.value(0, "csc_theta") >= self.recorder.record.precision.breakdown
+        ):
+            cosine = float(np.fmax.reduce(losses(self._basis[:1], self._basis[1])))
+            self.recorder.find(Sign.VECTOR_COSINE, cosine)
 
     def conclude(self, result: Any) -> None:
         if self._feed is None:
@@ -57,4 +67,4 @@ class LanczosTap(ClosureTap):
 
 @cache
 def redirections() -> list[Redirection]:
-    return redirect("linear_operator.utils.lanczos", {"lanczos_tridiag": LanczosTap})
+    return redirect("linear_operator.utils.lanczos", {"lanczos_tridiag": LanczosTap}, Uncompiled)

@@ -10,7 +10,7 @@ _pyamg = partial(Solver, purpose="linear", library="pyamg", tolerance="tol", lim
 _pymor = partial(Solver, purpose="eigen", library="pymor")
 _tenpy = partial(Solver, library="tenpy", tolerance="P_tol", limit="N_max")
 _tenpy_eigen = partial(_tenpy, purpose="eigen", stopping=Stopping.RITZ_RESIDUAL, restart="N_max")
-_tenpy_evolution = partial(_tenpy, purpose="linear", stopping=Stopping.UPDATE)
+_tenpy_evolution = partial(_tenpy, purpose="linear", stopping=Stopping.UPDATE, family="evolution")
 _linear_operator = partial(Solver, method="lanczos", library="linear_operator", limit="max_iter", hermitian=True)
 
 SOLVERS = (

@@ -190,3 +190,17 @@ def test_a_jit_trace_holds_nothing_of_ours():
         watched_operations = operations()
     assert watched_operations == operations()
     assert (codes(monitor), problems(monitor)) == (["not_monitored"], [])
+
+
+def test_lanczos_on_a_multiple_of_the_identity_returns_noise_and_is_told_so():
+    (Q, _), trace = watched(lanczos, 0.7 * torch.eye(40), 5, torch.tensor(random_array(0, 40, 30, dtype=np.float32)))
+    assert np.nanmax((Q[..., 0] * Q[..., 1]).sum(-1).abs().numpy()) > 0.01
+    assert problems(trace)
+
+
+@pytest.mark.filterwarnings("ignore")  # PyTorch's own deprecations
+def test_a_compiled_caller_still_runs_and_is_watched():
+    A, b = torch.diag(torch.arange(1.0, 21)), torch.ones(20)
+    x, trace = watched(torch.compile(lambda b: 2 * linear_cg(A, b + 1), backend="eager"), b)
+    assert torch.equal(x, 2 * linear_cg(A, b + 1))
+    assert (trace.outcome, len(trace), vars(linear_cg)) == ("converged", 11, {})
