@@ -76,10 +76,10 @@ def _indices_first(table: Table) -> Table | None:
 
 
 def _read_under_size_line(text: str, guessing: bool) -> tuple[Table, _Declared | None]:
-    """Some writers begin with ``rows columns entries``, ``order entries`` or ``rows columns``."""
+    """Some writers begin with ``rows columns entries`` and flags, ``order entries`` or ``rows columns``."""
     first = next(content_lines(text), None)
     words = re.split(r"[\s,;]+", without_comment(first[0][:200]).strip()) if first else []
-    if first is None or not 2 <= len(words) <= 4 or not all(re.fullmatch(r"-?[0-9]{1,18}", word) for word in words):
+    if first is None or not 2 <= len(words) <= 5 or not all(re.fullmatch(r"-?[0-9]{1,18}", word) for word in words):
         return read_delimited(text), None
     sizes = [int(word) for word in words]
     try:
@@ -132,15 +132,15 @@ def _looks_like_entries(table: Table) -> bool:
     """Indices of a matrix leave few gaps and seldom name a place twice, unlike a column of years or of counts."""
     values = table.values
     count, width = values.shape
-    if count <= width or not _has_indices(values):
+    if count == width or not _has_indices(values):
         return False
     rows, columns = values.real.T[:2]
     base = min(rows.min(), columns.min(), 1)
     used = [np.unique(rows), np.unique(columns)]
     order = max(used[0][-1], used[1][-1]) + 1 - base
     if order > 1 and len(np.unique(rows[rows == columns])) == order:  # a whole diagonal
-        return not _whole(values) or count <= order**2
-    if table.header or min(map(len, used)) < 2:
+        return not _whole(values) or (count <= order**2 and (count > width or abs(values).max() > 1))
+    if count < width or table.header or min(map(len, used)) < 2:
         return False
     numbered = len(used[0]) == count and len(used[1]) < count and (np.diff(rows) == 1).all()
     if numbered or (_whole(values) and len(np.unique(rows + 1j * columns)) < 0.9 * count):
