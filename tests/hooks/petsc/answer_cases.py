@@ -189,7 +189,7 @@ class Shell:
     def __init__(self, after):
         self.real, self.after, self.calls = matrix(hermitian()), after, 0
         self.generator = np.random.default_rng(WORLD.rank)
-        self.shell = PETSc.Mat().createPython(self.real.getSizes(), self, comm=WORLD)
+        self.shell = PETSc.Mat().createPython(self.real.getSizes(), self, comm=WORLD).setUp()
 
     def mult(self, _, x, y):
         self.calls += 1

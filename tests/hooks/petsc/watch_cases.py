@@ -170,7 +170,7 @@ def case_solves_in_python_callbacks_count_unless_they_precondition():
 
     def program():
         shell = PETSc.Mat().createPython(matrix(hermitian()).getSizes(), Inverse("-ksp_rtol 1e-10"), comm=WORLD)
-        ksp = make_ksp(shell, "-ksp_type fgmres -pc_type python -ksp_max_it 3")
+        ksp = make_ksp(shell.setUp(), "-ksp_type fgmres -pc_type python -ksp_max_it 3")
         ksp.getPC().setPythonContext(Inverse("-ksp_max_it 1"))
         result = solve(ksp)
         ksp.destroy(), shell.destroy()
