@@ -164,6 +164,9 @@ def _not_hermitian(record: Record) -> Options:
 def _exact_products(record: Record) -> Options | None:
     if record.settings.rtol is not None:  # that of the ST's iterative solver
         return {"st_ksp_rtol": min(record.settings.rtol, record.settings.tol or 1.0) / 100}
+    sigma = record.settings.sigma
+    if isinstance(sigma, float) and (record.column("csc_theta") > record.precision.ill_conditioned**0.5).any():
+        return {"eps_target": _near(record, sigma)}  # so close to a pole, the solves' rounding swamps the pairs
     return _reorthogonalized(record) or _looking_longer(record)
 
 

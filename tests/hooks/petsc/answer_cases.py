@@ -301,6 +301,16 @@ def case_an_inexact_inverse_is_caught_and_cured():
     cured_spectrum(separated(), f"{options} -st_ksp_gmres_restart 60", "false_convergence", abs, 2)
 
 
+def case_a_target_on_an_eigenvalue_spoils_the_other_pairs_and_is_moved():
+    A = np.triu(separated(), -1)
+    target = float(np.sort(np.linalg.eigvals(A).real)[-2]) + 1e-13
+    eps, trace = watch(partial(make_eps, A, f"-eps_nev 3 -st_type sinvert -eps_target {target!r} {DIRECT}"))
+    assert max(eps.computeError(index) for index in range(3)) > 1e-5
+    follow(eps, finding(trace, "false_convergence"))
+    solve(eps)
+    assert max(eps.computeError(index) for index in range(3)) < 1e-7
+
+
 def case_a_sensitive_eigenvalue_is_reported_by_default():
     A = np.diag(np.full(149, 0.9), -1) + np.diag(np.full(149, 0.096), 1)
     eps, trace = watch(partial(make_eps, A, "-eps_nev 10 -eps_ncv 30 -eps_largest_real -eps_tol 1e-13"))

@@ -231,21 +231,26 @@ def case_a_basis_that_fills_the_space_is_no_fault():
     assert (trace.csc_theta[-1], len(trace.csc_theta), problems(trace)) == (np.inf, 6, [])
 
 
+def wrong_pair(eps):
+    """With complex scalars, a shift this close spoils the pair itself, as SLEPc's own residual shows."""
+    return ["false_convergence"] * (eps.computeError(0, eps.ErrorType.ABSOLUTE) > 2e-6)
+
+
 def case_a_shift_on_an_eigenvalue_is_no_fault():
     target = np.linalg.eigvalsh(hermitian())[20] + 1e-13
     options = f"-eps_hermitian -st_type sinvert -eps_target {target:.17g} -eps_ncv {WIDTH} {DIRECT}"
-    _, trace = watch(partial(make_eps, hermitian(), options))
-    assert (codes(trace), problems(trace)) == (["small_angle"], [])
-    assert "eps_target" in trace.findings[0].remedy
+    eps, trace = watch(partial(make_eps, hermitian(), options))
+    assert problems(trace) == wrong_pair(eps)
+    assert "eps_target" in finding(trace, "small_angle").remedy
 
 
 def case_a_shift_on_a_multiple_eigenvalue_is_not_taken_for_asymmetry():
     q = np.linalg.qr(noise(9, 20, 20))[0]
     A = q @ np.diag(np.append([2e-13] * 3, np.linspace(1, 2, 17))) @ q.conj().T
     options = f"-eps_hermitian -st_type sinvert -eps_target 0 -eps_ncv {WIDTH} -eps_max_it 1 {DIRECT}"
-    _, trace = watch(partial(make_eps, (A + A.conj().T) / 2, options))
+    eps, trace = watch(partial(make_eps, (A + A.conj().T) / 2, options))
     assert trace.csc_theta.max() > 1e3
-    assert problems(trace) == []
+    assert problems(trace) == wrong_pair(eps)
 
 
 def case_a_matrix_that_is_not_hermitian_is_reported():

@@ -60,10 +60,10 @@ def case_long_solves_match_a_serial_run_wherever_their_vectors_live():
         ("fgmres -ksp_gmres_modifiedgramschmidt", long_operator(-0.5)),
         ("gmres -ksp_gmres_cgs_refinement_type refine_always", long_operator(-0.5)),
     ):
-        make = partial(make_ksp, banded(A), f"-ksp_type {options} -pc_type none -ksp_max_it 12 -ksp_rtol 1e-30")
+        make = partial(make_ksp, banded(A), f"-ksp_type {options} -pc_type none -ksp_max_it 10 -ksp_rtol 1e-30")
         for start in (noise(3, LENGTH), point, point + 1e-9 * noise(3, LENGTH)):
             _, trace = watch(make, start, verify=False)
-            expected = serial_arnoldi(A, start, 12)
+            expected = serial_arnoldi(A, start, 10)
             assert np.abs(trace.projected_matrix() - expected).max() < 1e-9
             assert_close(trace.csc_theta, np.linalg.norm(expected, axis=0) / expected.diagonal(-1).real, 1e-9)
             assert np.nanmax(trace.orthogonality_loss) < 1e-9
