@@ -178,7 +178,8 @@ def case_solves_in_python_callbacks_count_unless_they_precondition():
 
     (outer, *inner), _ = watched(program)
     assert (outer.solver, len(outer)) == ("ksp.fgmres", 3)
-    assert [trace.outcome for trace in inner] == ["converged"] * 3
+    assert {trace.outcome for trace in inner} == {"converged"}
+    assert len(inner) in (3, 4)  # older versions take a last residual
 
 
 def case_a_spectral_transformations_solves_count_if_they_iterate():
