@@ -10,6 +10,7 @@ from ..conditioning.arrays import Array
 from ..diagnosis.projected import THREE_TERM, projected_matrix, repeated_values, tridiagonal
 from ..diagnosis.spectrum import operator_condition, ritz_values, wanted_values
 from ..records import Record, Sign
+from ..verification.ranking import wanted as most_wanted
 from .damage import unless_damaged
 from .standing import judgements
 from .words import counted, number
@@ -35,6 +36,7 @@ class Wanted(NamedTuple):
     steps: Array
     values: Array
     estimates: Array  # of their residuals, each relative to its value
+    locked: Array  # those of the last row that the solver had taken out of its projected matrix
 
 
 class Spectrum(NamedTuple):
@@ -114,20 +116,36 @@ def _wanted_history(record: Record) -> Wanted | None:
     if (k := record.settings.k or 0) < 1:
         return None
     budget, (starts, orders) = _WITH_VECTORS[record.method in THREE_TERM], _orders(record)
-    usable = (orders >= k) & (orders <= budget[0]) & np.isfinite(record.column("beta"))
+    locked = _locked(record, orders, k)
+    usable = (orders + locked >= k) & (orders <= budget[0]) & np.isfinite(record.column("beta"))
     ends = usable & np.append(np.diff(starts) > 0, True)
-    indices = np.flatnonzero(ends if ends.sum() >= _FEW_CYCLES else usable)
-    samples = [
-        (index + 1, found)
-        for index in _spread(indices, orders, budget, _MOST_WANTED_SAMPLES)
-        if (found := wanted_values(record, range(starts[index], index + 1))) is not None and len(found.values) == k
-    ]
+    indices = _spread(
+        np.flatnonzero(ends if ends.sum() >= _FEW_CYCLES else usable), orders, budget, _MOST_WANTED_SAMPLES
+    )
+    locking = set(np.flatnonzero(np.diff(locked) > 0).tolist())  # the last steps before pairs were set aside
+    aside, samples, which = np.zeros((2, 0)), {}, record.settings.which or "LM"
+    for index in sorted({*indices, *(index for index in locking if indices and index < indices[-1])}):
+        if (found := wanted_values(record, range(starts[index], index + 1))) is None:
+            continue
+        pairs = np.hstack([aside[:, : locked[index]], [found.values, found.residuals]])
+        if index in indices and pairs.shape[1] >= k:
+            samples[index + 1] = pairs[:, most_wanted(which, pairs[0, :k], k)] if locked[index] else pairs
+        if index in locking:
+            aside = pairs
     if not samples:
         return None
-    values, eps = np.array([found.values for _, found in samples]), record.precision.eps
+    (values, residuals), eps = np.stack(list(samples.values()), axis=1), record.precision.eps
     # The first floor is that of ARPACK's own test. Below the second, an estimate says nothing more.
-    estimates = np.array([found.residuals for _, found in samples]) / np.abs(values).clip(eps ** (2 / 3))
-    return Wanted(np.array([step for step, _ in samples]), values, estimates.clip(eps / 100))
+    estimates = residuals.real / np.abs(values).clip(eps ** (2 / 3))
+    return Wanted(np.array(list(samples)), values, estimates.clip(eps / 100), aside[0, : locked[max(samples) - 1]])
+
+
+def _locked(record: Record, orders: Array, k: int) -> Array:
+    """For each step, how many converged pairs are still in the basis but no longer in its tridiagonal matrix."""
+    if record.method != "lanczos":
+        return np.zeros_like(orders)
+    locked: Array = np.maximum.accumulate((record.column("width") - orders).clip(0, k)).astype(int)
+    return locked
 
 
 def spectrum_of(record: Record, wanted: Wanted | None) -> Spectrum | None:
@@ -147,6 +165,8 @@ def _spectrum(record: Record, wanted: Wanted | None) -> Spectrum | None:
     values = ritz_values(record, range(starts[index], index + 1))
     if values is None or not len(values) or not (np.abs(values) < LARGEST_DRAWN).all():
         return None
+    if wanted is not None:
+        values = np.sort(np.append(values, wanted.locked))
     condition = unless_damaged(operator_condition, record) if record.steps <= _CONDITION_UP_TO else None
     sought = wanted.values[-1] if wanted else values[:0]
     spoilt = any(each.severity == "error" for each in judgements(record))

@@ -104,13 +104,15 @@ class _Canvas:
         chosen = np.linspace(0, len(up) - 1, min(len(up), _MOST_DOTS)).round().astype(int)
         self.curve(across[chosen], up[chosen], style, [True] * len(chosen))
 
-    def marks(self, marks: Sequence[tuple[int, Finding]]) -> None:
+    def marks(self, marks: Sequence[tuple[int, Finding]], steps: Array, values: Array) -> None:
+        """Each badge goes to the edge that is further from the curve through ``steps`` and ``values``."""
         placed = [(n, finding, named_step(finding)) for n, finding in marks]
         for _, finding, step in placed:
             self.upright(step, f"kc-mark kc-{finding.severity}")
         for row, (n, finding, step) in enumerate(placed):
             crowded = any(abs(self.x(step) - self.x(other)) < 2 * _BADGE for _, _, other in placed[:row])
-            x, y = self.x(step), _TOP + _BADGE + 2 + (2 * _BADGE + 2) * row * crowded
+            inset, x = _BADGE + 2 + (2 * _BADGE + 2) * row * crowded, self.x(step)
+            y = _BOTTOM - inset if np.interp(step, steps, self._up.place(values)) > 0.5 else _TOP + inset
             self.parts.append(
                 f'<g class="kc-badge kc-{finding.severity}"><title>{_safe(finding.code)} at step {step}</title>'
                 f'<circle cx="{x:.1f}" cy="{y}" r="{_BADGE}"/>{_text(x, y + 4, str(n), "middle")}</g>'
@@ -136,7 +138,7 @@ def _signal_chart(signal: Signal, restarts: Array, marks: Sequence[tuple[int, Fi
         for estimates in wanted.estimates.T[-_MOST_CURVES:]:
             canvas.curve(wanted.steps, estimates, "kc-thin")
     canvas.curve(indices + 1, values, "kc-curve", breaks(signal, indices))
-    canvas.marks(marks)
+    canvas.marks(marks, indices + 1, values)
     if signal.checked >= 0:
         x, y = canvas.x(steps), canvas.y(signal.checked)
         canvas.parts.append(f'<circle class="kc-true" cx="{x:.1f}" cy="{y:.1f}" r="5"/>')
