@@ -94,8 +94,9 @@ def method_shown(space: Space, first: Product, x: Array, precision: Precision) -
     units = are_units(np.r_[norms, triangle.diagonal().real], precision)
     if x.shape[1] == 1 and not (units and spectral_norm(along) <= precision.lost):
         # A search direction is conjugate to the last: its part along that one cancels the rest in x^H A p.
-        whole, rest = np.abs(space.gram(np.hstack([x, new]) / norms[0], first.y))[:, 0]
-        if whole < precision.lost**0.5 * rest:
+        whole, rest = np.abs(space.gram(np.hstack([x, new]) / norms[0], first.y))[:, 0] / space.norms(first.y)[0]
+        # At a small angle rounding hides that. Then go by the norms, since a loop keeps its basis at 1.
+        if whole * rest < precision.lost**0.5 * rest**2 + (not units) * 10 * precision.eps:
             return Method.CG
     if first.image is None:
         return Method.PLAIN if cosine(space, x, residual) > 0.999 else None

@@ -71,6 +71,20 @@ def measured(way):
     }
 
 
+def conjugate_gradients(weights):
+    monitor = kc.Monitor(comm=world)
+    A = monitor.operator(multiply, M=None if weights is None else weights.__mul__)
+    r = np.ones(len(diagonal))
+    p = z = r if weights is None else weights * r
+    for _ in range(8):
+        q, rho = A(p), world.allreduce(r @ z)
+        A(p + r)
+        r = r - rho / world.allreduce(p @ q) * q
+        z = r if weights is None else weights * r
+        p = z + world.allreduce(r @ z) / rho * p
+    return monitor.trace.csc_theta.tolist()
+
+
 def extreme(folder):
     data, monitor = np.load(folder / "extreme.npz"), kc.Monitor(comm=world, stream=folder / f"stream{world.rank}")
     steps = [monitor.observe(data["basis"][mine] * scale, data["vector"][mine] * scale) for scale in (1, 1e200)]
@@ -107,6 +121,7 @@ logging.getLogger("krylovcond").addHandler(handler)
 seen = {way: measured(way) for way in ("whole", "window", "pair", "operator")}
 seen |= {"extreme": extreme(Path(sys.argv[1])), "stop": raising(kc.Stop()), "error": raising(KeyError())}
 seen |= {"wrong call": wrong_call(), "logged": len(logged)}
+seen |= {"cg": conjugate_gradients(None), "pcg": conjugate_gradients(np.linspace(1, 3, SIZE)[mine])}
 everyone = world.gather(seen)
 if world.rank == 0:
     print(json.dumps(everyone))

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT, dense_csc, precise_csc, random_array, svd_estimate, true_loss
+from support import ROOT, dense_csc, plain_lanczos, precise_csc, random_array, svd_estimate, true_loss
 
 from krylovcond.methods import gallery
 
@@ -56,6 +56,15 @@ def test_every_rank_has_the_serial_numbers_for_two_reductions_a_step(launch, way
     assert np.abs(np.log10(ratios)).max() < (0.01 if way in ("whole", "window") else 1)
     assert (first["unchanged"], first["size"], first["codes"]) == (True, 48, ["orthogonality_lost"])
     assert first["reductions"] == 2
+
+
+@pytest.mark.parametrize("way", ["cg", "pcg"])
+def test_cg_with_other_products_between_its_steps(launch, way):
+    root = np.sqrt(np.linspace(1, 3 if way == "pcg" else 1, 48))
+    A = np.diag(root * gallery.strakos().diagonal() * root)
+    V = plain_lanczos(A, root, 8)[0]
+    expected = [dense_csc(V[:, max(0, j - 1) : j + 1], A @ V[:, j]) for j in range(8)]
+    assert [rank[way] for rank in launch[0]] == [pytest.approx(expected)] * len(launch[0])
 
 
 def test_a_huge_angle_at_a_huge_scale(launch):

@@ -99,6 +99,13 @@ def test_a_huge_angle_in_cg(preconditioned):
     assert problems(monitor.trace) == []
 
 
+@pytest.mark.parametrize(("dtype", "shift"), [(np.float32, 1e4), (np.float64, 1e9)])
+def test_cg_that_converges_at_once_is_known_in_spite_of_its_small_angles(dtype, shift):
+    A, monitor = (gallery.laplacian(30, 29) + shift * sparse.eye_array(870)).astype(dtype), kc.Monitor()
+    cg(monitor.operator(A), random_array(0, 870, dtype=dtype), 3)
+    assert (len(monitor.trace), codes(monitor.trace), problems(monitor.trace)) == (3, ["small_angle"], [])
+
+
 def test_each_solve_by_cg_is_a_run_and_lanczos_keeps_its_own():
     (A, b), monitor = definite(), kc.Monitor()
     stand_in = monitor.operator(A)
