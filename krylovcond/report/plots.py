@@ -41,7 +41,6 @@ _MARKERS = {
     "stagnation": ">",
     "false_convergence": "<",
     "non_finite": "*",
-    "out_of_iterations": "8",
     "singular_system": "H",
 }
 _LINES: dict[str, dict[str, Any]] = {
@@ -74,7 +73,7 @@ def plot_steps(record: Record, ax: Axes | None, label: str | None) -> Axes:
     for place, finding in enumerate(diagnose(record)):
         if 1 <= named_step(finding) <= record.steps:
             _draw_finding(ax, finding, signal_for(finding, drawn), on_top=not place)
-    words = ", ".join(signal.short_name for signal in drawn)
+    words = ", ".join(signal.word for signal in drawn)
     return _finish(ax, max(words, ax.get_ylabel(), key=len))
 
 
@@ -159,11 +158,15 @@ def plot_ritz(record: Record, ax: Axes | None, label: str | None) -> Axes:
 
 def save_overlay(records: Sequence[Record], path: str, image_format: str) -> None:
     """Without pyplot, so that no window opens and no display is needed."""
-    figure = Figure(_SIZE, layout="constrained")
+    figure = Figure((_SIZE[0], max(_SIZE[1], 1.2 * len(records))), layout="constrained")
     ax = figure.add_subplot(gid=_OWN_AXES)
     names = [name_of(record) for record in records]
     for number, (record, name) in enumerate(zip(records, names, strict=True), start=1):
         plot_steps(record, ax, f"{name} ({number})" if names.count(name) > 1 else name)
+    lengths = [record.steps for record in records]
+    if max(lengths) > 10 * min(lengths):  # or the short runs would be squeezed against the axis
+        ax.set_xscale("log")
+        ax.set_xlim(0.8, 1.2 * max(lengths))
     figure.savefig(path, format=image_format, dpi=130)
 
 

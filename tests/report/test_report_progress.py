@@ -71,4 +71,4 @@ def test_check_shows_progress_on_long_runs_only(tmp_path, capsys, tick, seconds,
     assert main(["check", str(tmp_path / "A.npy"), "--steps", "20"]) == 0
     out, err = capsys.readouterr()
     assert ("krylovcond: lanczos step 5," in err) if shown else not err
-    assert out.startswith("No fault seen")
+    assert "\nNo fault seen" in out
