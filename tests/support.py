@@ -1,10 +1,12 @@
 """What the tests share: oracles that use none of the product's code, and users' own loops."""
 
+import copy
 import importlib
 import logging
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import mpmath
@@ -12,6 +14,9 @@ import numpy as np
 import pytest
 import scipy.io
 from scipy import sparse
+from scipy.sparse import linalg
+
+import krylovcond as kc
 
 ROOT = Path(__file__).resolve().parent.parent
 MATRICES = ROOT.parent / "shared" / "matrices"
@@ -123,3 +128,41 @@ def library(name):
     if os.environ.get("KRYLOVCOND_REQUIRE_LIBRARIES") == "1":
         return importlib.import_module(name)
     return pytest.importorskip(name, reason=f'{name} comes with the extra "test-libraries"')
+
+
+def solved(name, *arguments, verify="auto", **keywords):
+    """A SciPy solver's result, or the exception with which it gave up, and its trace."""
+    monitor = kc.Monitor(verify=verify)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        try:
+            result = monitor.solver(getattr(linalg, name))(
+                *copy.deepcopy(arguments) if name == "lobpcg" else arguments, **keywords
+            )
+        except RuntimeError as error:
+            result = error
+    assert "not_monitored" not in problems(monitor.trace), monitor.trace.report()
+    return result, monitor.trace
+
+
+def retried(trace, *arguments, **keywords):
+    """Follow the first finding's retry as the manual says, once it is known that the remedy's text says the same."""
+    first = trace.findings[0]
+    assert all(f"{name}=" in first.remedy for name in first.retry.options)
+    if first.retry.solver != trace.solver:
+        assert first.retry.solver in first.remedy
+        keywords = {name: value for name, value in keywords.items() if name in ("rtol", "tol")}
+    return solved(first.retry.solver, *arguments, verify=True, **keywords | first.retry.options)
+
+
+def opaque(A):
+    return linalg.LinearOperator(A.shape, lambda x: A @ x, lambda x: A.conj().T @ x, dtype=A.dtype)
+
+
+def relative_residual(A, x, b):
+    return np.linalg.norm(b - A @ x.astype(complex)) / np.linalg.norm(b)
+
+
+def neumann(side):
+    line = np.diag(np.r_[1.0, np.full(side - 2, 2.0), 1]) - np.eye(side, k=1) - np.eye(side, k=-1)
+    return sparse.csr_array(sparse.kronsum(line, line))

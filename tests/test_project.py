@@ -1,5 +1,6 @@
 """The docs' code, the examples, the published studies and the installed package all run."""
 
+import importlib
 import os
 import re
 import runpy
@@ -13,6 +14,7 @@ from support import ROOT
 
 import krylovcond as kc
 from krylovcond import diagnosis
+from krylovcond.tracking import thinning
 
 # The pages for MPI and PETSc need mpiexec, and their own tests run their code.
 PAGES = [ROOT / "README.md", *(page for page in sorted(ROOT.glob("docs/*.md")) if page.stem not in ("mpi", "petsc"))]
@@ -43,7 +45,7 @@ def test_each_finding_has_a_section_whose_example_raises_it():
     for code, text in zip(codes, sections[2::2], strict=True):
         exec(code_blocks(text)[0], names)
         assert code in [finding.code for finding in names["monitor"].findings]
-    rules = {rule.__name__ for rule in diagnosis._RULES} - {"ill_conditioned_steps"}
+    rules = {rule.__name__ for rule in diagnosis._RULES} - {"ill_conditioned_steps", "solver_breakdown"}
     assert set(codes) == rules | {"small_angle", "breakdown", "ill_conditioned_basis"}
 
 
@@ -66,11 +68,39 @@ def test_an_example_runs(example, tmp_path):
     assert python(example, cwd=tmp_path) or list(tmp_path.iterdir())
 
 
-def test_the_corpus_has_no_false_alarm_and_misses_no_seeded_fault():
-    rows = runpy.run_path(str(ROOT / "benchmarks/corpus.py"))["run"]()
-    judged = [row for row in rows if row[0] in ("healthy", "seeded fault")]
+@pytest.fixture(scope="module")
+def corpus():
+    run = runpy.run_path(str(ROOT / "benchmarks/corpus.py"))["run"]
+    return run, run()
+
+
+def test_the_corpus_has_no_false_alarm_and_misses_no_seeded_fault(corpus):
+    judged = [row for row in corpus[1] if row[0] in ("healthy", "seeded fault")]
     assert len(judged) >= 400
     assert [row for row in judged if not row[1]] == []
+
+
+def test_the_corpus_loses_no_finding_when_every_sketch_is_thinned(corpus, monkeypatch):
+    monkeypatch.setattr(thinning, "LONG", 0)
+    run, rows = corpus
+    # ARPACK's loss is not sketched, and it draws a random vector of its own after a breakdown.
+    pairs = [(row, thin) for row, thin in zip(rows, run(), strict=True) if not re.search("eigs|arpack", row[2])]
+    assert sum("orthogonality_lost" in thin[4] for _, thin in pairs) > 50
+    assert [(row, thin) for row, thin in pairs if not (row[3] <= thin[3] and row[4] <= thin[4])] == []
+
+
+def test_on_ordinary_solves_a_warning_means_a_wrong_answer_and_its_retry_cures_it(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    answers = importlib.import_module("answers")
+    rows = answers.run(every=11)
+    right, wrong, gave_up = (
+        [row for row in rows if row.truth == kind] for kind in (answers.RIGHT, answers.WRONG, answers.GAVE_UP)
+    )
+    assert min(map(len, (right, wrong, gave_up))) >= 5
+    assert [row for row in right if row.by_default or row.verified] == []
+    assert all(row.explained for row in gave_up)
+    assert sum(bool(row.verified) for row in wrong) >= 0.8 * len(wrong)
+    assert sum(row.cured for row in gave_up) >= 0.8 * len(gave_up)
 
 
 def test_eps_times_the_condition_is_the_size_of_the_true_error():

@@ -7,7 +7,7 @@ from .. import __version__
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Sequence
-    from typing import Any
+    from typing import Any, NoReturn
 
 BAD_INPUT = 2
 _COMMANDS = ("demo", "check", "run", "report")
@@ -42,7 +42,13 @@ def _read(words: list[str]) -> "Any":
     import argparse
     from importlib import import_module
 
-    parser = argparse.ArgumentParser(
+    class Parser(argparse.ArgumentParser):
+        def error(self, message: str) -> "NoReturn":
+            from ..report.words import inert
+
+            super().error(inert(message))  # it echoes arguments as they are
+
+    parser = Parser(
         prog="krylovcond",
         description="Watch the conditioning and orthogonality of Krylov solvers.",
         allow_abbrev=False,

@@ -85,13 +85,13 @@ def is_singular(record: Record) -> bool:
         return record.seen(Sign.NULL_SHARE) > max(tolerance(record), 100 * record.precision.eps)
     # With no products to be had, the projected matrix must show it.
     eps = record.precision.eps
-    if not failed(record) or achieved(record) < record.precision.lost or progress(record).stalled_from is None:
+    if not failed(record) or achieved(record) < record.precision.lost:
         return False
     if record.method == "lanczos" and Sign.ASYMMETRY not in record.evidence:
         turned = record.evidence.get(Sign.INDEFINITE_OPERATOR)
         low, high = ends(record, range(min(record.steps, turned.step if turned else record.steps)))
         return abs(low) < 20 * eps * high
-    return operator_condition(record) > 0.01 / eps
+    return progress(record).stalled_from is not None and operator_condition(record) > 0.01 / eps
 
 
 def singular_system(record: Record) -> Iterator[Verdict]:

@@ -8,15 +8,15 @@ from .answer import achieved, confirmed
 
 def checked(record: Record) -> list[str]:
     """Phrases for the verdict of a library solver's run."""
-    if record.purpose == "basis" or record.outcome not in ("converged", "not converged"):
+    if not record.entry.verifiable or record.purpose == "basis" or record.outcome not in ("converged", "not converged"):
         return []
     phrases = _of_linear_solve(record) if record.purpose == "linear" else _of_eigensolve(record)
     return phrases + [f"checks cut short: {record.settings.unchecked}"] * bool(record.settings.unchecked)
 
 
 def _hint(record: Record) -> str:
-    """Only SciPy's and PETSc's solves have more to check, and a check that failed would fail again."""
-    return ": pass verify=True" * (record.entry.verifiable and not record.settings.unchecked)
+    """A check that failed would fail again."""
+    return ": pass verify=True" * (not record.settings.unchecked)
 
 
 def _of_linear_solve(record: Record) -> list[str]:

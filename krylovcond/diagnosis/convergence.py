@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from ..records import Record, Severity, Sign
+from ..records import NON_FINITE, Record, Severity, Sign
 from ..records.catalogue import Stopping
 from .answer import achieved, falls_short, tolerance
 from .progress import Progress, progress
@@ -38,7 +38,7 @@ def _severity(record: Record) -> Severity:
 
 
 def stagnation(record: Record) -> Iterator[Verdict]:
-    if record.outcome == "converged" or record.purpose == "basis" or Sign.SOLVER_BREAKDOWN in record.evidence:
+    if record.outcome == "converged" or record.purpose == "basis":
         return
     gave_up, settings = record.outcome == "not converged", record.settings
     if limit := record.evidence.get(Sign.CONDITION_LIMIT):
@@ -61,7 +61,7 @@ def stagnation(record: Record) -> Iterator[Verdict]:
         yield Verdict("stagnation", "info" if meant else "warning", record.steps, lambda: _below_rounding(record))
         return
     made = progress(record)
-    if (index := made.stalled_from) is None:
+    if (index := made.stalled_from) is None or Sign.SOLVER_BREAKDOWN in record.evidence:
         return
 
     def explain() -> tuple[str, Advice]:
@@ -86,7 +86,7 @@ def _below_rounding(record: Record) -> tuple[str, Advice]:
 
 
 def solver_breakdown(record: Record) -> Iterator[Verdict]:
-    if seen := record.evidence.get(Sign.SOLVER_BREAKDOWN):
+    if (seen := record.evidence.get(Sign.SOLVER_BREAKDOWN)) and not at_rounding_level(record):
         text = f"Step {seen.step}: the solver's recurrence could not go on ({record.detail})."
         if math.isfinite(achieved(record)):
             text += f" The relative residual was {achieved(record):.2g}."
@@ -96,7 +96,8 @@ def solver_breakdown(record: Record) -> Iterator[Verdict]:
 def out_of_iterations(record: Record) -> Iterator[Verdict]:
     if record.outcome != "not converged" or record.purpose == "basis":
         return
-    if Sign.SOLVER_BREAKDOWN in record.evidence or next(stagnation(record), None):
+    spoilt = (record.column("flags").astype(int) & NON_FINITE).any()
+    if spoilt or Sign.SOLVER_BREAKDOWN in record.evidence or next(stagnation(record), None):
         return
 
     def explain() -> tuple[str, Advice]:
@@ -140,6 +141,8 @@ def _why_slow(record: Record) -> str:
                 "needed grow as it shrinks."
             )
         return text
+    if record.seen(Sign.NULL_SHARE) > 0:
+        return ""  # past a pivot of zero, the projected matrix is noise
     if not every or record.entry.stopping is Stopping.UPDATE:
         return _scaling(record)
     text, operator = "", "preconditioned operator" if record.settings.preconditioned else "matrix"

@@ -48,7 +48,8 @@ def smoothed_residuals(record: Record) -> Array:
 
 
 def progress(record: Record) -> Progress:
-    goal = max(tolerance(record), record.precision.eps)
+    squared = record.purpose == "eigen" and record.entry.adjoint  # svds hands on the square of its tolerance
+    goal = max(tolerance(record) ** (2 if squared else 1), record.precision.eps)
     with np.errstate(all="ignore"):
         if record.entry.stopping is Stopping.LEAST_SQUARES:
             return _of_least_squares(record, goal)

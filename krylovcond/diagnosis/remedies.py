@@ -1,6 +1,7 @@
 """What to change, in the words of each solver."""
 
 from ..records import Record, Retry
+from .library_remedies import LIBRARY_REMEDIES
 from .petsc_remedies import petsc_remedy
 from .retries import scipy_retry
 from .verdict import Advice, may_be_krylov
@@ -119,6 +120,7 @@ _REMEDIES: dict[str, dict[str, str]] = {
     },
     "solver_breakdown": {
         "eigen": "A wider basis ({restart}) gives the restart more room.",
+        "arnoldi": "The Krylov space is exhausted, so the matrix or the preconditioner is singular, or nearly so.",
         "": "GMRES cannot break down in this way. If b is tiny, scaling it to norm 1 may be enough.",
     },
     "diverged": {"": "GMRES never lets the residual grow."},
@@ -168,8 +170,8 @@ _HELPED_BY_PRECISION = {"small_angle", "lost", "below_rounding", "ill_conditione
 
 def advise(cause: str, record: Record) -> Advice:
     if (specific := petsc_remedy(cause, record)) is not None:
-        return specific if isinstance(specific, Advice) else Advice(specific)
-    entry, choices = record.entry, _REMEDIES[cause]
+        return specific
+    entry, choices = record.entry, _REMEDIES[cause] | LIBRARY_REMEDIES.get(cause, {})
     keys = (
         *filter(None, (entry.name, entry.family)),
         record.purpose,
@@ -184,6 +186,8 @@ def advise(cause: str, record: Record) -> Advice:
     if cause in _HELPED_BY_PRECISION and record.dtype in ("float32", "complex64"):
         text += f" Or use dtype {'float64' if record.dtype == 'float32' else 'complex128'}."
     retry = scipy_retry(cause, record)
+    if retry is None and cause == "out_of_iterations" and entry.limit and entry.limit not in text:
+        text = f"Raise {entry.limit}. {text}"
     return Advice(text if retry is None else f"{_in_words(retry, record)} {text}", retry)
 
 

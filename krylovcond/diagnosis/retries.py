@@ -12,6 +12,7 @@ from .spectrum import cycles, ends, operator_condition
 
 _BASIS_ENTRIES = 2**27  # a longer cycle may take a gibibyte
 _LONG_CYCLE, _WIDE_BASIS = 500, 100
+_ENOUGH_CYCLES = 500
 _MOST_STEPS = 10**7
 _FULL_GMRES_UP_TO = 2500
 
@@ -101,11 +102,11 @@ def _more_for_eigensolver(record: Record) -> Retry | None:
         return _same(record, solver="arpack", ncv=ncv, maxiter=None) if ncv > (settings.k or 1) else None
     if not entry.restart:
         return _same(record, maxiter=min(_steps_to_allow(record), 100 * max(record.steps, 20)))
-    limit = {"maxiter": max(1000, 10 * (settings.maxiter or 0))} if settings.capped else {}
+    limit = {"maxiter": _ENOUGH_CYCLES} if settings.capped and (settings.maxiter or 0) < _ENOUGH_CYCLES else {}
     if settings.which == "SM" and entry.shift and settings.sigma is None and not settings.opaque:
         sigma = _near(record, 0.0) if Sign.CONSTANT_NULL_VECTOR in record.evidence else 0
         return _same(record, sigma=sigma, which="LM", **limit)
-    nearly_there = settings.capped and progress(record).more < 10 * record.steps
+    nearly_there = limit and progress(record).more < 10 * record.steps
     options = limit if nearly_there else _wider_basis(record) | limit
     return _same(record, **options) if options else None
 
@@ -236,7 +237,9 @@ def _off_the_eigenvalue(record: Record) -> Retry | None:
 
 
 def _past_breakdown(record: Record) -> Retry | None:
-    return _looking_longer(record) if record.purpose == "eigen" else _gmres(record)
+    if record.purpose == "eigen":
+        return _looking_longer(record)
+    return _without_preconditioner(record) if record.settings.preconditioned or record.method == "none" else None
 
 
 _PLANS: dict[str, Callable[[Record], Retry | None]] = {
@@ -263,6 +266,7 @@ _PLANS: dict[str, Callable[[Record], Retry | None]] = {
     "preconditioner_like_matrix": _without_preconditioner,
     "bad_preconditioner": _without_preconditioner,
     "diverged": _gmres,
+    "sensitive": lambda record: _same(record, tol=0) if record.settings.tol else None,
     "singular": _least_squares_instead,
     "singular_shift": _off_the_eigenvalue,
     "which_with_sigma": lambda record: _same(record, which="LM"),

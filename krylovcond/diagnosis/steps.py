@@ -99,7 +99,9 @@ def _severity(record: Record, index: int, code: str) -> Severity:
     if code == "small_angle":
         return "warning" if _shifted(record) else "info"
     if code == "ill_conditioned_basis":
-        return "warning" if failed(record) and (not index or record.outcome == "raised") else "info"
+        # A block that starts with dependent vectors may end with too few values, which only a search would show.
+        doubtful = not index and record.outcome is not None and Sign.SEARCH_STEPS not in record.evidence
+        return "warning" if doubtful or record.outcome == "raised" else "info"
     if failed(record):
         return "warning" if _maps_to_zero(record, index) or Sign.SOLVER_BREAKDOWN in record.evidence else "info"
     unsettled = record.outcome == "converged" and Sign.SEARCH_STEPS not in record.evidence

@@ -142,24 +142,26 @@ def vectors_not_orthogonal(record: Record) -> Iterator[Verdict]:
 
 
 def is_sensitive(record: Record) -> bool:
-    condition = record.seen(Sign.VALUE_CONDITION)
-    return condition > record.precision.ill_conditioned / 10 or (
-        condition > 1e3 and condition * tolerance(record) > 1e-2
-    )
+    condition, asked, precision = record.seen(Sign.VALUE_CONDITION), tolerance(record), record.precision
+    if Sign.VALUE_ERROR in record.evidence:
+        return record.seen(Sign.VALUE_ERROR) > max(precision.eps**0.25, 10 * asked)
+    return condition > precision.ill_conditioned / 10 or (condition > 1e4 and condition * asked > 1e-2)
 
 
 def sensitive_eigenvalue(record: Record) -> Iterator[Verdict]:
-    if is_sensitive(record):
-        message = (
-            f"Step {record.steps}: a returned eigenvalue has a condition number of "
-            f"{record.seen(Sign.VALUE_CONDITION):.2g} "
-            "in the projected matrix, and may have a far larger one in A. The matrix is far from normal, so a tiny "
-            "residual does not put the value near an eigenvalue."
-        )
-        yield Verdict(
-            "sensitive_eigenvalue",
-            "warning",
-            record.steps,
-            lambda: (message, advise("sensitive", record)),
-            is_cause=True,
-        )
+    if not is_sensitive(record):
+        return
+    error = record.seen(Sign.VALUE_ERROR)
+    rest = (
+        "it may have a far larger one in A"
+        if math.isnan(error)
+        else f"a left eigenvector puts its error near {error:.2g}"
+    )
+    message = (
+        f"Step {record.steps}: a returned eigenvalue has a condition number of "
+        f"{record.seen(Sign.VALUE_CONDITION):.2g} in the projected matrix, and {rest}. The matrix is far from "
+        "normal, so a small residual does not put the value near an eigenvalue."
+    )
+    yield Verdict(
+        "sensitive_eigenvalue", "warning", record.steps, lambda: (message, advise("sensitive", record)), is_cause=True
+    )

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from importlib import import_module
+from itertools import chain
 
 from ..recording.blocks import BLOCKS
 from ..recording.guard import pass_on_if_theirs
@@ -46,6 +47,17 @@ def _arm_when_imported() -> None:
                 continue
             _waits.append(wait := Wait(library, partial(_arm, library, tap)))
         wait.begin()
+    with _lock:
+        if "torch" in sys.modules or any(wait.name == "torch" for wait in _waits):
+            return
+        _waits.append(wait := Wait("torch", _hide_from_compiler))
+    wait.begin()
+
+
+def _hide_from_compiler() -> None:
+    with _lock:
+        for redirection in chain.from_iterable(_armed.values()):
+            redirection.hide_from_compiler()
 
 
 def _arm(library: str, tap: str) -> None:

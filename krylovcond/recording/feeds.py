@@ -9,9 +9,10 @@ import numpy as np
 from ..conditioning.arrays import Array, in_double, spectral_norm
 from ..conditioning.space import Space
 from ..records import FULL_FORMULA, REORTHOGONALIZE
+from ..tracking import thinning
 from ..tracking.basis import BasisTracker
 from ..tracking.kernels import Kernels
-from ..tracking.memory import Copies, Memory, Sketch
+from ..tracking.memory import Copies, Memory, Sketch, ThinnedSketch
 from .recorder import Recorder
 
 nan = math.nan
@@ -24,21 +25,36 @@ class LossGauge:
     def __init__(self, recorder: Recorder, length: int) -> None:
         self._recorder = recorder
         self._memory: Memory | None = None
-        if recorder.orthogonality != "off":
-            self._memory = Copies() if recorder.orthogonality == "exact" else Sketch(length, recorder.record.dtype)
+        if (choice := recorder.orthogonality) != "off":
+            record = recorder.record
+            if choice == "auto" and length > thinning.LONG:
+                self._memory = ThinnedSketch(length, record.dtype, record.precision.lost)
+            else:
+                self._memory = Copies() if choice == "exact" else Sketch(length, record.dtype)
             recorder.record.estimator = self._memory.name
 
-    def push(self, vector: Array, dual: Array, scale: float) -> float:
+    def push(self, vector: Array, dual: Array, scale: float, csc_theta: float = 1.0) -> float:
         """The loss of the unit vector ``scale * vector``, which is then remembered. ``dual`` is M times ``vector``."""
         memory = self._memory
         if memory is None:
             return nan
-        loss = memory.push(vector, dual, scale)
+        loss = memory.push(vector, dual, scale, csc_theta)
         if type(memory) is Copies and self._recorder.record.method != "golub-kahan":
             self._recorder.keep_cosines(memory.cosines)
         return loss
 
-    def shortcut(self) -> Callable[[Array, Array, float], float]:
+    def read_last(self) -> None:
+        """A cycle's loss is at its worst at its end, so read it there. The last step's vector must be unchanged."""
+        if isinstance(self._memory, ThinnedSketch) and (loss := self._memory.read_skipped()) is not None:
+            self._recorder.amend("orthogonality_loss", loss)
+
+    def raw_push(self) -> Callable[[Array, Array, float], Array | None] | None:
+        """See `Sketch.raw_push`; None where the loss is not measured by a plain sketch."""
+        if self._memory is None:
+            return lambda vector, dual, scale: None
+        return self._memory.raw_push() if type(self._memory) is Sketch else None
+
+    def shortcut(self) -> Callable[[Array, Array, float, float], float]:
         """`push`, with one call less where that can be."""
         return self._memory.push if isinstance(self._memory, Sketch) else self.push
 
@@ -78,7 +94,7 @@ class ThreeTermFeed:
         recorder, loss = self._recorder, nan
         side = (recorder.count + 1) % self._sides
         if 0 < scale < math.inf:
-            loss = self._pushes[side](vector, dual, scale)
+            loss = self._pushes[side](vector, dual, scale, abs(alpha) / beta if beta else math.inf)
             if self._recent:
                 self._check_symmetry(alpha, beta, vector, dual, scale, self._kernels[side])
         else:
@@ -86,6 +102,16 @@ class ThreeTermFeed:
         if self._sides == 2:
             recorder.width = (recorder.count + 1) // 2 - 1
         recorder.lanczos(alpha.real, beta, loss, residual)
+
+    def raw_push(self) -> Callable[[Array, Array, float], Array | None] | None:
+        """Once the first steps have been checked for symmetry, all that a step needs of its vector."""
+        return None if self._recent else self._gauges[0].raw_push()
+
+    def read_last(self) -> None:
+        """See `LossGauge.read_last`."""
+        record = self._recorder.record
+        if record.steps and 0 < record.value(record.steps - 1, "beta") < math.inf:
+            self._gauges[record.steps % self._sides].read_last()
 
     def _check_symmetry(
         self, alpha: complex, beta: float, vector: Array, dual: Array, scale: float, kernels: Kernels
@@ -113,10 +139,17 @@ class OnePassFeed:
         self._recorder, self._length = recorder, length
         self._gauge = LossGauge(recorder, length)
         self._tracker: BasisTracker | None = None
+        self._has_vector = False
         # The solver's residual norm is too large by about loss^2 / 2.
         self._doubtful = max(1e-4, 10 * recorder.record.precision.lost)
 
+    def read_last(self) -> None:
+        """See `LossGauge.read_last`."""
+        if self._has_vector:
+            self._gauge.read_last()
+
     def start(self, vectors: Iterable[Array]) -> None:
+        self.read_last()
         self._recorder.restart()
         self._gauge.restart(vectors)
         self._tracker = None
@@ -136,13 +169,15 @@ class OnePassFeed:
         ``deflated`` holds the coefficients on any recycled vectors, which lead the basis.
         """
         recorder = self._recorder
-        loss = nan if vector is None else self._gauge.push(vector, vector, 1.0)
+        beta, loss = float(abs(column[-1])), nan
+        self._has_vector = vector is not None
+        if vector is not None:
+            loss = self._gauge.push(vector, vector, 1.0, (length or abs(column[-2])) / beta if beta else math.inf)
         if loss > self._doubtful and self._tracker is None:
             self._tracker = BasisTracker(Space(), self._length, recorder.record.precision.orthonormal)
         seen = None
         if vector is not None and self._tracker is not None:
             seen = self._tracker.measure(in_double(basis()), in_double(vector)[:, None])
-        beta = float(abs(column[-1]))
         if seen is None or not beta:
             recorder.arnoldi(column, loss, residual, length)
             return

@@ -101,6 +101,24 @@ class Recorder(Guard):
         else:
             self.step(csc, csc, loss=loss, residual=residual, alpha=alpha, beta=beta, flags=flags)
 
+    @property
+    def may_lag(self) -> bool:
+        """Whether nothing needs a step before the run ends or someone reads it."""
+        return self.defers and not self._callbacks and not self._listeners and self.record.warn_above is None
+
+    def lanczos_steps(self, alpha: Array, beta: Array, loss: Array | float, residual: Array) -> None:
+        """Many of `lanczos` at once, for a run that `may_lag`."""
+        length = np.hypot(np.hypot(np.concatenate([[self._previous_beta], beta[:-1]]), alpha), beta)
+        sound, count = length < inf, len(alpha)
+        csc, rows = np.where(sound, length / beta, nan), np.empty((count, STRIDE))
+        widths = np.arange(self.width + 1, self.width + count + 1)
+        for place, column in enumerate(
+            (csc, csc, nan, loss, residual, alpha, beta, self.cycle, widths, NON_FINITE * ~sound)
+        ):
+            rows[:, place] = column
+        self._append(rows.tobytes())
+        self.count, self.width, self._previous_beta = self.count + count, self.width + count, float(beta[-1])
+
     def arnoldi(self, column: Array, loss: float = nan, residual: float = nan, length: float | None = None) -> None:
         """A step from its Hessenberg column, which the record keeps. ``length`` is the vector's norm."""
         entries = column.tolist()
@@ -150,7 +168,8 @@ class Recorder(Guard):
         """Keep the first evidence of a kind. By default it belongs to the step about to be recorded."""
         if sign not in self.record.evidence:
             self.record.evidence[sign] = Evidence(self.count + 1 if step is None else step, float(value))
-            if self.record.purpose != "linear":
+            # A linear solve is judged by its outcome, and a thorough check may find a deeper cause.
+            if self.record.purpose != "linear" and not (self.defers and self.verify is True):
                 self._log_new_verdicts()
 
     def find(self, sign: Sign, value: float = 0.0) -> None:

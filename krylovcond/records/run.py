@@ -2,6 +2,7 @@
 
 import math
 from array import array
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -60,6 +61,7 @@ class Record:
     heads: dict[int, Array] = field(default_factory=dict)
     cosines: list[Array] = field(default_factory=list)  # |V^H V| above the diagonal, in the last cycle
     findings: list[Finding] | None = None  # set once the run is over
+    backlog: Callable[[], None] | None = None  # brings the table up to date, while a hook lets it lag
 
     @property
     def entry(self) -> Solver:
@@ -68,6 +70,8 @@ class Record:
 
     @property
     def steps(self) -> int:
+        if (catch_up := self.backlog) is not None:
+            catch_up()
         return len(self.table) // STRIDE
 
     @property
@@ -83,6 +87,8 @@ class Record:
         return self.evidence[sign].value if sign in self.evidence else math.nan
 
     def column(self, name: str) -> Array:
+        if (catch_up := self.backlog) is not None:
+            catch_up()
         # The slice is a copy: a view would stop the table from growing.
         return np.frombuffer(self.table[OFFSET[name] :: STRIDE], dtype=np.float64)
 

@@ -40,6 +40,7 @@ class Sign(StrEnum):
     LOOSE_RESIDUAL = "loose_residual"  # the largest residual over the largest returned value
     VECTOR_COSINE = "vector_cosine"  # the largest between two returned vectors
     VALUE_CONDITION = "value_condition"  # the worst of a returned value, in the projected matrix
+    VALUE_ERROR = "value_error"  # its estimated error, over the largest returned value
     SEARCH_STEPS = "search_steps"  # the products that the search for a missed value took
     MISSED = "missed"  # the real part of a missed eigenvalue or singular value, or of a bound on it
     MISSED_IMAGINARY = "missed_imaginary"

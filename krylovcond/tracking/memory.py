@@ -1,6 +1,7 @@
 """What is remembered of a cycle's vectors, to measure a new one against them."""
 
 import math
+from collections.abc import Callable
 from itertools import cycle
 from typing import Any, Protocol
 
@@ -9,11 +10,12 @@ import numpy as np
 from ..conditioning.arrays import Array
 from .columns import Columns
 from .kernels import Kernels
+from .thinning import Thinning
 
 # Drawn once from a private generator: the global one is the user's, and MPI ranks must agree.
 _SIGNS = np.random.default_rng(161803).choice([-1.0, 1.0], 4099).tolist()
 _SHORT = 32768  # up to this length, more probes cost next to nothing
-_TINY = 2048
+TINY = 2048  # up to this length, calls cost more than their arithmetic, and wake no BLAS thread
 
 
 class Memory(Protocol):
@@ -27,8 +29,11 @@ class Memory(Protocol):
     def add(self, vector: Array, scale: float = 1.0) -> None:
         """Remember the unit vector ``scale * vector``."""
 
-    def push(self, vector: Array, dual: Array, scale: float = 1.0) -> float:
-        """Return its loss of orthogonality, then remember it. ``dual`` is M times ``vector``."""
+    def push(self, vector: Array, dual: Array, scale: float = 1.0, csc_theta: float = 1.0) -> float:
+        """Return its loss of orthogonality, then remember it. ``dual`` is M times ``vector``.
+
+        ``csc_theta``, even roughly, tells a memory that skips vectors not to skip this one.
+        """
 
     def clear(self) -> None: ...
 
@@ -43,7 +48,7 @@ class Sketch:
         self._sums = np.zeros((sums or (4 if length <= _SHORT else 2), length), dtype)
         self._rows = list(self._sums)
         # The length, if it is real and so short that the calls cost more than the arithmetic.
-        self._tiny = length if length <= _TINY and self._sums.dtype.kind == "f" else 0
+        self._tiny = length if length <= TINY and self._sums.dtype.kind == "f" else 0
         self._targets, self._signs = cycle(self._rows), cycle(_SIGNS)
 
     @property
@@ -53,7 +58,7 @@ class Sketch:
     def add(self, vector: Array, scale: float = 1.0) -> None:
         self._kernels.add(next(self._targets), next(self._signs) * scale, vector)
 
-    def push(self, vector: Array, dual: Array, scale: float = 1.0) -> float:
+    def push(self, vector: Array, dual: Array, scale: float = 1.0, csc_theta: float = 1.0) -> float:
         if self._tiny and vector.dtype is dual.dtype is self._sums.dtype:
             products = self._sums.dot(dual).tolist()
             self._kernels.axpy(vector, next(self._targets), self._tiny, next(self._signs) * scale)
@@ -61,8 +66,55 @@ class Sketch:
         target, factor = next(self._targets), next(self._signs) * scale
         return scale * math.hypot(*map(abs, self._kernels.dots_then_add(self._rows, dual, target, factor, vector)))
 
+    def raw_push(self) -> Callable[[Array, Array, float], Array]:
+        """A `push` for short vectors of the sketch's dtype. It gives the unscaled products, and no NumPy warning."""
+        gemv, axpy, sums, targets, signs = (
+            self._kernels.gemv,
+            self._kernels.axpy,
+            self.matrix,
+            self._targets,
+            self._signs,
+        )
+        length = len(sums)
+
+        def push(vector: Array, dual: Array, scale: float) -> Array:
+            products: Array = gemv(1.0, sums, dual, 0.0, None, 0, 1, 0, 1, 2)  # trans=2; keywords are slow
+            axpy(vector, next(targets), length, next(signs) * scale)
+            return products
+
+        return push
+
     def clear(self) -> None:
         self._sums.fill(0)
+
+
+class ThinnedSketch(Sketch):
+    """It takes only some vectors, each standing for those skipped before it. A skipped one's loss is NaN."""
+
+    def __init__(self, length: int, dtype: Any, lost: float) -> None:
+        super().__init__(length, dtype)
+        self._thinning = Thinning(lost)
+        self._skipped: tuple[Array, float] | None = None
+
+    def push(self, vector: Array, dual: Array, scale: float = 1.0, csc_theta: float = 1.0) -> float:
+        weight = self._thinning.weight(csc_theta)
+        self._skipped = None if weight else (dual, scale)
+        if not weight:
+            return math.nan
+        loss = super().push(vector, dual, scale * weight) / weight
+        self._thinning.saw(loss)
+        return loss
+
+    def read_skipped(self) -> float | None:
+        """The loss of the vector last pushed, if it was skipped. It must not have changed since."""
+        if self._skipped is None:
+            return None
+        (dual, scale), self._skipped = self._skipped, None
+        return scale * math.hypot(*(abs(self._kernels.dot(row, dual)) for row in self._rows))
+
+    def clear(self) -> None:
+        self._thinning.restart()
+        super().clear()
 
 
 class Copies:
@@ -82,7 +134,7 @@ class Copies:
     def add(self, vector: Array, scale: float = 1.0) -> None:
         self._columns.append(scale * vector)
 
-    def push(self, vector: Array, dual: Array, scale: float = 1.0) -> float:
+    def push(self, vector: Array, dual: Array, scale: float = 1.0, csc_theta: float = 1.0) -> float:
         self.cosines = (scale * dual.conj()) @ self.matrix if self._columns.count else np.zeros(0)
         self.add(vector, scale)
         return float(np.linalg.norm(self.cosines))

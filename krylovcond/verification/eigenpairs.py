@@ -6,29 +6,27 @@ import numpy as np
 import scipy.linalg
 
 from ..conditioning.arrays import Array
+from .krylov_schur import KrylovSchur
+from .operands import Operand
+from .ranking import merit
 from .vectors import Apply, Vectors
 
 _DENSE_UP_TO = 100
 
 
-def _by_parts(apply: Apply, vector: Array, vectors: Vectors) -> list[Array]:
-    """The product with a complex vector, as its real and imaginary parts if the operator is real."""
-    if vectors.dtype.kind == "c":
-        return [apply(vector.astype(complex))]
-    parts = (vector.real, vector.imag) if np.iscomplexobj(vector) else (vector,)
-    return [apply(np.array(part, float)) for part in parts]
+def _joined(apply: Apply, vector: Array, vectors: Vectors) -> Array:
+    """The product with a vector that may be complex where the operator is real."""
+    if vectors.dtype.kind == "c" or not np.iscomplexobj(vector):
+        return apply(vector.astype(vectors.dtype))
+    return apply(vector.real.astype(float)) + 1j * apply(vector.imag.astype(float))
 
 
 def residual_norm(A: Apply, M: Apply | None, value: complex, vector: Array, vectors: Vectors) -> float:
     """``||A x - value M x|| / ||x||``."""
     whole = Vectors(vectors.length, np.iscomplexobj(vector) or vectors.dtype.kind == "c", vectors.comm)
-
-    def product(apply: Apply) -> Array:
-        real, *imaginary = _by_parts(apply, vector, vectors)
-        return real + 1j * imaginary[0] if imaginary else real
-
-    weighted = vector.astype(whole.dtype) if M is None else product(M)
-    return whole.norm(product(A) - value * weighted) / (whole.norm(vector) or math.nan)
+    vector = vector.astype(whole.dtype)
+    weighted = vector if M is None else _joined(M, vector, vectors)
+    return whole.norm(_joined(A, vector, vectors) - value * weighted) / (whole.norm(vector) or math.nan)
 
 
 def largest_cosine(columns: Array, weigh: Apply | None, vectors: Vectors) -> float:
@@ -43,6 +41,26 @@ def eigenvalue_conditions(matrix: Array) -> tuple[Array, Array, Array]:
     """A small matrix's eigenvalues, their condition numbers, and its unit right eigenvectors."""
     values, left, right = scipy.linalg.eig(matrix, left=True, check_finite=False)
     return values, 1 / np.abs(np.sum(left.conj() * right, axis=0)), right
+
+
+def value_error(A: Operand, value: complex, vector: Array, which: str, vectors: Vectors, steps: int) -> float:
+    """How far a value is from its eigenvalue, to first order: ``y^H r / y^H x`` for a left eigenvector y.
+
+    Arnoldi on the adjoint, from x, gives y. Stopped early it leaves y nearer to x, and the estimate too low.
+    """
+    assert A.adjoint is not None
+    adjoint, real = A.adjoint, vectors.dtype.kind == "f"
+    whole = Vectors(vectors.length, True, vectors.comm)
+    residual = _joined(A.apply, vector, vectors) - value * vector
+    size = int(vectors.total(vectors.length))
+    process = KrylovSchur(
+        lambda x: _joined(adjoint, x, vectors), whole, vector, min(20, size), np.finfo(float).eps.item()
+    )
+    for _ in range(steps // 10 + 1):
+        if not (process.extend() and size > 20 and process.restart(lambda z: merit(which, z.conj(), real=real))):
+            break
+    along, off = (whole.gram(process.basis[:, : process.count], x) for x in (vector, residual))
+    return float(abs(np.vdot(along, off)) / np.vdot(along, along).real)
 
 
 def smallest_gain(alpha: Array, beta: Array) -> float:

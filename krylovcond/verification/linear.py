@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from .operands import Operand, OperatorFailed
 from .vectors import Apply, Vectors
 
 Done = Callable[[Array, float], bool]  # of a vector, and the norm of the adjoint's product with it
+_DENSE_UP_TO = 300
 _PROBES = 12
 _MOST_INNER_STEPS = 300
 _PROMISING = 1e-2  # a vector that the matrix shrinks less than this is no start for a null vector
@@ -22,7 +24,8 @@ def column_norms(A: Operand, images: Vectors) -> Array:
         return A.entries.column_norms
     assert A.adjoint is not None
     variance = (2 if images.dtype.kind == "c" else 1) / 3  # of a random vector's entries
-    norms: Array = np.sqrt(sum(np.abs(A.adjoint(images.random())) ** 2 for _ in range(_PROBES)) / _PROBES / variance)
+    lengths = reduce(np.hypot, (np.abs(A.adjoint(images.random())) for _ in range(_PROBES)))
+    norms: Array = lengths / math.sqrt(_PROBES * variance)
     return norms
 
 
@@ -78,6 +81,9 @@ def find_null_vector(
     ones = np.ones(vectors.length, vectors.dtype)
     if defect(ones) <= limit:
         return found(ones, True)
+    if guesses and A.entries is not None and size <= _DENSE_UP_TO:
+        z = _outside_the_range(A.entries.dense() * scales, b, limit)
+        return found(z, False) if z.any() else None
 
     def done(z: Array, image_norm: float) -> bool:
         length = vectors.norm(z)
@@ -93,6 +99,18 @@ def find_null_vector(
         if defect(z) <= limit:
             return found(z, False)
     return None
+
+
+def _outside_the_range(matrix: Array, b: Array, limit: float) -> Array:
+    """The part of b outside the numerical range. Scaling the rows keeps one that is merely small from counting."""
+    norms = np.linalg.norm(matrix, axis=1)
+    scales = 1 / np.where(norms > 0, norms, 1.0)
+    if not np.isfinite(scaled := scales[:, None] * matrix).all():
+        return np.zeros_like(b)
+    left, values, _ = np.linalg.svd(scaled)
+    null = np.linalg.qr(scales[:, None] * left[:, values <= limit * values[0]])[0]
+    outside: Array = null @ (null.conj().T @ b)
+    return outside
 
 
 def _shrink_hermitian(apply: Apply, z: Array, vectors: Vectors, steps: int, done: Done) -> Array:

@@ -2,13 +2,15 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal, schur
+from scipy.linalg import eigh_tridiagonal
 
 from ..conditioning.arrays import Array
 from .eigenpairs import eigenvalue_conditions, smallest_gain
+from .krylov_schur import KrylovSchur
 from .ranking import merit
 from .vectors import Apply, Vectors
 
@@ -140,19 +142,16 @@ class Search:
         return end if lead > 0 else None
 
     def _arnoldi(self, allowed: int, room: int) -> Miss | None:
-        """Krylov-Schur. A Ritz value of a non-normal operator proves nothing until its residual is tiny."""
-        width = min(room, max(20, len(self._values)))
-        basis = np.zeros((self.vectors.length, width + 1), self.vectors.dtype, order="F")
-        projected = np.zeros((width + 1, width), self.vectors.dtype)
-        start, kept, in_sight = self._start(), 0, False
-        basis[:, 0] = start / self.vectors.norm(start)
+        """A Ritz value of a non-normal operator proves nothing until its residual is tiny."""
+        width, in_sight = min(room, max(20, len(self._values))), False
+        process = KrylovSchur(self._product, self.vectors, self._start(), width, self.eps)
         while self.steps < allowed * (_SETTLING if in_sight else 1):
-            count = self._extend(basis, projected, kept)
-            square, last_row = projected[:count, :count], projected[count, :count]
+            more = process.extend(self._outside) and width < room
+            projected = process.projected[: process.count + 1, : process.count]
             if not np.isfinite(projected).all():
                 return None
-            values, conditions, right = eigenvalue_conditions(square)
-            scale, residuals = float(np.abs(projected).max()), np.abs(last_row @ right)
+            values, conditions, right = eigenvalue_conditions(projected[:-1])
+            scale, residuals = float(np.abs(projected).max()), np.abs(projected[-1] @ right)
             excess = self._excess(self.which, values, scale)
             errors = conditions * (residuals + self.eps * scale + (self._coupling or 0.0))
             proved = (excess > 10 * errors) & (residuals <= self.eps**0.6 * scale)
@@ -160,43 +159,6 @@ class Search:
                 best = int(np.where(proved, excess, -np.inf).argmax())
                 return Miss(complex(values[best]), float(errors[best]))
             in_sight = bool((excess > residuals).any())
-            kept = self._restart(basis, projected, values) if count == width < room else 0
-            if not kept:
+            if not (more and process.restart(partial(merit, self.which, real=self._real))):
                 break
         return None
-
-    def _extend(self, basis: Array, projected: Array, first: int) -> int:
-        """Fill the basis, in the 2-norm, and return its width: less than there is room for after a breakdown."""
-        for j in range(first, projected.shape[1]):
-            residual = self._product(basis[:, j])
-            for _ in range(2):
-                coefficients = self.vectors.gram(basis[:, : j + 1], residual)
-                residual = self._outside(residual - basis[:, : j + 1] @ coefficients)
-                projected[: j + 1, j] += coefficients
-            beta = projected[j + 1, j] = self.vectors.norm(residual)
-            if not beta > 100 * self.eps * np.abs(projected[:, j]).max():
-                return j + 1
-            basis[:, j + 1] = residual / beta
-        return int(projected.shape[1])
-
-    def _restart(self, basis: Array, projected: Array, values: Array) -> int:
-        """Keep about the more wanted half, and say how many vectors that is; 0 if no such half stands apart."""
-        width, merits = projected.shape[1], np.sort(merit(self.which, values, real=self._real))
-        middle = slice(width // 3, 2 * width // 3 + 1)
-        split = middle.start + int(np.diff(merits[middle]).argmax())
-        cut = (merits[split] + merits[split + 1]) / 2
-
-        def keeps(real: complex, imaginary: float = 0.0) -> bool:
-            return bool(merit(self.which, np.array(real + 1j * imaginary), real=self._real) > cut)
-
-        try:
-            triangle, rotation, kept = schur(projected[:-1], sort=keeps, check_finite=False)
-        except np.linalg.LinAlgError:
-            return 0
-        if not 0 < kept < width:
-            return 0
-        last_row = projected[-1] @ rotation[:, :kept]
-        basis[:, :kept], basis[:, kept] = basis[:, :-1] @ rotation[:, :kept], basis[:, -1]
-        projected[:] = 0
-        projected[:kept, :kept], projected[kept, :kept] = triangle[:kept, :kept], last_row
-        return int(kept)

@@ -60,9 +60,20 @@ class Entries:
     @cached_property
     def column_norms(self) -> Array:
         if self._dense:
-            return np.concatenate([np.linalg.norm(in_double(block), axis=1) for block in _row_blocks(self._matrix.T)])
+            return np.concatenate([_row_norms(in_double(block)) for block in _row_blocks(self._matrix.T)])
         rows = self._magnitudes
-        return np.sqrt(np.bincount(rows.indices, rows.data**2, rows.shape[1]))
+        unit = rows.data.max(initial=0.0) or 1.0
+        norms: Array = unit * np.sqrt(np.bincount(rows.indices, (rows.data / unit) ** 2, rows.shape[1]))
+        return norms
+
+    def dense(self) -> Array:
+        return in_double(self._matrix if isinstance(self._matrix, np.ndarray) else self._matrix.toarray())
+
+
+def _row_norms(block: Array) -> Array:
+    unit = np.abs(block).max(initial=0.0) or 1.0  # or the squares could overflow
+    norms: Array = unit * np.linalg.norm(block / unit, axis=1)
+    return norms
 
 
 def _row_blocks(matrix: Array) -> list[Array]:

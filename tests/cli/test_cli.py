@@ -254,3 +254,8 @@ def test_bad_input_is_one_line_and_status_2(shape, options, text, saved, capsys)
     (line,) = capsys.readouterr().err.splitlines()
     assert text in line
     assert line.isprintable()
+
+
+def test_an_unknown_argument_is_echoed_as_text():
+    done = command("check", "a", "\x1b[2J")
+    assert (done.returncode, "\x1b" in done.stderr, "\\x1b[2J" in done.stderr) == (2, False, True)

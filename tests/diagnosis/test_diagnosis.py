@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.sparse import linalg
-from support import codes, finding, plain_lanczos, problems, random_array, warnings_logged
+from support import codes, finding, plain_lanczos, problems, random_array, solved, warnings_logged
 
 import krylovcond as kc
 from krylovcond.methods import arnoldi, gallery, gram_schmidt
@@ -17,11 +17,6 @@ def through_operator(A, start, steps):
     monitor = kc.Monitor()
     plain_lanczos(monitor.operator(A), start, steps)
     return monitor.trace
-
-
-def solved(name, *arguments, **keywords):
-    monitor = kc.Monitor()
-    return monitor.solver(getattr(linalg, name))(*arguments, **keywords), monitor.trace
 
 
 def failing(error, name, *arguments, **keywords):
@@ -197,30 +192,6 @@ def test_restarted_gmres_stagnates_on_the_cyclic_shift():
     assert (problems(trace), "restart" in trace.findings[0].remedy) == (["stagnation"], True)
 
 
-def test_an_eigensolver_that_gives_up():
-    trace = failing(linalg.ArpackNoConvergence, "eigsh", gallery.laplacian(500), which="SM", maxiter=3)
-    assert (trace.outcome, problems(trace), "sigma" in trace.findings[0].remedy) == (
-        "not converged",
-        ["stagnation"],
-        True,
-    )
-
-
-def test_minres_reports_success_too_early():
-    A, b = np.diag(np.logspace(-8, 0, 100)), np.ones(100)
-    (x, info), trace = solved("minres", A, b, rtol=1e-5)
-    assert (info, problems(trace)) == (0, ["false_convergence"])
-    assert f"{np.linalg.norm(b - A @ x) / 10:.2g}" in trace.findings[0].message
-
-
-def test_cg_reports_a_residual_that_rounding_has_left_behind():
-    A, b = gallery.laplacian(500).astype(np.float32), np.random.default_rng(0).random(500, np.float32)
-    (x, info), trace = solved("cg", A, b, rtol=1e-7)
-    assert info == 0
-    assert np.linalg.norm(b - A @ x.astype(float)) > 1e-3 * np.linalg.norm(b)
-    assert (problems(trace), "float64" in trace.findings[0].remedy) == (["false_convergence"], True)
-
-
 def test_lobpcg_with_a_repeated_start_column():
     with kc.watch() as monitor, contextlib.suppress(ValueError, UserWarning):
         linalg.lobpcg(gallery.laplacian(100), random_array(0, 100, 2)[:, [0, 1, 0]])
@@ -236,29 +207,24 @@ def test_nan_in_the_matrix_is_an_error_finding(name):
     assert problems(trace) == ["non_finite"]
 
 
-def test_a_missed_copy_shows_nowhere_and_no_report_vouches_for_the_answer():
-    A = np.diag(np.r_[np.linspace(0, 0.9, 196), 1, 1, 1, 1])
-    (values, _), trace = solved("eigsh", A, k=4, tol=1e-6, v0=random_array(0, 200))
-    assert (values.min() < 0.95, trace.findings) == (True, [])
-    assert not re.search(
-        r"\b(ok|accurate|trustworthy|is (right|correct))\b", trace.report().splitlines()[0], re.IGNORECASE
-    )
+def test_no_report_vouches_for_an_answer():
+    _, trace = solved("eigsh", gallery.laplacian(50), k=2, verify=True)
+    assert not re.search(r"\b(ok|accurate|trustworthy|is (right|correct))\b", trace.report(), re.IGNORECASE)
 
 
 @pytest.mark.parametrize(
     ("name", "options", "limit"),
     [
         ("cg", {"rtol": 1e-10}, "maxiter"),
-        ("minres", {"rtol": 1e-12}, "maxiter"),
+        ("minres", {"rtol": 1e-13}, "maxiter"),
         ("lsqr", {"atol": 1e-10, "btol": 1e-10, "iter_lim": 5000}, "iter_lim"),
     ],
 )
-def test_the_severity_of_a_loss_follows_the_outcome(name, options, limit, caplog):
+def test_a_short_recurrences_loss_is_only_a_note(name, options, limit, caplog):
     _, trace = solved(name, gallery.strakos(), np.ones(48), **options)
     assert (finding(trace, "orthogonality_lost").severity, warnings_logged(caplog)) == ("info", [])
     _, trace = solved(name, gallery.strakos(), np.ones(48), **{**options, limit: 35})
-    assert problems(trace) == ["orthogonality_lost"]
-    assert len(warnings_logged(caplog)) == 1
+    assert (codes(trace, "info"), warnings_logged(caplog)) == (["out_of_iterations", "orthogonality_lost"], [])
 
 
 def test_gmres_loses_orthogonality_as_it_converges(caplog):

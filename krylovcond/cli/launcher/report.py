@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 from collections import Counter
 from contextlib import closing
 
@@ -34,7 +35,7 @@ def report(plan: Plan, watcher: Watcher | None) -> str | None:
             say(plan, f"krylovcond: error: {plan.html!a}: {error.strerror}")
     if not records and not dropped:
         return None
-    text = report_runs(records, dropped)
+    text = _with_flag(report_runs(records, dropped))
     if (processes := len({(record.rank, record.process) for record in records})) > 1:
         text += f"\n\nThe runs come from {processes} processes."
     return _coloured(text)
@@ -43,7 +44,7 @@ def report(plan: Plan, watcher: Watcher | None) -> str | None:
 def _write_page(plan: Plan, records: list[Record], dropped: Counter[Site]) -> None:
     from ...report.page import html_page
 
-    page = html_page(records, dropped, plan.title).encode()
+    page = _with_flag(html_page(records, dropped, plan.title)).encode()
     if is_pipe(plan.html):  # which must not keep the program from ending
         with closing(Pipe(open_pipe(plan.html))) as pipe:
             pipe.append(lambda anew: [page])
@@ -58,3 +59,8 @@ def _coloured(text: str) -> str:
 
     print_report(text, page := Page())
     return page.getvalue().removesuffix("\n")
+
+
+def _with_flag(report: str) -> str:
+    """Under `run` there is no call to pass a keyword to."""
+    return re.sub(r"(?<=pass)(\s+)verify=True", r"\1--verify", report)

@@ -14,6 +14,7 @@ from .forwarding import forwarding_code
 # Runs one watched call: (function, observers, args, keywords). It reaches the function's own code through
 # `unredirected` or `private_copy`.
 Handler = Callable[[FunctionType, Sequence[Observer], tuple[Any, ...], dict[str, Any]], Any]
+_UNCOMPILED = "_torchdynamo_disable"
 
 
 class Redirection:
@@ -36,7 +37,19 @@ class Redirection:
         if own_code(self._function) is not self._own:  # as IPython's autoreload leaves it
             self._prepare()
         self._function.__code__ = self._forwarding
+        self.hide_from_compiler()
+
+    def hide_from_compiler(self) -> None:
+        """torch.compile fails on the forwarder, so have it call the function and compile nothing below."""
+        frames: Any = sys.modules.get("torch")
+        for name in ("_C", "_dynamo", "eval_frame"):
+            frames = getattr(frames, name, None)
+        if hasattr(frames, "set_code_exec_strategy"):
+            vars(self._function)[_UNCOMPILED] = True
+            skip = frames._FrameAction.SKIP
+            frames.set_code_exec_strategy(self._forwarding, frames._FrameExecStrategy(skip, skip))
 
     def disarm(self) -> None:
+        vars(self._function).pop(_UNCOMPILED, None)
         if forwarded(self._function.__code__) is not None:
             self._function.__code__ = own_code(self._function)

@@ -16,7 +16,7 @@ from ..insides.copying import PrivateModule
 from ..insides.redirection import Redirection
 from ..insides.routine import Routine, Variables
 from ..insides.trial import expect
-from .linear_operator_tap import ClosureTap, Uncompiled, tensor
+from .linear_operator_tap import ClosureTap, tensor
 from .operands import applied
 from .tap import KNOWN, START, Attempt, callers, expect_known, module_of, redirect, unheard
 from .torch_batch import BatchFeed, BatchMemory, numbers, widened
@@ -120,4 +120,4 @@ class CgTap(ClosureTap):
 
 @cache
 def redirections() -> list[Redirection]:
-    return redirect("linear_operator.utils", {"linear_cg": CgTap}, Uncompiled)
+    return redirect("linear_operator.utils", {"linear_cg": CgTap})

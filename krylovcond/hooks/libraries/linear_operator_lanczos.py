@@ -10,7 +10,7 @@ import numpy as np
 from ...records import NON_FINITE, Sign
 from ..insides.redirection import Redirection
 from ..insides.routine import Routine
-from .linear_operator_tap import ClosureTap, Uncompiled, tensor
+from .linear_operator_tap import ClosureTap, tensor
 from .tap import KNOWN, START, Attempt, expect_known, redirect, unheard
 from .torch_batch import BatchFeed, losses, numbers
 
@@ -67,4 +67,4 @@ class LanczosTap(ClosureTap):
 
 @cache
 def redirections() -> list[Redirection]:
-    return redirect("linear_operator.utils.lanczos", {"lanczos_tridiag": LanczosTap}, Uncompiled)
+    return redirect("linear_operator.utils.lanczos", {"lanczos_tridiag": LanczosTap})

@@ -5,7 +5,6 @@ from types import FrameType
 from typing import Any
 
 from ..insides.copying import PrivateModule
-from ..insides.redirection import Redirection
 from ..insides.routine import Routine
 from .tap import LibraryTap
 
@@ -36,22 +35,6 @@ class ClosureTap(LibraryTap):
 
     def read(self, frame: FrameType) -> None:
         raise NotImplementedError
-
-
-class Uncompiled(Redirection):
-    """torch.compile fails on a redirected function's code, so have it call the function and compile nothing below."""
-
-    def arm(self) -> None:
-        super().arm()
-        vars(self._function)["_torchdynamo_disable"] = True
-        frames = sys.modules["torch"]._C._dynamo.eval_frame
-        if hasattr(frames, "set_code_exec_strategy"):  # older releases lack it
-            skip = frames._FrameAction.SKIP
-            frames.set_code_exec_strategy(self._function.__code__, frames._FrameExecStrategy(skip, skip))
-
-    def disarm(self) -> None:
-        vars(self._function).pop("_torchdynamo_disable", None)
-        super().disarm()
 
 
 def tensor(array: Any) -> Any:

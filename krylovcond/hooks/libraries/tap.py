@@ -90,7 +90,7 @@ def module_of(frame: FrameType) -> str:
     return str(frame.f_globals.get("__name__"))
 
 
-def redirect(module: str, taps: dict[str, type[LibraryTap]], way: type[Redirection] = Redirection) -> list[Redirection]:
+def redirect(module: str, taps: dict[str, type[LibraryTap]]) -> list[Redirection]:
     """``taps`` are by the name of a function, or of a class and its method, in a module that has been imported."""
     found = []
     for name, kind in taps.items():
@@ -98,7 +98,7 @@ def redirect(module: str, taps: dict[str, type[LibraryTap]], way: type[Redirecti
         for part in name.split("."):
             function = vars(function).get(part) if function is not None else None
         if type(function) is FunctionType:
-            found.append(way(function, _Handler(kind)))
+            found.append(Redirection(function, _Handler(kind)))
         else:
             logger.warning("krylovcond: not_monitored: %s has no plain function %s, so watch skips it", module, name)
     return found

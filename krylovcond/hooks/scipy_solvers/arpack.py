@@ -228,7 +228,7 @@ class ArpackTap(EigenTap):
             ):
                 self.describe_from_arguments()
                 recorder.find(Sign.SINGULAR_SHIFT)
-                if not self.opaque_arguments():
+                if not self.opaque_arguments:
                     vectors = Vectors(recorder.record.size or 0, "complex" in recorder.record.dtype)
                     note_size(Permit(recorder), vectors, self.operand("A"), self._mass())
         elif isinstance(error, ArpackNoConvergence):
@@ -267,7 +267,7 @@ class ArpackTap(EigenTap):
             if self._extract is None or self._hopeless:
                 return None
             others, columns = self._extract()
-            return matched(values, others if np.iscomplexobj(values) else others.real, columns)
+            return matched(values, others if np.iscomplexobj(values) else others.real, columns, self.recorder.record)
 
         return values, extract if returned is None else lambda: returned
 

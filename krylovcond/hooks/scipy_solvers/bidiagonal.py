@@ -86,6 +86,8 @@ class LsqrTap(LinearTap):
     def catch_up(self, result: Any) -> None:
         if self._pending is not None:
             self._read(None, None)
+        if self._feed is not None:
+            self._feed.read_last()
         settings, find = self.recorder.record.settings, self.recorder.find
         settings.atol, settings.btol = float(self.arguments["atol"]), float(self.arguments["btol"])
         settings.calc_var = bool(self.arguments.get("calc_var")) or None

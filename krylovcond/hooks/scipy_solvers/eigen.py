@@ -8,6 +8,7 @@ import numpy as np
 from ...conditioning.arrays import Array, in_double
 from ...recording.checks.eigen import Eigenproblem, check_eigenpairs, check_operands
 from ...recording.checks.permit import Permit
+from ...records import Record
 from ...verification.operands import Operand
 from ...verification.vectors import Vectors
 from .internals import pairs_of, triplets_of
@@ -35,7 +36,7 @@ class EigenTap(ScipyTap):
         if not record.steps or record.size is None or self.recorder.verify is False:
             return
         vectors = Vectors(record.size, "complex" in record.dtype)
-        with permit.checking(self.opaque_arguments()):
+        with permit.checking(self.opaque_arguments):
             problem = self._singular_problem(permit, vectors) if record.entry.adjoint else self.problem(vectors)
             if result is None or record.outcome != "converged":
                 check_operands(permit, problem)
@@ -88,13 +89,21 @@ class EigenTap(ScipyTap):
             check_eigenpairs(permit, problem, squares, lambda: None)
 
 
-def matched(values: Array, others: Array, columns: Array) -> Array | None:
-    """The columns, which belong to ``others``, in the order of ``values``, which are the same numbers."""
-    if len(others) != len(values):
-        return None
-    ordered = np.empty_like(columns)
-    ordered[:, np.argsort(values)] = columns[:, np.argsort(others)]
-    return ordered
+def matched(values: Array, others: Array, columns: Array, record: Record) -> Array | None:
+    """The columns, which belong to ``others``, in the order of ``values``; None unless those are the same numbers.
+
+    Where k parts a conjugate pair of a real matrix, two extractions may keep different halves.
+    """
+    count, free, chosen = len(others), np.ones(len(others), bool), []
+    for value in values:
+        mirrored = np.abs(others.conj() - value) if "complex" not in record.dtype else np.full(count, np.inf)
+        distances = np.where([free, free], [np.abs(others - value), mirrored], np.inf)
+        if not distances.min(initial=np.inf) <= record.precision.lost * np.abs(values).max():
+            return None
+        conjugate, index = divmod(int(distances.argmin()), count)
+        free[index] = False
+        chosen.append(columns[:, index].conj() if conjugate else columns[:, index])
+    return np.column_stack(chosen)
 
 
 def spectral_transform(sigma: complex, mode: str, part: str | None) -> tuple[Transform, Transform]:

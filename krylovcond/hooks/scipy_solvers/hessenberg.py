@@ -25,6 +25,7 @@ from .internals import (
     LGMRES,
     residual_share,
     sine_of,
+    status_of,
 )
 from .linear import LinearTap
 
@@ -37,6 +38,11 @@ class _OnePassTap(LinearTap):
             self.describe(len(vector), vector.dtype)
             self._feed = OnePassFeed(self.recorder, len(vector))
         return self._feed
+
+    def conclude(self, result: Any) -> None:
+        if self._feed is not None:
+            self._feed.read_last()
+        super().conclude(result)
 
 
 class GmresTap(_OnePassTap):
@@ -88,10 +94,12 @@ class GmresTap(_OnePassTap):
 
     def catch_up(self, result: Any) -> None:
         if self.frame is not None and self.recorder.count:
-            _, b_norm, residual, _ = GMRES_ENDS.end(self.frame)
+            _, b_norm, residual, _, broke_down = GMRES_ENDS.end(self.frame)
+            if broke_down and status_of(result):  # its status then names the limit, which it never reached
+                self.recorder.find(Sign.SOLVER_BREAKDOWN)
             # It has just computed b - A x, but in the working precision.
             exact = self.recorder.verify is not False and (
-                self.recorder.record.precision.eps < 1e-15 or self.opaque_arguments()
+                self.recorder.record.precision.eps < 1e-15 or self.opaque_arguments
             )
             self.recorder.find(Sign.TRUE_RESIDUAL if exact else Sign.RELATIVE_RESIDUAL, residual / b_norm)
 

@@ -35,7 +35,7 @@ LSQR = Routine("lsqr", "aslinearoperator", step="u beta v alfa rnorm", end="x")
 LSMR = Routine("lsmr", "aslinearoperator", step="u beta v alpha normr", end="x")
 
 GMRES = Routine("gmres", "get_lapack_funcs", step="col h0 h1 h givens v S breakdown", end="x v S")
-GMRES_ENDS = Routine("gmres", end="Mb_nrm2 bnrm2 rnorm av")
+GMRES_ENDS = Routine("gmres", end="Mb_nrm2 bnrm2 rnorm av breakdown")
 LGMRES = Routine("lgmres", "_fgmres", step="inner_res_0 r_norm b_norm", end="x")
 GCROTMK = Routine("gcrotmk", "_fgmres", step="beta beta b_norm", end="x")
 UNORTHOGONAL = {

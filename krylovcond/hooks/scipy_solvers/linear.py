@@ -9,6 +9,7 @@ import numpy as np
 
 from ...conditioning.arrays import Array, in_double
 from ...diagnosis.answer import achieved
+from ...diagnosis.projected import THREE_TERM
 from ...recording.checks.linear import check_linear
 from ...recording.checks.permit import Permit
 from ...records import NON_FINITE, Sign
@@ -20,22 +21,19 @@ from .internals import UNORTHOGONAL, solution_of, status_of
 from .tap import LONG_VECTOR, ScipyTap
 
 nan = math.nan
-_ITS_PART = 0.999  # an inner solve has done its part if it left a better x than zero
 
 
 class LinearTap(ScipyTap):
     def check(self, result: Any) -> None:
         record, permit = self.recorder.record, Permit(self.recorder)
-        with permit.checking(self.opaque_arguments()):
+        with permit.checking(self.opaque_arguments):
             self.check_solution(
                 permit, in_double(np.ravel(self.arguments["b"])), in_double(np.ravel(solution_of(result)))
             )
         capped_on_purpose = record.settings.inner or (record.settings.capped and record.settings.library_call)
-        if (
-            record.outcome == "not converged"
-            and capped_on_purpose
-            and (achieved(record) < _ITS_PART or record.entry.adjoint)
-        ):
+        # The error of CG falls even where its residual rises, and a least squares residual need not fall at all.
+        did_its_part = achieved(record) < (math.inf if record.method in THREE_TERM else 1)
+        if record.outcome == "not converged" and capped_on_purpose and did_its_part:
             record.outcome, record.settings.inner = "finished", True
 
     def check_solution(self, permit: Permit, b: Array, x: Array) -> None:

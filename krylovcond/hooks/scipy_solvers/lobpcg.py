@@ -107,11 +107,12 @@ class LobpcgTap(EigenTap):
         values = triplets_of(result)[1] ** 2 if record.entry.adjoint else pairs_of(result)[0]
         worst, largest = float(np.max(np.abs(norms))), float(np.abs(values).max())
         record.settings.reference = float(tolerance)
+        x, weighted, *_, weigh = LOBPCG.step(self.frame)
+        self.describe(len(x), x.dtype)  # a real start block turns complex with a complex matrix
         find(Sign.CONVERGED_PAIRS, int(np.sum(np.abs(norms) <= 2 * tolerance)))
         if self.recorder.verify is False:
             return
         # The vectors have norm 1 in B's inner product, so B x sets the units of a residual.
-        _, weighted, *_, weigh = LOBPCG.step(self.frame)
         unit = 1.0 if weigh is None else float(np.linalg.norm(np.asarray(weighted), axis=0).max())
         gain = max(largest * unit, float(np.fmax.reduce(record.column("residual"), initial=worst)))
         find(Sign.OPERATOR_GAIN, gain)

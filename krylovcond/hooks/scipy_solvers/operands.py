@@ -34,10 +34,13 @@ def guarded(name: str, function: Callable[[Array], Any], dtype: str) -> Apply:
 
     def apply(vector: Array) -> Array:
         try:
-            return in_double(np.array(function(vector.astype(dtype))).ravel())
+            product = in_double(np.array(function(vector.astype(dtype))).ravel())
         except Exception as error:
             pass_on_if_theirs(error)
             raise OperatorFailed(f"{name} raised {type(error).__name__}: {error}") from error
+        if np.iscomplexobj(product) and "complex" not in dtype:
+            raise OperatorFailed(f"{name} gives complex products, where the solver works in {dtype}")
+        return product
 
     return apply
 
@@ -45,7 +48,10 @@ def guarded(name: str, function: Callable[[Array], Any], dtype: str) -> Apply:
 def operand(name: str, given: Any, dtype: str, *, adjoint: bool = False, by_blocks: bool = False) -> Operand:
     """It calls nothing yet. An operator's ``adjoint`` is used only if the solver used it, since it may have none."""
     if (matrix := plain_matrix(given)) is not None:
-        return Entries(matrix).operand(name)
+        exact = Entries(matrix).operand(name)
+        if matrix.dtype.kind == "c" and "complex" not in dtype:
+            exact.apply = guarded(name, exact.apply, dtype)
+        return exact
 
     def product(vector: Array) -> Any:
         if by_blocks:

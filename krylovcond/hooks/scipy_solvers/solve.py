@@ -62,7 +62,7 @@ def solve(
         tap.keep_settings()
         tap.note_call(by_name(function, (), {}))
         copy, tapped_keywords = _tapped(function, tap, engine, dict(keywords))
-        key = own_code(inspect.unwrap(function)), engine
+        key = function, own_code(inspect.unwrap(function)), engine
         if (engine or name != SVDS.name) and (reason := objection(key, partial(_trial, function, engine))):
             raise UnexpectedInsides(reason)
     except Exception as error:

@@ -4,15 +4,21 @@ import sys
 from collections.abc import Callable
 from functools import partial
 from math import inf, nan, sqrt
+from operator import itemgetter
 from types import FrameType
 from typing import Any
 
 import numpy as np
 
 from ...conditioning.arrays import Array, in_double
-from ...recording.feeds import ThreeTermFeed
+from ...recording.backlog import CgBacklog
+from ...recording.checks.permit import Permit
+from ...recording.feeds import SYMMETRY_STEPS, ThreeTermFeed
+from ...recording.guard import pass_on_if_theirs
+from ...recording.lifecycle import Conclusion
 from ...records import NON_FINITE, Sign
 from ...tracking.kernels import Kernels
+from ...tracking.memory import TINY
 from ...verification.operands import Operand
 from ..insides.copying import PrivateModule
 from ..insides.routine import drop_snapshot
@@ -27,6 +33,7 @@ class CgTap(LinearTap):
     _feed: ThreeTermFeed
     _number: Callable[[Any], complex] = complex
     _rho = _carried = 0.0
+    _backlog: CgBacklog | None = None
     _begun = _preconditioned = False
 
     def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
@@ -40,8 +47,10 @@ class CgTap(LinearTap):
             self._variables = partial(CG.step.read, self.frame)
             apply, measure = system.operator.matvec, self.recorder.each_step(self._read)
 
+            self._measure = self._with_care = measure
+
             def matvec(vector: Array) -> Any:
-                measure()
+                self._measure()
                 return apply(vector)
 
             self.recorder.measure(self._describe, system.start)
@@ -71,6 +80,38 @@ class CgTap(LinearTap):
         self._rho = rho
         if len(residual) > LONG_VECTOR and self.frame is not None:
             drop_snapshot(self.frame)
+        elif self.recorder.count == SYMMETRY_STEPS and len(residual) <= TINY and self._number is float and rho > 0:
+            self._begin_to_lag()
+
+    def _begin_to_lag(self) -> None:
+        if not self.recorder.may_lag or self.frame is None or (push := self._feed.raw_push()) is None:
+            return
+        backlog = self._backlog = CgBacklog(self.recorder, self._rho, self._carried)
+        frame, read, keep = self.frame, itemgetter(*CG.step.names), backlog.raw.append
+
+        def measure() -> None:
+            try:
+                rho, length, residual, preconditioned = read(frame.f_locals)
+                if 0.0 < (rho := float(rho)) < inf and 0.0 < (length := float(length)) < inf:
+                    keep((rho, length, push(preconditioned, residual, rho**-0.5)))
+                    return
+            except Exception as error:  # the careful way meets it again, under the guard
+                pass_on_if_theirs(error)
+            self.recorder.attempt(self._stop_lagging)
+            self._measure()
+
+        self._measure = measure
+
+    def _stop_lagging(self) -> None:
+        backlog, self._backlog = self._backlog, None
+        if backlog is not None:
+            self._measure = self._with_care
+            backlog.close()
+            self._rho, self._carried = backlog.rho, backlog.carried
+
+    def outcome_of(self, error: BaseException | None) -> Conclusion:
+        self.recorder.attempt(self._stop_lagging)
+        return super().outcome_of(error)
 
     def _note_reference(self, rho: float, residual: Array) -> None:
         """The norm of b, carried into the norm in which the residuals are recorded."""
@@ -108,18 +149,25 @@ class CgTap(LinearTap):
             self.recorder.step(nan, nan, flags=NON_FINITE)
 
     def catch_up(self, result: Any) -> None:
+        self._stop_lagging()
         if self._begun and self.frame is not None:
             step_length, residual, direction, image, x, b, tolerance, b_norm, _ = CG.end(self.frame)
             # With a preconditioner the last rho would cost one more application of it.
             known = not self._preconditioned or not residual.any()
             rho = Kernels(len(residual), self.recorder.record.dtype).norm(residual) if known else None
             self._step(complex(step_length), rho and rho * rho, residual, residual)
+            self._feed.read_last()
             self.recorder.record.settings.rtol = float(tolerance / b_norm)
             own = rho if rho is not None else Kernels(len(residual), residual.dtype).norm(residual)
-            if status_of(result) != 0 or Sign.ASYMMETRY in self.recorder.record.evidence:
+            if status_of(result) != 0 or Sign.ASYMMETRY in self.recorder.record.evidence or self._gets_its_product():
                 self.recorder.find(Sign.RELATIVE_RESIDUAL, own / b_norm)
             elif direction.any():
                 self._note_residual_gap(*map(in_double, (direction, image, x, b, residual)))
+
+    def _gets_its_product(self) -> bool:
+        """Whether the check will compute the true residual in any case."""
+        permit, A = Permit(self.recorder), self.matrix()
+        return permit.allows(A) and permit.products(A) >= 1
 
     def _note_residual_gap(self, direction: Array, image: Array, x: Array, b: Array, residual: Array) -> None:
         """The updated residual drifts from b - Ax. As A is Hermitian, p^H (b - Ax) needs no new product."""
@@ -190,6 +238,7 @@ class MinresTap(LinearTap):
                 self.recorder.note(Sign.UNCONJUGATED if unconjugated else Sign.INDEFINITE_INNER, value.real)
 
     def catch_up(self, result: Any) -> None:
-        if steps := self.recorder.count:
+        if self._feed is not None and (steps := self.recorder.count):
+            self._feed.read_last()
             residual = self.recorder.record.value(steps - 1, "residual")
             self.recorder.note(Sign.RELATIVE_RESIDUAL, residual / self._reference, steps)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from types import FrameType
 from typing import Any
 
@@ -91,7 +92,7 @@ class ScipyTap(Tap):
         return np.array(SOLUTION(self.frame)[0]) if linear and self.frame is not None else None
 
     def keep_settings(self) -> None:
-        given = {name: _plain(self.arguments.get(name)) for name in _SETTINGS}
+        given = {name: _plain(value) for name in _SETTINGS if (value := self.arguments.get(name)) is not None}
         self.recorder.record.settings.take({name: value for name, value in given.items() if value is not None})
 
     def note_call(self, defaults: dict[str, Any]) -> None:
@@ -100,7 +101,7 @@ class ScipyTap(Tap):
         settings.capped = settings.limit is not None and arguments.get(limit) != defaults.get(limit)
         settings.library_call, settings.inner = caller()
         settings.inner = settings.inner or (settings.capped and is_nested())
-        settings.opaque = bool(self.opaque_arguments())
+        settings.opaque = bool(self.opaque_arguments)
         settings.start_given = any(arguments.get(name) is not None for name in ("x0", "v0"))
         if record.purpose == "linear":
             given = any(arguments.get(name) is not None for name in ("M", "M1", "M2"))
@@ -108,6 +109,7 @@ class ScipyTap(Tap):
         else:
             settings.generalized = arguments.get("B" if "B" in arguments else "M") is not None
 
+    @cached_property
     def opaque_arguments(self) -> list[Any]:
         given = (self.arguments.get(name) for name in NAMES)
         return [value for value in given if value is not None and plain_matrix(value) is None]

@@ -60,6 +60,7 @@ def _try_linear_solver(entry: Solver, solve: Solve) -> None:
         )
         return
     expect("an angle", record.column("csc_theta"), _angles(_A, _START, 3))
+    expect("a coefficient", record.value(0, "alpha"), _START @ _A @ _START / (_START @ _START))
     record = solve(_A, _START, M=np.diag(_WEIGHTS), rtol=1e-12, **short)[1]
     root = np.sqrt(_WEIGHTS)
     # M and A commute here, so the methods differ only in their first vector.

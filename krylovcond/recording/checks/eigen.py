@@ -13,7 +13,7 @@ from ...diagnosis.projected import projected_matrix
 from ...diagnosis.steps import may_have_cost_a_copy
 from ...diagnosis.wrong_answers import is_sensitive
 from ...records import Sign
-from ...verification.eigenpairs import eigenvalue_conditions, largest_cosine, residual_norm
+from ...verification.eigenpairs import eigenvalue_conditions, largest_cosine, residual_norm, value_error
 from ...verification.missed import Miss, Search
 from ...verification.operands import Operand
 from ...verification.operators import typical_gain
@@ -54,8 +54,7 @@ def check_eigenpairs(permit: Permit, problem: Eigenproblem, values: Array, fetch
     record, find, vectors = permit.record, permit.recorder.find, problem.vectors
     if permit.recorder.verify is False or not len(values) or not np.isfinite(values).all():
         return
-    if not problem.hermitian:
-        _check_sensitivity(permit, problem.forward(values))
+    touchiest = 0 if problem.hermitian else _check_sensitivity(permit, problem.forward(values))
     check_operands(permit, problem)
     doubt = may_have_cost_a_copy(record) or Sign.ASYMMETRY in record.evidence
     doubt = doubt or bool((record.column("orthogonality_loss") > record.precision.lost).any())
@@ -70,6 +69,8 @@ def check_eigenpairs(permit: Permit, problem: Eigenproblem, values: Array, fetch
         find(Sign.VECTOR_COSINE, largest_cosine(returned, _function(problem.inner), vectors))
     if returned is not None and multiplies and Sign.PAIR_RESIDUAL not in record.evidence:
         _check_residuals(permit, problem, values, returned, affordable)
+    if returned is not None and not problem.hermitian:
+        _settle_sensitivity(permit, problem, values, returned[:, touchiest], touchiest)
     if falls_short(record):
         _check_symmetry(permit, problem)
     sound = not (falls_short(record) or is_sensitive(record) or record.seen(Sign.ASYMMETRY) > 1e-4)
@@ -116,17 +117,30 @@ def _check_symmetry(permit: Permit, problem: Eigenproblem) -> None:
             permit.check_symmetry(operand, problem.vectors)
 
 
-def _check_sensitivity(permit: Permit, values: Array) -> None:
+def _check_sensitivity(permit: Permit, values: Array) -> int:
+    """Returns the index of the most sensitive value."""
     record = permit.record
     matrix = projected_matrix(record, record.cycle_of(record.steps - 1)) if record.steps else None
     if matrix is None or not np.isfinite(matrix).all():
-        return
+        return 0
     ritz, conditions, _ = eigenvalue_conditions(matrix[:-1].astype(np.result_type(matrix, float)))
     nearest = np.abs(ritz[:, None] - values).argmin(axis=0)
     # Copies of a value have no condition numbers of their own; and if they agree, no small change parts them.
     distances = np.abs(ritz[:, None] - ritz[nearest])
     repeated = (distances <= 100 * record.precision.lost * np.abs(ritz).max()).sum(axis=0) > 1
-    permit.recorder.find(Sign.VALUE_CONDITION, conditions[nearest[~repeated]].max(initial=1.0))
+    own = np.where(repeated, 1.0, conditions[nearest])
+    permit.recorder.find(Sign.VALUE_CONDITION, own.max())
+    return int(own.argmax())
+
+
+def _settle_sensitivity(permit: Permit, problem: Eigenproblem, values: Array, vector: Array, index: int) -> None:
+    """The projected matrix shows only part of a condition number. Where that part raises a doubt, find the rest."""
+    record, A = permit.record, problem.A
+    condition, asked = record.seen(Sign.VALUE_CONDITION), max(tolerance(record), record.precision.eps)
+    doubtful = condition > 10 and condition * condition * asked > 1e-7 and not is_sensitive(record)
+    if doubtful and A.adjoint and problem.M is None and record.settings.sigma is None and permit.allows(A):
+        error = value_error(A, values[index], vector, problem.which, problem.vectors, max(record.steps, _LEAST_STEPS))
+        permit.recorder.find(Sign.VALUE_ERROR, error / np.abs(values).max())
 
 
 def _check_residuals(permit: Permit, problem: Eigenproblem, values: Array, returned: Array, count: int) -> None:

@@ -43,6 +43,7 @@ def check_linear(
         find(Sign.TRUE_RESIDUAL, vectors.norm(residual) / size)
     if record.outcome == "not converged" and achieved(record) <= tolerance(record):
         record.outcome, record.detail = "converged", f"{record.detail}, but the residual meets the tolerance"
+        record.evidence.pop(Sign.SOLVER_BREAKDOWN, None)
     for operand in (A, M):
         permit.check_consistency(operand, vectors)
     troubled = at_stake(record) and permit.would_warn()

@@ -44,8 +44,8 @@ class Solver:
 
     @property
     def verifiable(self) -> bool:
-        """Whether ``verify=True`` has more to check."""
-        return self.library in ("scipy", "petsc") and self.stopping is not Stopping.UPDATE
+        """Whether its answer has a residual to check."""
+        return self.stopping not in (Stopping.UPDATE, Stopping.UNKNOWN)
 
     @property
     def estimates_its_residual(self) -> bool:

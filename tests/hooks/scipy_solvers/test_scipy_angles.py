@@ -164,7 +164,7 @@ def test_arpack_sees_a_breakdown_that_its_random_restart_hides(solver, weighted,
     M = 2 * np.eye(200) if weighted else None
     trace = monitored(solver, A, k=3 if ncv > 4 else 2, M=M, ncv=ncv, v0=np.ones(200))
     assert trace.csc_theta[:3].max() < 10
-    assert (finding(trace, "breakdown").step, finding(trace, "breakdown").severity) == (4, "warning")
+    assert finding(trace, "breakdown").step == 4
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -259,7 +259,7 @@ def test_long_vectors_with_and_without_a_debugger(name, traced):
         finally:
             sys.settrace(previous)
     np.testing.assert_equal(result, getattr(linalg, name)(matrix, right_side, **options))
-    assert (len(monitor.trace), monitor.findings) == (12 if name == "cg" else 25, [])
+    assert (len(monitor.trace), codes(monitor.trace)) == (12 if name == "cg" else 25, ["out_of_iterations"])
 
 
 @pytest.mark.parametrize("scale", [1e-120, 1e120])
@@ -270,7 +270,8 @@ def test_extreme_scales_and_strict_floating_point_settings(case, scale):
     with np.errstate(all="raise", under="ignore"):
         call(case, monitor.solver, A * scale)
     assert monitor.trace.csc_theta[:10] == pytest.approx(reference.trace.csc_theta[:10], rel=1e-9)
-    assert codes(monitor.trace, "warning", "error") == []
+    # ARPACK's test is absolute for tiny values, so there it does stop too soon.
+    assert codes(monitor.trace, "warning", "error") == ["false_convergence"] * (scale < 1 and "eig" in case)
 
 
 @pytest.mark.parametrize("name", LINEAR)

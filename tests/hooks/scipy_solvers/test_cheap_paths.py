@@ -1,0 +1,57 @@
+"""What saves time on short and on long vectors changes no number that it reports."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.sparse import linalg
+from support import codes, finding, random_array
+
+import krylovcond as kc
+from krylovcond.methods import gallery
+
+A, b = gallery.strakos(), random_array(0, 48)
+TURNS_INDEFINITE = sparse.diags_array(np.r_[-1e-3, np.linspace(1, 100, 47)])
+
+
+@pytest.mark.parametrize("orthogonality", ["auto", "off"])
+@pytest.mark.parametrize("M", [None, sparse.diags_array(np.linspace(1, 2, 48))])
+@pytest.mark.parametrize("matrix", [A, A.astype(np.float32), TURNS_INDEFINITE])
+def test_steps_made_in_one_pass_equal_those_made_one_by_one(matrix, M, orthogonality):
+    lagging, prompt = (kc.Monitor(on_step, orthogonality=orthogonality) for on_step in (None, id))
+    for monitor in (lagging, prompt):
+        monitor.solver(linalg.cg)(
+            matrix, b.astype(matrix.dtype), M=M if M is None else M.astype(matrix.dtype), rtol=1e-6
+        )
+    assert len(prompt.trace) > 20
+    for name in ("csc_theta", "alpha", "beta", "residual"):
+        np.testing.assert_allclose(getattr(lagging.trace, name), getattr(prompt.trace, name), rtol=1e-14)
+    rounding = 10 * np.finfo(matrix.dtype).eps
+    np.testing.assert_allclose(lagging.trace.orthogonality_loss, prompt.trace.orthogonality_loss, rounding, rounding)
+    assert [(f.code, f.step) for f in lagging.findings] == [(f.code, f.step) for f in prompt.findings]
+
+
+def test_a_trace_is_up_to_date_whenever_it_is_read_and_after_an_exception():
+    lengths = []
+
+    def callback(x):
+        lengths.append(len(monitor.trace.csc_theta) if len(lengths) % 5 == 0 else None)
+        if len(lengths) == 24:
+            raise KeyError
+
+    with kc.watch() as monitor, pytest.raises(KeyError):
+        linalg.cg(A, b, callback=callback)
+    assert (lengths[::5], len(monitor.trace), monitor.trace._record.backlog) == ([0, 5, 10, 15, 20], 23, None)
+
+
+@pytest.mark.parametrize("name", ["cg", "minres", "lsqr"])
+def test_a_thinned_sketch_finds_the_crossing_a_few_steps_late(name):
+    values = np.r_[np.linspace(1, 2, 40000 - 1), 2.5]
+    options = {"atol": 0, "btol": 0, "iter_lim": 40} if name == "lsqr" else {"rtol": 1e-99, "maxiter": 40}
+    shift = 0 if name == "lsqr" else 0.999
+    thin, exact = (kc.Monitor(orthogonality=mode) for mode in ("auto", "exact"))
+    for monitor in (thin, exact):
+        monitor.solver(getattr(linalg, name))(sparse.diags_array(values - shift), random_array(0, 40000), **options)
+    read = np.isfinite(thin.trace.orthogonality_loss)
+    assert (read[:8].all(), read[-1], read.mean() < 0.6) == (True, True, True)
+    assert "orthogonality_lost" in codes(thin.trace)
+    assert -3 <= finding(thin.trace, "orthogonality_lost").step - finding(exact.trace, "orthogonality_lost").step <= 16
