@@ -2,6 +2,8 @@
 
 import copy
 import inspect
+import math
+import os
 from collections.abc import Callable
 from itertools import chain
 from typing import Any, cast
@@ -15,7 +17,10 @@ from .linear_map import LinearMap, matrix_in_main_memory, number
 
 _SAFE_SQUARES = (1e-250, 1e250)
 _PACKING_SHOWS_FROM = 100_000
-_PANEL = 400_000  # entries that stay in the cache
+# A tile is too small for BLAS to share among threads, so tiles pay only where it has one.
+_ONE_THREAD = os.environ.get("OPENBLAS_NUM_THREADS", os.environ.get("OMP_NUM_THREADS")) == "1"
+_TILES_PAY_FROM = 800_000 if _ONE_THREAD else math.inf
+_TILE_WIDTH, _TILE_BYTES = 4, 320_000
 
 
 class IndefiniteInnerProduct(ValueError):
@@ -146,12 +151,17 @@ class Space:
 def _products(blocks: list[Array], matrix: Array) -> Array:
     """Of each block of rows with the matrix, stacked."""
     length, count = matrix.shape
-    width = _PANEL // max(1, length) // 4 * 4
-    if not 4 <= width < count or matrix.strides[0] != matrix.itemsize or sum(map(len, blocks)) > 4:
+    if matrix.size < _TILES_PAY_FROM or matrix.strides[0] != matrix.itemsize or not 1 < sum(map(len, blocks)) < 5:
         return np.concatenate([_product(rows, matrix) for rows in blocks])
-    # A few columns at a time, so that only the first row's pass over them goes to main memory.
-    stacked = np.concatenate(blocks)[:, None]
-    return np.concatenate([stacked @ matrix[:, at : at + width] for at in range(0, count, width)], axis=2)[:, 0]
+    # In tiles that stay in the core's own cache while each row passes over them; matmul's loop makes the calls.
+    rows, pieces = np.concatenate(blocks), -(-length * matrix.itemsize * _TILE_WIDTH // _TILE_BYTES)
+    height, groups = length // pieces, count // _TILE_WIDTH
+    tall, wide = pieces * height, groups * _TILE_WIDTH
+    tiles = matrix[:tall, :wide].T.reshape(groups, _TILE_WIDTH, pieces, height).transpose(2, 0, 3, 1)
+    parts = rows[:, :tall].reshape(len(rows), pieces, height).transpose(1, 0, 2)
+    products = np.matmul(parts[:, None, :, None], tiles[:, :, None], order="C").sum(axis=0)[:, :, 0]
+    products = products.transpose(1, 0, 2).reshape(len(rows), wide) + rows[:, tall:] @ matrix[tall:, :wide]
+    return np.concatenate([products, (rows[:, None] @ matrix[:, wide:])[:, 0]], axis=1)
 
 
 def _product(rows: Array, matrix: Array) -> Array:

@@ -102,7 +102,7 @@ class BasisTracker:
         chosen = slice(added, added + width)
         solution, residual, sine = self._factor.project(
             basis,
-            block / np.where(norms[chosen] > 0, norms[chosen], 1.0),
+            lambda: block / np.where(norms[chosen] > 0, norms[chosen], 1.0),
             cosines[:, chosen],
             keep_residual=keep_residual or width > 1,
         )

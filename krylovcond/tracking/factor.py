@@ -1,6 +1,7 @@
 """The triangular factor of a growing basis, updated in O(mn) a column."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -73,20 +74,21 @@ class Factor:
     def _extend(self, norm: float, above: Array, solved: Array, pivot: float) -> None:
         self.norms.append(norm or 1.0)
         scales = np.divide(self.norms, self.norms[0])
-        inverse_column = np.append(-solved, 1.0) / pivot
+        inverse_column = np.concatenate([-solved, [1.0]]) / pivot
         self._unit_inverse.append(inverse_column)
-        self._forward.append(np.append(above, pivot) * scales[-1])
+        self._forward.append(np.concatenate([above, [pivot]]) * scales[-1])
         self._inverse.append(inverse_column / scales)
 
     def project(
-        self, basis: Array, units: Array, cosines: Array, *, keep_residual: bool
+        self, basis: Array, make_units: Callable[[], Array], cosines: Array, *, keep_residual: bool
     ) -> tuple[Array, Array | None, float]:
-        """Project orthonormal ``units``: their coefficients in V / norms, residual, and first sine.
+        """Project orthonormal vectors, made only if needed: their coefficients in V / norms, residual, and first sine.
 
         ``cosines`` are their inner products with V / norms. The residual is None if it was not needed.
         """
         inverse = self._unit_inverse.matrix
         if self._q is not None:
+            units = make_units()
             if not keep_residual:
                 coordinates = self._space.gram(self._q.matrix, units)
                 if (sine_squared := 1 - np.vdot(coordinates, coordinates).real) > _PYTHAGORAS_LIMIT:
@@ -100,7 +102,7 @@ class Factor:
         if settled and not keep_residual:
             return solution, None, math.sqrt(sine_squared)
         norms = np.array(self.norms)[:, None]
-        residual = units - basis @ (solution / norms)
+        residual = make_units() - basis @ (solution / norms)
         if settled:
             return solution, residual, math.sqrt(sine_squared)
         for _ in range(2):  # each pass gains ten digits or more

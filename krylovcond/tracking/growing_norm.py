@@ -69,7 +69,8 @@ class NormedTriangle(Triangle):
         known += self._leading if np.vdot(self._leading, known).real >= 0 else -self._leading
 
         # No reorthogonalization: a ghost does not move the largest Ritz value.
-        scaled = matrix / scale
+        scale = 1.0 if 1e-50 < scale < 1e50 else scale  # which spares a pass that divides
+        scaled = np.asfortranarray(matrix) if scale == 1 else matrix / scale
         adjoint = scaled.conj().T
         dot, axpy, norm, _ = routines(scaled.dtype)  # a fifth of NumPy's overhead, on vectors this short
         vectors = [start / math.sqrt(np.vdot(start, start).real)]

@@ -58,7 +58,8 @@ class LoopLoss:
             self._recorder.amend("orthogonality_loss", spectral_norm(earlier[:, made]))
             if len(made) == 1:
                 self._recorder.keep_cosines(earlier[:, made[0]])
-        self._remember(basis[:, [outside + j for j in fresh]], [seen.column_norms[j] for j in fresh])
+        columns = slice(outside + fresh[0], outside + fresh[0] + 1) if len(fresh) == 1 else [outside + j for j in fresh]
+        self._remember(basis[:, columns], [seen.column_norms[j] for j in fresh])
         self._previous, self._previous_width = seen, width
         if not seen.has_result:
             return math.nan

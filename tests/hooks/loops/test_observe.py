@@ -20,6 +20,7 @@ from support import (
 )
 
 import krylovcond as kc
+from krylovcond.conditioning import space
 from krylovcond.methods import gallery
 
 
@@ -78,12 +79,13 @@ def test_updated_full_formula_stays_within_two_percent_of_an_svd(kind, dtype):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
-def test_a_basis_too_large_for_the_cache(dtype):
-    basis, monitor = np.asfortranarray(random_array(0, 30_000, 28, dtype=dtype) * np.arange(1, 29)), kc.Monitor()
-    for count in (26, 27):
+def test_a_basis_that_is_multiplied_in_tiles(dtype, monkeypatch):
+    monkeypatch.setattr(space, "_TILES_PAY_FROM", 1)
+    basis, monitor = np.asfortranarray(random_array(0, 30_001, 10, dtype=dtype) * np.arange(1, 11)), kc.Monitor()
+    for count in range(10):
         vector = basis[:, : count + 1].sum(axis=1)
         step = monitor.observe(basis[:, :count], vector)
-    assert step.csc_theta == pytest.approx(dense_csc(basis[:, :27], vector), rel=1e-10)
+        assert step.csc_theta == pytest.approx(dense_csc(basis[:, :count], vector), rel=1e-10)
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1, 1e200])
