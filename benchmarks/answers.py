@@ -40,6 +40,8 @@ class Matrix:
 
     @cached_property
     def spectrum(self):
+        if "convection" in self.name:  # too far from normal for a dense solver, but similar to a symmetric matrix
+            return np.linalg.eigvalsh(np.sign(self.dense) * np.sqrt(self.dense * self.dense.T))
         return (np.linalg.eigvalsh if self.hermitian else np.linalg.eigvals)(self.dense)
 
     @cached_property
@@ -105,11 +107,11 @@ def judge_eigen(call, now, result):
     sound = (
         max(2 * tol if call.solver != "lobpcg" else 0, matrix.eps**0.5) * size + 1e3 * matrix.eps * abs(spectrum).max()
     )
+    grades = [grade(error, sound, max(10 * sound, 1e-3 * size))]
     if matrix.hermitian and vectors is not None and mass is None:
         vectors = vectors / np.linalg.norm(vectors, axis=0)
-        if np.abs(vectors.conj().T @ vectors - np.eye(len(values))).max() > 1e-2:
-            return WRONG, False
-    return grade(error, sound, max(10 * sound, 1e-3 * size)), False
+        grades.append(grade(np.abs(vectors.conj().T @ vectors - np.eye(len(values))).max(), matrix.eps**0.5, 1e-2))
+    return max(grades, key=[RIGHT, BETWEEN, WRONG].index), False
 
 
 def judge(call, now, result, trace):

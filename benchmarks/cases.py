@@ -20,12 +20,15 @@ def laplacian_problem(size):
     return A, np.random.default_rng(0).standard_normal(A.shape[0])
 
 
-def solve(name, size, steps, orthogonality=None):
+def solver_of(name, options):
+    """Bare, or under a new monitor with these options."""
+    return getattr(linalg, name) if options is None else kc.Monitor(**options).solver(getattr(linalg, name))
+
+
+def solve(name, size, steps, options=None):
     """About ``steps`` iterations on a 2-D Laplacian, with tolerances that never end the solve sooner."""
     A, b = laplacian_problem(size)
-    solver = getattr(linalg, name)
-    if orthogonality is not None:
-        solver = kc.Monitor(orthogonality=orthogonality).solver(solver)
+    solver = solver_of(name, options)
     if name in ("eigsh", "eigs"):
         with contextlib.suppress(linalg.ArpackNoConvergence):
             solver(A, 6, v0=b, maxiter=max(1, steps // 14), return_eigenvectors=False)
@@ -37,12 +40,10 @@ def solve(name, size, steps, orthogonality=None):
         solver(A, b, rtol=1e-30, maxiter=steps)
 
 
-def solve_to_convergence(name, size, orthogonality=None):
+def solve_to_convergence(name, size, options=None):
     """For small problems, which converge within a few hundred steps."""
     A, b = laplacian_problem(size)
-    solver = getattr(linalg, name)
-    if orthogonality is not None:
-        solver = kc.Monitor(orthogonality=orthogonality).solver(solver)
+    solver = solver_of(name, options)
     if name in ("eigsh", "eigs"):
         solver(A, 6, v0=b)
     else:

@@ -1,4 +1,4 @@
-"""Print the monitor's cost as medians of paired ratios from one run.
+"""Print the monitor's cost as medians of paired ratios from one run, each with its 95% interval.
 
     python benchmarks/overhead.py [SECTION ...]
 
@@ -12,32 +12,19 @@ import os
 import statistics
 import subprocess
 import sys
-import time
 import tracemalloc
 from functools import partial
 
 import cases
 import numpy as np
 import scipy
+from pairs import paired_ratios, seconds
 from scipy.sparse import linalg
 
 import krylovcond as kc
 from krylovcond.methods import gallery, lanczos
 
-
-def seconds(work):
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
-
-
-def paired_ratios(base, others, rounds):
-    """Each is timed beside the base in every round, in rotating order, so that drift cancels."""
-    works, times = [base, *others], []
-    for turn in range(rounds):
-        order = np.roll(range(len(works)), turn)
-        times.append(dict(zip(order, (seconds(works[i]) for i in order), strict=True)))
-    return [statistics.median(row[i] / row[0] for row in times) for i in range(1, len(works))]
+COLUMNS = {"bare again": None, '`"off"`': {"orthogonality": "off"}, "default": {}, "`verify=True`": {"verify": True}}
 
 
 def table(title, *columns):
@@ -45,31 +32,32 @@ def table(title, *columns):
 
 
 def row(*cells):
-    print(f"| {' | '.join(cell if isinstance(cell, str) else f'{cell:.2f}' for cell in cells)} |", flush=True)
+    print(f"| {' | '.join(f'{cell:.2f}' if isinstance(cell, float) else str(cell) for cell in cells)} |", flush=True)
 
 
-def solver_table(title, solve, rounds, names):
-    table(f"Monitored time over bare time: {title}", "solver", '"off"', "default")
-    for name in names:
-        bare, *monitored = (partial(solve, name, orthogonality=mode) for mode in (None, "off", "auto"))
-        monitored[-1]()
-        row(name, *paired_ratios(bare, monitored, rounds))
+def solver_table(title, solve, arguments, columns=tuple(COLUMNS)):
+    table(f"Monitored time over bare time: {title}", "solver", *columns)
+    for name in arguments.solver or cases.SOLVERS:
+        monitored = [partial(solve, name, options=COLUMNS[column]) for column in columns]
+        monitored[-1]()  # the first solve imports, and tries its tap
+        row(name, *paired_ratios(partial(solve, name), monitored, patience=arguments.patience))
 
 
-def large(names):
-    solver_table("n = 250,000, 100 steps", partial(cases.solve, size=250_000, steps=100), 21, names)
+def large(arguments):
+    solver_table("n = 250,000, 100 steps", partial(cases.solve, size=250_000, steps=100), arguments)
 
 
-def small(names):
-    solver_table("n = 1,000, to convergence", partial(cases.solve_to_convergence, size=1000), 45, names)
+def small(arguments):
+    solver_table("n = 1,024, to convergence", partial(cases.solve_to_convergence, size=1024), arguments)
 
 
-def growth(names):
-    solver_table("n = 2,500,000, 40 steps", partial(cases.solve, size=2_500_000, steps=40), 3, names)
-    solver_table("n = 250,000, 1,000 steps", partial(cases.solve, size=250_000, steps=1000), 3, names)
+def growth(arguments):
+    columns = ("default", "`verify=True`")
+    solver_table("n = 2,500,000, 40 steps", partial(cases.solve, size=2_500_000, steps=40), arguments, columns)
+    solver_table("n = 250,000, 1,000 steps", partial(cases.solve, size=250_000, steps=1000), arguments, columns)
 
 
-def basis(names):
+def basis(arguments):
     table("The full formula over a growing basis", "basis", "kappa", "lstsq / observe", "observe / Gram-Schmidt twice")
     for columns in (150, 1000):
         for kappa in (1e2, 1e10):
@@ -77,22 +65,19 @@ def basis(names):
                 partial(way, *cases.growing_basis(20_000, columns, kappa))
                 for way in (cases.observe_each, cases.lstsq_each, cases.gram_schmidt_twice)
             )
-            versus_lstsq = paired_ratios(observe, [lstsq], 3)[0] if columns == 150 else "not run"
-            row(
-                f"20,000 x {columns}",
-                f"{kappa:.0e}",
-                versus_lstsq,
-                *paired_ratios(twice, [observe], 9 if columns == 150 else 3),
-            )
+            versus = paired_ratios(observe, [lstsq], patience=0)[0] if columns == 150 else "not run"
+            # The wide basis takes too long for an interval.
+            ratios = paired_ratios(twice, [observe], patience=0, least=6 if columns == 150 else 1)
+            row(f"20,000 x {columns}", f"{kappa:.0e}", versus, *ratios)
 
 
-def scalars(names):
+def scalars(arguments):
     table("observe_lanczos over 1,000 steps", "orthogonality", "microseconds a step")
     for mode in ("off", "auto"):
         row(mode, statistics.median(seconds(partial(cases.observe_scalars, 1000, mode)) for _ in range(15)) * 1e3)
 
 
-def guided(names):
+def guided(arguments):
     columns = ("inner products", "time", "Ritz error, guided", "Ritz error, full")
     table("Guided Lanczos over full reorthogonalization", "matrix, steps", *columns)
     problems = [("Strakos", gallery.strakos(), 47), ("Laplacian 30 x 29", gallery.laplacian(30, 29), 300)]
@@ -106,7 +91,12 @@ def guided(names):
         truth = np.sort(linalg.eigsh(A, 3, v0=start, ncv=40, return_eigenvectors=False))
         errors = [np.abs(np.linalg.eigvalsh(result.projected[:-1])[-3:] / truth - 1).max() for result in results]
         share = results[0].reorthogonalizations / results[1].reorthogonalizations
-        row(f"{name}, {steps}", share, *paired_ratios(runs[1], runs[:1], 3), *(f"{error:.0e}" for error in errors))
+        row(
+            f"{name}, {steps}",
+            share,
+            *paired_ratios(runs[1], runs[:1], patience=0),
+            *(f"{error:.0e}" for error in errors),
+        )
 
 
 def traced(work):
@@ -121,13 +111,11 @@ def traced(work):
         tracemalloc.stop()
 
 
-def memory(names):
+def memory(arguments):
     table("Peak memory beyond the bare solve, in vectors of n = 250,000", "solver", "40 steps", "400 steps")
-    for name in names:
-        cases.solve(name, 250_000, 20, "auto")
-        peaks = [
-            [traced(partial(cases.solve, name, 250_000, n, mode))[1] for mode in ("auto", None)] for n in (40, 400)
-        ]
+    for name in arguments.solver or cases.SOLVERS:
+        cases.solve(name, 250_000, 20, {})
+        peaks = [[traced(partial(cases.solve, name, 250_000, n, mode))[1] for mode in ({}, None)] for n in (40, 400)]
         row(name, *((watched - bare) / 2e6 for watched, bare in peaks))
 
     def long_trace():
@@ -146,11 +134,11 @@ def memory(names):
 
     print(f"\nA trace: {traced(long_trace)[0] / 1e5:.0f} bytes a step, alpha and beta included")
     held = traced(long_job)[0] / 2**20
-    kept = sum(bool(trace.findings) for trace in monitors[0].traces)
+    kept = sum(any(f.severity != "info" for f in trace.findings) for trace in monitors[0].traces)
     print(f"100,000 solves under watch: {held:.0f} MiB held, and {kept} of the 100 faulty solves kept")
 
 
-def imports(names):
+def imports(arguments):
     table("Import time after scipy.sparse.linalg", "statement", "milliseconds")
     # With compiled files cached, as they are after an install.
     environment = {**os.environ, "PYTHONDONTWRITEBYTECODE": ""}
@@ -171,6 +159,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)}, or all; default: large")
     parser.add_argument("--solver", action="append", choices=cases.SOLVERS, help="default: all")
+    parser.add_argument("--patience", type=float, default=20, help="seconds a cell may take to reach ±0.02")
     options = parser.parse_args()
     if unknown := set(options.sections) - {*SECTIONS, "all"}:
         parser.error(f"no such section: {', '.join(unknown)}")
@@ -178,4 +167,4 @@ if __name__ == "__main__":
     threads = os.environ.get("OPENBLAS_NUM_THREADS", "default")
     print(f"SciPy {scipy.__version__}, NumPy {np.__version__}, {os.cpu_count()} cores, BLAS threads: {threads}")
     for name in SECTIONS if "all" in options.sections else options.sections or ["large"]:
-        SECTIONS[name](options.solver or cases.SOLVERS)
+        SECTIONS[name](options)

@@ -165,6 +165,7 @@ _REMEDIES: dict[str, dict[str, str]] = {
     },
 }
 
+_FINER = {"float16": "float32", "bfloat16": "float32", "float32": "float64", "complex64": "complex128"}
 _HELPED_BY_PRECISION = {"small_angle", "lost", "below_rounding", "ill_conditioned_basis"}
 
 
@@ -183,8 +184,8 @@ def advise(cause: str, record: Record) -> Advice:
         tolerance=entry.tolerance or "the tolerance",
         limit=entry.limit or "the limit",
     )
-    if cause in _HELPED_BY_PRECISION and record.dtype in ("float32", "complex64"):
-        text += f" Or use dtype {'float64' if record.dtype == 'float32' else 'complex128'}."
+    if cause in _HELPED_BY_PRECISION and record.dtype in _FINER:
+        text += f" Or use dtype {_FINER[record.dtype]}."
     retry = scipy_retry(cause, record)
     if retry is None and cause == "out_of_iterations" and entry.limit and entry.limit not in text:
         text = f"Raise {entry.limit}. {text}"

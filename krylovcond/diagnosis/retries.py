@@ -13,6 +13,7 @@ from .spectrum import cycles, ends, operator_condition
 _BASIS_ENTRIES = 2**27  # a longer cycle may take a gibibyte
 _LONG_CYCLE, _WIDE_BASIS = 500, 100
 _ENOUGH_CYCLES = 500
+_MOST_BLOCK_STEPS = 10_000  # past this, only a preconditioner helps lobpcg
 _MOST_STEPS = 10**7
 _FULL_GMRES_UP_TO = 2500
 
@@ -101,7 +102,8 @@ def _more_for_eigensolver(record: Record) -> Retry | None:
         ncv = min(_longest(record, max(_WIDE_BASIS, 4 * (settings.k or 1))), (record.size or 0) - 1)
         return _same(record, solver="arpack", ncv=ncv, maxiter=None) if ncv > (settings.k or 1) else None
     if not entry.restart:
-        return _same(record, maxiter=min(_steps_to_allow(record), 100 * max(record.steps, 20)))
+        steps = min(_steps_to_allow(record), _MOST_BLOCK_STEPS)
+        return _same(record, maxiter=steps) if steps > 2 * record.steps else None
     limit = {"maxiter": _ENOUGH_CYCLES} if settings.capped and (settings.maxiter or 0) < _ENOUGH_CYCLES else {}
     if settings.which == "SM" and entry.shift and settings.sigma is None and not settings.opaque:
         sigma = _near(record, 0.0) if Sign.CONSTANT_NULL_VECTOR in record.evidence else 0

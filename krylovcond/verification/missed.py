@@ -77,7 +77,7 @@ class Search:
         """By how much each outranks the least wanted of the returned values, beyond what errors can explain."""
         rivals = self._values if rivals is None else rivals
         weakest = rivals[merit(which, rivals, real=self._real).argmin()]
-        rounding = 100 * self.eps * max(scale, abs(weakest)) + self.tolerance * abs(weakest)
+        rounding = 100 * self.eps * max(scale, abs(weakest)) + max(2 * self.tolerance, self.eps**0.5) * abs(weakest)
         lead = merit(which, candidates, real=self._real) - merit(which, weakest, real=self._real) - rounding
         if self._coupling is None and (lead > 0).any():  # it costs k products, so it waits until it matters
             leaks = (self._norm(self._outside(self._outside(self.operator(x))))[0] for x in self._known.T)
