@@ -7,6 +7,7 @@ from typing import Any
 from ..records import Record, Sign
 from .progress import progress
 from .retries import _near, _round_up, _steps_to_allow
+from .spectrum import cycles, ends
 
 Options = dict[str, Any]  # by name, with no dash and no prefix; a type is the option ksp_type or eps_type
 
@@ -117,12 +118,25 @@ def _restarts(record: Record) -> Options:
     return {"eps_max_it": max(1000, 10 * (record.settings.maxiter or 0))}
 
 
+def _inverted(record: Record) -> Options | None:
+    settings = record.settings
+    if settings.which != "SM" or settings.st != "shift" or settings.opaque or settings.shift or not record.steps:
+        return None
+    low, high = ends(record, cycles(record)[-1])
+    definite, pivots = record.method == "lanczos" and low * high > 0, settings.solver not in ("lu", "redundant", None)
+    if not definite and not pivots:
+        return None
+    # Off zero, unless nothing suggests that the matrix may be singular.
+    target = 0 if definite and Sign.CONSTANT_NULL_VECTOR not in record.evidence else _near(record, 0.0)
+    direct = {"st_pc_type": "lu", "st_pc_factor_mat_solver_type": settings.solver}
+    direct = direct if pivots else {"st_pc_type": settings.solver or "lu"}
+    return {"st_type": "sinvert", "eps_target": target, "st_ksp_type": "preonly", **direct, **_restarts(record)}
+
+
 def _more_restarts(record: Record) -> Options:
     settings = record.settings
-    if settings.which == "SM" and settings.st == "shift" and not settings.opaque and settings.shift is None:
-        target = _near(record, 0.0) if Sign.CONSTANT_NULL_VECTOR in record.evidence else 0
-        direct = {"st_ksp_type": "preonly", "st_pc_type": settings.solver or "lu"}
-        return {"st_type": "sinvert", "eps_target": target, **direct, **_restarts(record)}
+    if (inverted := _inverted(record)) is not None:
+        return inverted
     if record.method == "none" or (settings.capped and progress(record).more < 10 * record.steps):
         return _restarts(record)
     return _wider_basis(record) | _restarts(record)

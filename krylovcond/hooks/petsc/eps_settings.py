@@ -54,6 +54,6 @@ def unsupported(eps: Any, record: Record) -> str | None:
 
 
 def _direct_solver(eps: Any) -> str:
-    """The PC type that a remedy can name: PETSc's own LU works on one rank only."""
-    spans_ranks = any(map(petsc().Sys.hasExternalPackage, ("mumps", "superlu_dist")))
-    return "lu" if spans_ranks or eps.getComm().getSize() == 1 else "redundant"
+    """One that a remedy can name. PETSc's own LU does not pivot, and works on one rank only."""
+    own = "lu" if eps.getComm().getSize() == 1 else "redundant"
+    return next(filter(petsc().Sys.hasExternalPackage, ("mumps", "superlu_dist")), own)
