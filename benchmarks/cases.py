@@ -5,6 +5,7 @@ import math
 from functools import cache
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse import linalg
 
 import krylovcond as kc
@@ -48,6 +49,27 @@ def solve_to_convergence(name, size, options=None):
         solver(A, 6, v0=b)
     else:
         solver(A, b, **({} if name == "lsqr" else {"rtol": 1e-10 if name == "minres" else 1e-8}))
+
+
+EIGENSOLVERS = ("eigsh", "eigs", "svds", "lobpcg")
+
+
+@cache
+def well_potential(size):
+    """A Laplacian with a few values that stand apart, so that a long problem converges in a hundred steps or so."""
+    A, b = laplacian_problem(size)
+    wells = np.zeros(len(b))
+    wells[np.linspace(len(b) // 9, 8 * len(b) // 9, 7).astype(int) + 17] = np.linspace(3, 4, 7)
+    return (A + sparse.diags_array(wells)).tocsr(), b
+
+
+def converged_eigensolve(name, size, options=None):
+    """Only an answer has anything to search."""
+    (A, b), solver = well_potential(size), solver_of(name, options)
+    if name == "lobpcg":
+        solver(A, np.random.default_rng(0).standard_normal((len(b), 3)), tol=1e-4, maxiter=200)
+    else:
+        solver(A, 6, v0=b)
 
 
 @cache

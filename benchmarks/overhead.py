@@ -35,9 +35,9 @@ def row(*cells):
     print(f"| {' | '.join(f'{cell:.2f}' if isinstance(cell, float) else str(cell) for cell in cells)} |", flush=True)
 
 
-def solver_table(title, solve, arguments, columns=tuple(COLUMNS)):
+def solver_table(title, solve, arguments, columns=tuple(COLUMNS), names=cases.SOLVERS):
     table(f"Monitored time over bare time: {title}", "solver", *columns)
-    for name in arguments.solver or cases.SOLVERS:
+    for name in [name for name in names if name in (arguments.solver or names)]:
         monitored = [partial(solve, name, options=COLUMNS[column]) for column in columns]
         monitored[-1]()  # the first solve imports, and tries its tap
         row(name, *paired_ratios(partial(solve, name), monitored, patience=arguments.patience))
@@ -49,6 +49,11 @@ def large(arguments):
 
 def small(arguments):
     solver_table("n = 1,024, to convergence", partial(cases.solve_to_convergence, size=1024), arguments)
+
+
+def search(arguments):
+    solve, columns = partial(cases.converged_eigensolve, size=62_500), ("default", "`verify=True`")
+    solver_table("n = 62,500, to convergence", solve, arguments, columns, cases.EIGENSOLVERS)
 
 
 def growth(arguments):
@@ -153,7 +158,9 @@ def imports(arguments):
         )
 
 
-SECTIONS = {section.__name__: section for section in (large, small, growth, basis, scalars, guided, memory, imports)}
+SECTIONS = {
+    section.__name__: section for section in (large, small, search, growth, basis, scalars, guided, memory, imports)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -7,7 +7,7 @@ import pytest
 
 pytest.importorskip("pytest_benchmark")
 logging.getLogger("krylovcond").setLevel(logging.CRITICAL)
-MODES = pytest.mark.parametrize("mode", [None, "off", "auto"], ids=["bare", "off", "default"])
+MODES = pytest.mark.parametrize("mode", [None, {"orthogonality": "off"}, {}], ids=["bare", "off", "default"])
 
 
 @MODES
@@ -19,7 +19,7 @@ def test_large_solve(benchmark, name, mode):
 @MODES
 @pytest.mark.parametrize("name", cases.SOLVERS)
 def test_small_solve(benchmark, name, mode):
-    benchmark.pedantic(cases.solve_to_convergence, (name, 1000, mode), rounds=10, warmup_rounds=1)
+    benchmark.pedantic(cases.solve_to_convergence, (name, 1024, mode), rounds=10, warmup_rounds=1)
 
 
 @pytest.mark.parametrize("way", [cases.observe_each, cases.gram_schmidt_twice, cases.lstsq_each])

@@ -104,7 +104,7 @@ class Experiment:
             if timed_out or (self.solver is not None and step.number == self.steps):
                 raise Stop
 
-        orthogonality = "exact" if exact and (self.solver or self.method != "gram-schmidt") else "auto"
+        orthogonality = "exact" if exact else "auto"
         monitor = quiet(Monitor(stop_when_due, None, orthogonality, None if self.solver else self.mass, verify=True))
         monitor._observer.listeners.append(Progress(long_runs_only=True))
         solution = None

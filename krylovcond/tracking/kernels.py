@@ -35,6 +35,8 @@ class Kernels:
     def dot(self, left: Array, right: Array) -> complex:
         """``left^H right``."""
         left, right = self.prepared(left), self.prepared(right)
+        if len(self._pieces) == 1:
+            return self._dot(left, right)  # type: ignore[no-any-return]
         total: complex = sum(self._dot(left, right, size, at, 1, at) for size, at in self._pieces)
         return total
 

@@ -1,5 +1,6 @@
 """Arnoldi with thick restarts, in a fixed number of vectors. ARPACK cannot span ranks, and has a seed of its own."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -7,6 +8,8 @@ from scipy.linalg import schur
 
 from ..conditioning.arrays import Array
 from .vectors import Apply, Vectors
+
+_ONE_PASS = 1.0  # a pass that leaves more than it removes has left the residual orthogonal to rounding
 
 
 class KrylovSchur:
@@ -18,29 +21,39 @@ class KrylovSchur:
         self.projected: Array = np.zeros((width + 1, width), vectors.dtype)
         self.basis[:, 0] = start / vectors.norm(start)
         self.count = 0
+        self._values: Array | None = None
 
     def extend(self, purify: Apply = np.asarray) -> bool:
         """Fill the basis, and say whether there is more to find: after a breakdown there is not."""
-        basis, projected = self.basis, self.projected
+        basis, projected, vectors = self.basis, self.projected, self._vectors
+        self._values = None
         for j in range(self.count, projected.shape[1]):
             residual, self.count = self._operator(basis[:, j]), j + 1
             for _ in range(2):
-                coefficients = self._vectors.gram(basis[:, : j + 1], residual)
-                residual = residual - basis[:, : j + 1] @ coefficients
+                coefficients = vectors.gram(basis[:, : j + 1], residual)
+                residual = purify(residual - basis[:, : j + 1] @ coefficients)
                 projected[: j + 1, j] += coefficients
-            residual = purify(residual)
-            beta = projected[j + 1, j] = self._vectors.norm(residual)
+                beta, removed = vectors.norm(residual), math.sqrt(np.vdot(coefficients, coefficients).real)
+                if removed < _ONE_PASS * beta:
+                    break
+            projected[j + 1, j] = beta
             if not beta > 100 * self._eps * np.abs(projected[:, j]).max():
                 return False
-            basis[:, j + 1] = residual / beta
+            np.multiply(residual, 1 / beta, out=basis[:, j + 1])
         return True
+
+    @property
+    def values(self) -> Array:
+        if self._values is None:
+            self._values = np.linalg.eigvals(self.projected[: self.count, : self.count])
+        return self._values
 
     def restart(self, merit: Callable[[Array], Array]) -> bool:
         """Keep about the half of more merit; False if no such half stands apart."""
         basis, projected, width = self.basis, self.projected, self.projected.shape[1]
         if width < 4:
             return False
-        merits = np.sort(merit(np.linalg.eigvals(projected[:-1])))
+        merits = np.sort(merit(self.values))
         middle = slice(width // 3, 2 * width // 3 + 1)
         split = middle.start + int(np.diff(merits[middle]).argmax())
         cut = (merits[split] + merits[split + 1]) / 2
@@ -55,7 +68,8 @@ class KrylovSchur:
         if not 0 < kept < width:
             return False
         last_row = projected[-1] @ rotation[:, :kept]
-        basis[:, :kept], basis[:, kept] = basis[:, :-1] @ rotation[:, :kept], basis[:, -1]
+        basis[:, :kept], basis[:, kept] = (rotation[:, :kept].T @ basis[:, :-1].T).T, basis[:, -1]
         projected[:] = 0
         projected[:kept, :kept], projected[kept, :kept], self.count = triangle[:kept, :kept], last_row, kept
+        self._values = None
         return True

@@ -14,7 +14,7 @@ from .krylov_schur import KrylovSchur
 from .ranking import merit
 from .vectors import Apply, Vectors
 
-_GROWTH = 1.3  # of the step count, between two looks at the Ritz values
+_GROWTH = 1.6  # of the step count, between two looks at the Ritz values
 _SETTLING = 4  # times the allowed steps, once a miss is in sight
 
 
@@ -54,7 +54,8 @@ class Search:
             mixing = rotation[:, independent] / np.sqrt(squares[independent])
             known = known @ mixing
             duals = known if self.weigh is None else duals @ mixing
-        self._known, self._duals = known, duals
+        self._known = np.asfortranarray(known)
+        self._duals = self._known if self.weigh is None else np.asfortranarray(duals)
 
     def _outside(self, vector: Array) -> Array:
         outside: Array = vector - self._known @ self.vectors.gram(self._duals, vector)
@@ -68,7 +69,7 @@ class Search:
 
     def _product(self, vector: Array) -> Array:
         self.steps += 1
-        return self._outside(self.operator(vector))
+        return self.operator(vector)
 
     def _start(self) -> Array:
         return self._outside(self._outside(self.vectors.random()))
@@ -89,12 +90,13 @@ class Search:
         """Plain Lanczos, in three vectors. Its Ritz values stay inside the spectrum though it loses orthogonality."""
         alphas: list[float] = []
         betas: list[float] = []
-        residual, look, scale = self._start(), 4, 0.0
+        residual, look, scale = self._start(), 8, 0.0
         previous = np.zeros_like(residual)
         beta, dual = self._norm(residual)
         miss = None
         while beta > 0:
-            vector, dual = residual / beta, dual / beta
+            vector = residual * (1 / beta)
+            dual = vector if self.weigh is None else dual * (1 / beta)
             residual = self._product(vector) - beta * previous
             alphas.append(self.vectors.dot(dual, residual).real)
             residual, previous = self._outside(residual - alphas[-1] * vector), vector
@@ -150,15 +152,16 @@ class Search:
             projected = process.projected[: process.count + 1, : process.count]
             if not np.isfinite(projected).all():
                 return None
-            values, conditions, right = eigenvalue_conditions(projected[:-1])
-            scale, residuals = float(np.abs(projected).max()), np.abs(projected[-1] @ right)
-            excess = self._excess(self.which, values, scale)
-            errors = conditions * (residuals + self.eps * scale + (self._coupling or 0.0))
-            proved = (excess > 10 * errors) & (residuals <= self.eps**0.6 * scale)
-            if proved.any():
-                best = int(np.where(proved, excess, -np.inf).argmax())
-                return Miss(complex(values[best]), float(errors[best]))
-            in_sight = bool((excess > residuals).any())
+            scale, in_sight = float(np.abs(projected).max()), False
+            if (self._excess(self.which, process.values, scale) > 0).any():
+                values, conditions, right = eigenvalue_conditions(projected[:-1])
+                excess, residuals = self._excess(self.which, values, scale), np.abs(projected[-1] @ right)
+                errors = conditions * (residuals + self.eps * scale + (self._coupling or 0.0))
+                proved = (excess > 10 * errors) & (residuals <= self.eps**0.6 * scale)
+                if proved.any():
+                    best = int(np.where(proved, excess, -np.inf).argmax())
+                    return Miss(complex(values[best]), float(errors[best]))
+                in_sight = bool((excess > residuals).any())
             if not (more and process.restart(partial(merit, self.which, real=self._real))):
                 break
         return None

@@ -10,9 +10,10 @@ def merit(which: str, values: Array, *, real: bool = True) -> Array:
 
     A ``real`` operator's values come in conjugate pairs, which rank together.
     """
-    values = np.asarray(values)
-    measures = {"M": np.abs(values), "I": np.abs(values.imag) if real else values.imag}
-    measure: Array = measures.get(which[1:], values.real)
+    if which[1:] == "I":
+        measure: Array = np.abs(values.imag) if real else values.imag
+    else:
+        measure = np.abs(values) if which[1:] == "M" else values.real
     return -measure if which.startswith("S") else measure
 
 

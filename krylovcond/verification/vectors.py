@@ -50,7 +50,8 @@ class Vectors:
 
     def gram(self, left: Array, right: Array) -> Array:
         """``left^H right``, for columns or a single vector on the right."""
-        products: Array = self.total((right.conj().T @ left).conj().T)
+        is_real = left.dtype.kind == "f"
+        products: Array = self.total(left.T @ right if is_real else (right.conj().T @ left).conj().T)
         return products
 
     def random(self) -> Array:

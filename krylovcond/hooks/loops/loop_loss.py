@@ -34,7 +34,7 @@ class LoopLoss:
             self._remember(unseen, self._space.norms(unseen).tolist())
         if outside and self._whole:
             return basis[:, : len(self._norms)]
-        if self._memory is None or (self._whole and projected_on > _WIDEST_WINDOW):
+        if self._memory is None or not self._norms or (self._whole and projected_on > _WIDEST_WINDOW):
             return None
         return self._memory.matrix
 

@@ -22,6 +22,8 @@ from ...verification.vectors import Apply, Vectors
 from .permit import Permit
 
 _LEAST_STEPS = 50
+# Of the solve's products, so that the search and the other checks together take no longer than the solve.
+_LANCZOS_SHARE, _ARNOLDI_SHARE = 0.75, 0.5
 _CLUSTER = 0.05  # of the distance to the value that it displaces
 
 
@@ -59,7 +61,7 @@ def check_eigenpairs(permit: Permit, problem: Eigenproblem, values: Array, fetch
     doubt = may_have_cost_a_copy(record) or Sign.ASYMMETRY in record.evidence
     doubt = doubt or bool((record.column("orthogonality_loss") > record.precision.lost).any())
     affordable = (
-        len(values) if doubt else int(min(len(values), permit.products(problem.A) / (2 if problem.M is None else 4)))
+        len(values) if doubt else int(min(len(values), permit.products(problem.A) / (3 if problem.M is None else 5)))
     )
     multiplies = permit.allows(problem.A, problem.M) and affordable > 0
     compares = problem.hermitian and problem.promises_orthogonality and permit.allows(problem.inner)
@@ -174,10 +176,9 @@ def _search(permit: Permit, problem: Eigenproblem, operator: Operand, values: Ar
         record.precision.eps,
         relative if relative > 0 else 0.0,
     )
-    # A step of the solve costs more than ours, which has no basis to orthogonalize against; but it has half-steps.
-    allowed = record.steps * (record.settings.block or 1) // (2 if record.method == "golub-kahan" else 1)
-    spent = 2 * len(values) + 8
-    miss = search.run(returned, rivals, max(allowed - spent, allowed // 2, _LEAST_STEPS), hermitian=problem.hermitian)
+    products = record.steps * (record.settings.block or 1) // (2 if record.method == "golub-kahan" else 1)
+    allowed = max(int(products * (_LANCZOS_SHARE if problem.hermitian else _ARNOLDI_SHARE)), _LEAST_STEPS)
+    miss = search.run(returned, rivals, allowed, hermitian=problem.hermitian)
     permit.recorder.find(Sign.SEARCH_STEPS, search.steps)
     if miss is not None:
         _note_miss(permit, problem, values, miss)

@@ -262,3 +262,10 @@ def test_inputs_and_the_global_random_state_are_untouched():
     assert monitor.observe(basis, vector, vector).condition == pytest.approx(svd_estimate(basis, vector))
     kc.condition(basis, vector).worst_perturbation()
     np.testing.assert_equal(np.random.get_state()[1:3], before)  # noqa: NPY002
+
+
+def test_the_exact_loss_of_gram_schmidt_from_an_empty_basis():
+    monitor = kc.Monitor(orthogonality="exact")
+    Q = kc.methods.gram_schmidt(np.vander(np.linspace(0, 1, 30), 7), variant="classical", monitor=monitor).basis
+    expected = [true_loss(Q[:, :j], Q[:, j]) for j in range(1, 7)]
+    assert monitor.trace.orthogonality_loss[1:] == pytest.approx(expected, rel=1e-2, abs=1e-15)
