@@ -79,11 +79,11 @@ def monitored(job: Job, **options: Any) -> Callable[[], Any]:
 
 def measure(name: str, job: Job, arguments: argparse.Namespace) -> None:
     solver, bare = job
-    columns = [bare, monitored(job, orthogonality="off"), monitored(job), monitored(job, verify=True)]
+    columns = [bare, monitored(job, verify=False), monitored(job), monitored(job, verify=True)]
     for work in columns:
         work()  # the first solve allocates and imports
     tracemalloc.start()  # it sees NumPy's arrays, and none of PETSc's
-    (trace,) = monitored(job)().traces
+    (trace,) = monitored(job, verify=False)().traces
     vectors = tracemalloc.get_traced_memory()[1] / solver.getOperators()[0].createVecRight().getArray().nbytes
     tracemalloc.stop()
     if any(finding.code == "not_monitored" for finding in trace.findings):
@@ -113,14 +113,16 @@ def main() -> None:
     laplacian = sparse.kronsum(line, line)
     A = distributed(laplacian)
     stiff = distributed(laplacian + sparse.diags_array(np.append(np.full(size - 5, 8.0), np.logspace(3, 7, 5))))
-    separated = distributed(laplacian + sparse.diags_array(np.append(np.zeros(size - 4), [2.6, 2.8, 3, 3.2])))
+    bumps = np.zeros(size)
+    bumps[(np.arange(1, 5) * side // 5) * (side + 1)] = 2.2, 2.4, 2.6, 2.8
+    separated = distributed(laplacian + sparse.diags_array(bumps))
 
     PETSc.Sys.Print(f"n = {size}, {WORLD.size} rank(s). Medians of paired ratios, with their 95% intervals.\n")
-    titles = ("bare again", 'orthogonality="off"', "default", "verify=True", "memory, in vectors")
+    titles = ("bare again", "verify=False", "default", "verify=True", "memory, in vectors")
     PETSc.Sys.Print(f"| solver | steps | ms a step, alone | {' | '.join(titles)} |\n{'|---' * 8}|")
     for name, make in {
         "Krylov-Schur, ncv 20, cut short": partial(eigen, A, 6 * longer),
-        "Krylov-Schur, ncv 20, converged": partial(eigen, separated, 1000),
+        "Krylov-Schur, ncv 20, converged": partial(eigen, separated, 40),
         "CG, Jacobi": partial(linear, A, "cg", "jacobi", 150 * longer),
         "CG, block Jacobi with ILU": partial(linear, A, "cg", "bjacobi", 60 * longer),
         "GMRES(30), block Jacobi with ILU": partial(linear, A, "gmres", "bjacobi", 30 * longer),

@@ -13,7 +13,7 @@ from ...recording.guard import pass_on_if_theirs
 from ...recording.ranks import Ranks
 from ...recording.recorder import Recorder
 from ...records import Sign
-from ...verification.linear import column_norms
+from ...verification.linear import _DENSE_UP_TO, column_norms
 from ...verification.operands import Entries, Operand, OperatorFailed
 from ...verification.vectors import Apply, Vectors
 from .library import Rows
@@ -67,7 +67,8 @@ class Bench:
             return Operand(name, apply)
         cost = self._size * (self._size if "dense" in matrix.getType() else _ENTRIES_IN_A_ROW)
         operand = Operand(name, apply, lambda vector: transpose(vector.conj()).conj(), plain=True, cost=cost)
-        operand.entries = _ProbedEntries(operand, self.vectors)
+        if self.vectors.comm is None or self._size > _DENSE_UP_TO:  # or the checks would ask for the whole matrix
+            operand.entries = _ProbedEntries(operand, self.vectors)
         return operand
 
     def function(self, name: str, product: Product) -> Apply:
@@ -108,7 +109,7 @@ class Bench:
 
 
 class _ProbedEntries(Entries):
-    """Estimates from products with random vectors, since the entries lie on many ranks."""
+    """Estimates from products with random vectors, since the entries may lie on many ranks."""
 
     def __init__(self, operand: Operand, vectors: Vectors) -> None:
         self._operand, self._vectors = Operand(operand.name, operand.apply, operand.adjoint), vectors
@@ -116,6 +117,11 @@ class _ProbedEntries(Entries):
     def absolute_product(self, vector: Array) -> Array:
         """With random signs nothing cancels, so this has the size of ``|A| |x|`` for rows of a few entries."""
         return 2 * np.abs(self._operand.apply(np.sign(self._vectors.random().real) * vector))
+
+    def dense(self) -> Array:
+        """Of a small matrix on one rank."""
+        units = np.eye(self._vectors.length, dtype=self._vectors.dtype)
+        return np.column_stack([self._operand.apply(unit) for unit in units])
 
     @cached_property
     def column_norms(self) -> Array:

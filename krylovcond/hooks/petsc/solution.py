@@ -82,8 +82,11 @@ def _reach(bench: Bench, A: Operand, x: Array) -> float:
 
 def _preconditioner(bench: Bench, ksp: Any) -> Operand | None:
     """None also where it is allowed to vary, or works only inside the solve."""
-    pc = ksp.getPC()
+    pc, record = ksp.getPC(), bench.permit.record
     if pc.getType() in ("none", "eisenstat") or (ksp.getType() in _FLEXIBLE and pc.getType() not in _PLAIN):
         return None
+    suspect = pc.getType() == "mat" or (record.outcome == "not converged" and not record.settings.capped)
+    if not suspect and not bench.permit.thorough:
+        return None  # PETSc inverts the matrix itself, so there is little to find
     plain = pc.getType() in _PLAIN and is_assembled(ksp.getOperators()[1])
     return Operand("M", bench.function("the preconditioner", pc.apply), plain=plain)

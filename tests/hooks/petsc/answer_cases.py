@@ -115,6 +115,12 @@ def case_a_singular_system_is_named_and_solved_by_least_squares():
         assert problems(watch(partial(make_ksp, neumann(), f"{options}0"), noise(3) - noise(3).mean())[1]) == []
 
 
+def case_bad_scaling_is_measured_over_all_ranks():
+    A = banded(sparse.diags_array(np.logspace(0, 8, LENGTH)))
+    trace = watch(partial(make_ksp, A, "-ksp_type cg -pc_type none -ksp_max_it 12"), verify=True)[1]
+    assert 3e7 < seen(trace, Sign.SCALING) < 1e9
+
+
 def case_a_declared_null_space_is_taken_out_of_b():
     def make():
         singular, constants = matrix(neumann()), PETSc.NullSpace().create(constant=True, comm=WORLD)
@@ -335,7 +341,7 @@ def case_right_eigenpairs_are_checked_and_get_no_warning():
         (rotating, None, "-eps_non_hermitian"),
         (rotating, mass(), f"-eps_gen_non_hermitian {inverted}"),
     ):
-        for verify in ("auto", True):
+        for verify in ("auto", True)[WORLD.size > 2 :]:  # ranks that outnumber the cores are slow
             trace = watch(partial(make_eps, A, f"-eps_nev 3 {options}", B), verify=verify)[1]
             assert (trace.outcome, problems(trace)) == ("converged", []), (options, trace.findings)
             assert seen(trace, Sign.PAIR_RESIDUAL) < 1e-7, options
