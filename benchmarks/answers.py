@@ -102,12 +102,11 @@ def judge_eigen(call, now, result):
         return np.sort(abs(z - options["sigma"]) if "sigma" in options else measure(z) * (1 if which[0] == "S" else -1))
 
     truth = order(spectrum)[: len(values)]
-    error = np.abs(order(values) - truth).max()
-    size, tol = np.abs(truth).max(), options.get("tol") or 0
-    sound = (
-        max(2 * tol if call.solver != "lobpcg" else 0, matrix.eps**0.5) * size + 1e3 * matrix.eps * abs(spectrum).max()
-    )
-    grades = [grade(error, sound, max(10 * sound, 1e-3 * size))]
+    # ARPACK's tolerance is relative to each value, and svds hands it the square of its own.
+    asked = 0 if call.solver == "lobpcg" else 2 * (options.get("tol") or 0) ** (2 if call.solver == "svds" else 1)
+    size = np.abs(truth).max()
+    sound = np.maximum(asked * np.abs(truth), matrix.eps**0.5 * size) + 1e3 * matrix.eps * abs(spectrum).max()
+    grades = list(map(grade, np.abs(order(values) - truth), sound, np.maximum(10 * sound, 1e-3 * size)))
     if matrix.hermitian and vectors is not None and mass is None:
         vectors = vectors / np.linalg.norm(vectors, axis=0)
         grades.append(grade(np.abs(vectors.conj().T @ vectors - np.eye(len(values))).max(), matrix.eps**0.5, 1e-2))

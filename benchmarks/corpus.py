@@ -238,8 +238,8 @@ def run(seed=0, folder=None):
             for code, method, trial in seeded_faults(dtype, rng, monitor):
                 ending, codes, noted = judge(monitor, trial)
                 kind = "seeded, but came out right" if ending == "healthy" else "seeded fault"
-                # The caller's own limit gets only a note, and a breakdown is a note under the miss that it caused.
-                found = code in (noted if code == "out_of_iterations" or "missed_eigenvalue" in codes else codes)
+                # The caller's own limit gets only a note, and a breakdown is a note beside the warning that it led to.
+                found = code in (noted if code == "out_of_iterations" or (code == "breakdown" and codes) else codes)
                 rows.append((kind, found, f"{code} in {method}, {np.dtype(dtype)}", codes, noted))
     return rows
 

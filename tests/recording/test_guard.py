@@ -1,6 +1,7 @@
 """What a signal handler raises is the user's, in whichever frame it surfaces."""
 
 import functools
+import gc
 import signal
 
 import numpy as np
@@ -47,9 +48,11 @@ HANDLERS = [
 
 
 @pytest.fixture(autouse=True)
-def restore_handler():
+def restore_the_process():
     previous = signal.getsignal(signal.SIGALRM)
+    gc.disable()  # Python itself drops an exception that surfaces in some earlier test's finalizer
     yield
+    gc.enable()
     signal.setitimer(signal.ITIMER_REAL, 0)
     signal.signal(signal.SIGALRM, previous)
 

@@ -166,8 +166,8 @@ def _search(permit: Permit, problem: Eigenproblem, operator: Operand, values: Ar
         returned, rivals = np.zeros((vectors.length, 0)), rivals[[merit(problem.which, rivals, real=real).argmax()]]
     if problem.constraints is not None:
         returned = np.column_stack([returned, problem.constraints])
-    # An absolute tolerance is covered by the residuals; that of singular values doubles for their squares.
-    relative = 2 * tolerance(record) if record.entry.adjoint else 0.0 if record.settings.block else tolerance(record)
+    # An absolute tolerance is covered by the residuals, and svds hands on the square of its own.
+    relative = 0.0 if record.settings.block else tolerance(record) ** (2 if record.entry.adjoint else 1)
     search = Search(
         operator.apply,
         _function(problem.inner),

@@ -16,6 +16,7 @@ from ...verification.vectors import Vectors
 from .permit import Permit
 
 _LEAST_STEPS = 50
+_PRODUCTS_FOR_A_CAUSE = 25
 _STEPS_FOR_A_BAD_PRECONDITIONER = 10
 
 # A vector and the preconditioner's product with it, where the solver has left such a pair behind.
@@ -44,13 +45,15 @@ def check_linear(
     if record.outcome == "not converged" and achieved(record) <= tolerance(record):
         record.outcome, record.detail = "converged", f"{record.detail}, but the residual meets the tolerance"
         record.evidence.pop(Sign.SOLVER_BREAKDOWN, None)
+    if record.settings.inner:
+        return  # it needs no cause, and there may be thousands
     for operand in (A, M):
         permit.check_consistency(operand, vectors)
     troubled = at_stake(record) and permit.would_warn()
     slow = troubled or (record.steps >= _STEPS_FOR_A_BAD_PRECONDITIONER and permit.products(A) >= 2)
     if M is not None and slow and permit.allows(A):
         _check_preconditioner(permit, vectors, A, M, sample)
-    if at_stake(record) and permit.allows(A) and (troubled or permit.products(A) >= 10):
+    if at_stake(record) and permit.allows(A) and (troubled or permit.products(A) >= _PRODUCTS_FOR_A_CAUSE):
         _find_cause(permit, vectors, A, b, x, M, b - A.apply(x) if residual is None else residual)
 
 
@@ -107,7 +110,8 @@ def check_least_squares(permit: Permit, A: Operand, b: Array, x: Array, damp: fl
     size = images.norm(b)
     # A residual that is already tiny has nothing left to take out.
     matters = not achieved(record) <= reducible_limit(record)
-    affordable = permit.products(A) >= 4 or (matters and (record.outcome == "converged" or not record.settings.capped))
+    could_warn = matters and not record.settings.inner and (record.outcome == "converged" or not record.settings.capped)
+    affordable = could_warn or (permit.products(A) >= _PRODUCTS_FOR_A_CAUSE / 2 and not record.settings.inner)
     if adjoint is None or not permit.allows(A) or not affordable or not 0 < size < math.inf:
         return
     residual = b - A.apply(x)

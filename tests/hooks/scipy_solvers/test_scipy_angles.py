@@ -110,7 +110,7 @@ def test_arpacks_loss_in_each_mode(solver):
 def test_the_sketch_follows_the_exact_loss_in_cg(size):
     A, b = sparse.diags_array(np.r_[np.linspace(1, 100, size - 1), 400]), random_array(0, size)
     exact, sketch = (
-        monitored(linalg.cg, A, b, orthogonality=mode).orthogonality_loss[8:] for mode in ("exact", "auto")
+        monitored(linalg.cg, A, b, orthogonality=mode).orthogonality_loss[8:] for mode in ("exact", "sketch")
     )
     assert exact.max() > 0.1
     assert np.mean(np.abs(np.log10(sketch / exact)) < 1) >= 0.9
