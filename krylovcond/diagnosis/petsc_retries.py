@@ -70,7 +70,7 @@ def _more_iterations(record: Record) -> Options | None:
     steps = _steps_to_allow(record)
     hopeless = steps > 100 * (record.size or math.inf) or not progress(record).more > 0
     if type_of(record) in ("lsqr", "cgls") or (record.settings.capped and (not hopeless or record.steps < 50)):
-        return {"ksp_max_it": steps}
+        return {"ksp_max_it": max(steps, _DEFAULT_LIMIT)}
     return _stronger(record) if hopeless or record.entry.restart else {"ksp_max_it": steps}
 
 

@@ -96,6 +96,6 @@ def test_every_remedy_names_options_with_the_solvers_prefix(solver):
 
 
 def test_the_survey_of_answers_runs(tmp_path):
-    process = launch(1, ROOT / "benchmarks" / "petsc_answers.py", "--every", 70, folder=tmp_path)
+    process = launch(1, ROOT / "benchmarks" / "petsc_answers.py", "--every", 37, folder=tmp_path)
     assert process.returncode == 0, process.stderr
     assert re.search(r"^\| KSP, right \| [1-9]\d* \| 0 \| 0 \|", process.stdout, re.M)
