@@ -57,7 +57,7 @@ def search(arguments):
 
 
 def growth(arguments):
-    columns = ("default", "`verify=True`")
+    columns = ("default",)
     solver_table("n = 2,500,000, 40 steps", partial(cases.solve, size=2_500_000, steps=40), arguments, columns)
     solver_table("n = 250,000, 1,000 steps", partial(cases.solve, size=250_000, steps=1000), arguments, columns)
 
@@ -133,14 +133,14 @@ def memory(arguments):
 
     def long_job():
         with kc.watch() as monitor:
-            for number in range(100_000):
-                linalg.cg(A if number % 1000 else gallery.grcar(16), b, maxiter=4)
+            for number in range(20_000):
+                linalg.cg(A if number % 200 else gallery.grcar(16), b, maxiter=4)
         monitors.append(monitor)
 
     print(f"\nA trace: {traced(long_trace)[0] / 1e5:.0f} bytes a step, alpha and beta included")
     held = traced(long_job)[0] / 2**20
     kept = sum(any(f.severity != "info" for f in trace.findings) for trace in monitors[0].traces)
-    print(f"100,000 solves under watch: {held:.0f} MiB held, and {kept} of the 100 faulty solves kept")
+    print(f"20,000 solves under watch: {held:.0f} MiB held, and {kept} of the 100 faulty solves kept")
 
 
 def imports(arguments):

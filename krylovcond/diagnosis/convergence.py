@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from ..records import NON_FINITE, Record, Severity, Sign
 from ..records.catalogue import Stopping
 from .answer import achieved, falls_short, tolerance
-from .progress import Progress, progress
+from .progress import Progress, may_have_stalled, progress
 from .remedies import advise
 from .spectrum import cycles, ends, operator_condition, wanted_values
 from .verdict import Advice, Verdict
@@ -60,8 +60,10 @@ def stagnation(record: Record) -> Iterator[Verdict]:
         meant = settings.library_call or (settings.capped and tolerance(record) < record.precision.eps**2)
         yield Verdict("stagnation", "info" if meant else "warning", record.steps, lambda: _below_rounding(record))
         return
+    if Sign.SOLVER_BREAKDOWN in record.evidence or not may_have_stalled(record):
+        return
     made = progress(record)
-    if (index := made.stalled_from) is None or Sign.SOLVER_BREAKDOWN in record.evidence:
+    if (index := made.stalled_from) is None:
         return
 
     def explain() -> tuple[str, Advice]:

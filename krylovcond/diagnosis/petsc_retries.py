@@ -6,7 +6,7 @@ from typing import Any
 
 from ..records import Record, Sign
 from .progress import progress
-from .retries import _near, _round_up, _steps_to_allow
+from .retries import round_up, shift_near, steps_to_allow
 from .spectrum import cycles, ends
 
 Options = dict[str, Any]  # by name, with no dash and no prefix; a type is the option ksp_type or eps_type
@@ -67,7 +67,7 @@ def _stronger(record: Record) -> Options | None:
 
 
 def _more_iterations(record: Record) -> Options | None:
-    steps = _steps_to_allow(record)
+    steps = steps_to_allow(record)
     hopeless = steps > 100 * (record.size or math.inf) or not progress(record).more > 0
     if type_of(record) in ("lsqr", "cgls") or (record.settings.capped and (not hopeless or record.steps < 50)):
         return {"ksp_max_it": max(steps, _DEFAULT_LIMIT)}
@@ -82,7 +82,7 @@ def _testing_the_residual(record: Record) -> Options | None:
 
 def _reachable_tolerance(record: Record) -> Options | None:
     reached, floor = progress(record).reached, record.seen(Sign.ROUNDING_FLOOR)
-    return {"ksp_rtol": _round_up(3 * max(reached, floor))} if 0 < reached < 0.1 else None
+    return {"ksp_rtol": round_up(3 * max(reached, floor))} if 0 < reached < 0.1 else None
 
 
 def _not_assuming_definiteness(record: Record) -> Options:
@@ -127,7 +127,7 @@ def _inverted(record: Record) -> Options | None:
     if not definite and not pivots:
         return None
     # Off zero, unless nothing suggests that the matrix may be singular.
-    target = 0 if definite and Sign.CONSTANT_NULL_VECTOR not in record.evidence else _near(record, 0.0)
+    target = 0 if definite and Sign.CONSTANT_NULL_VECTOR not in record.evidence else shift_near(record, 0.0)
     direct = {"st_pc_type": "lu", "st_pc_factor_mat_solver_type": settings.solver}
     direct = direct if pivots else {"st_pc_type": settings.solver or "lu"}
     return {"st_type": "sinvert", "eps_target": target, "st_ksp_type": "preonly", **direct, **_restarts(record)}
@@ -143,7 +143,7 @@ def _more_restarts(record: Record) -> Options:
 
 
 def _looking_longer(record: Record) -> Options | None:
-    tight = _round_up(1e3 * record.precision.eps)
+    tight = round_up(1e3 * record.precision.eps)
     options = _wider_basis(record) | ({"eps_tol": tight} if (record.settings.tol or 0) > tight else {})
     return options | _restarts(record) if options else None
 
@@ -180,7 +180,7 @@ def _exact_products(record: Record) -> Options | None:
         return {"st_ksp_rtol": min(record.settings.rtol, record.settings.tol or 1.0) / 100}
     sigma = record.settings.sigma
     if isinstance(sigma, float) and (record.column("csc_theta") > record.precision.ill_conditioned**0.5).any():
-        return {"eps_target": _near(record, sigma)}  # so close to a pole, the solves' rounding swamps the pairs
+        return {"eps_target": shift_near(record, sigma)}  # so close to a pole, the solves' rounding swamps the pairs
     return _reorthogonalized(record) or _looking_longer(record)
 
 

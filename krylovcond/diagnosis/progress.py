@@ -62,6 +62,13 @@ def progress(record: Record) -> Progress:
         return _of_residuals(record, goal)
 
 
+def may_have_stalled(record: Record) -> bool:
+    """False spares the cost of `progress`."""
+    if record.purpose == "eigen" and record.entry.stopping is Stopping.RITZ_RESIDUAL and record.settings.block is None:
+        return record.steps > 0 and record.value(record.steps - 1, "cycle") + 1 >= _LEAST_CYCLES
+    return record.steps > 1
+
+
 def _rate(earlier: float, later: float, steps: float) -> float:
     return float(np.divide(later, earlier) ** (1 / steps)) if steps else nan
 

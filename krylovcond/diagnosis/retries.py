@@ -22,7 +22,7 @@ def _same(record: Record, **options: Any) -> Retry:
     return Retry(record.entry.name, options)
 
 
-def _round_up(value: float) -> float:
+def round_up(value: float) -> float:
     """To one digit."""
     unit = 10.0 ** math.floor(math.log10(value))
     return float(f"{math.ceil(value / unit) * unit:.0e}")
@@ -40,9 +40,9 @@ def _cycle_length(record: Record) -> int:
     )
 
 
-def _steps_to_allow(record: Record) -> int:
+def steps_to_allow(record: Record) -> int:
     more = progress(record).more
-    return int(_round_up(min(max(3 * (record.steps + more) if more > 0 else 0, 10 * record.steps, 1000), _MOST_STEPS)))
+    return int(round_up(min(max(3 * (record.steps + more) if more > 0 else 0, 10 * record.steps, 1000), _MOST_STEPS)))
 
 
 def _gmres(record: Record) -> Retry | None:
@@ -54,7 +54,7 @@ def _gmres(record: Record) -> Retry | None:
 
 
 def _more_iterations(record: Record) -> Retry | None:
-    entry, steps = record.entry, _steps_to_allow(record)
+    entry, steps = record.entry, steps_to_allow(record)
     if record.purpose == "eigen":
         return _more_for_eigensolver(record)
     hopeless = steps > 100 * (record.size or math.inf)
@@ -90,10 +90,10 @@ def _wider_basis(record: Record) -> dict[str, Any]:
     return {"ncv": new} if new > old else {}
 
 
-def _near(record: Record, value: float) -> float:
+def shift_near(record: Record, value: float) -> float:
     """A shift just below a value: close, but not so close that the other values lose digits."""
     gain = record.seen(Sign.OPERATOR_GAIN)
-    return value - _round_up(record.precision.eps**0.4 * (gain if gain > 0 else abs(value) or 1.0))
+    return value - round_up(record.precision.eps**0.4 * (gain if gain > 0 else abs(value) or 1.0))
 
 
 def _more_for_eigensolver(record: Record) -> Retry | None:
@@ -102,11 +102,11 @@ def _more_for_eigensolver(record: Record) -> Retry | None:
         ncv = min(_longest(record, max(_WIDE_BASIS, 4 * (settings.k or 1))), (record.size or 0) - 1)
         return _same(record, solver="arpack", ncv=ncv, maxiter=None) if ncv > (settings.k or 1) else None
     if not entry.restart:
-        steps = min(_steps_to_allow(record), _MOST_BLOCK_STEPS)
+        steps = min(steps_to_allow(record), _MOST_BLOCK_STEPS)
         return _same(record, maxiter=steps) if steps > 2 * record.steps else None
     limit = {"maxiter": _ENOUGH_CYCLES} if settings.capped and (settings.maxiter or 0) < _ENOUGH_CYCLES else {}
     if settings.which == "SM" and entry.shift and settings.sigma is None and not settings.opaque:
-        sigma = _near(record, 0.0) if Sign.CONSTANT_NULL_VECTOR in record.evidence else 0
+        sigma = shift_near(record, 0.0) if Sign.CONSTANT_NULL_VECTOR in record.evidence else 0
         return _same(record, sigma=sigma, which="LM", **limit)
     nearly_there = limit and progress(record).more < 10 * record.steps
     options = limit if nearly_there else _wider_basis(record) | limit
@@ -134,7 +134,7 @@ def _reachable_tolerance(record: Record) -> Retry | None:
     if not 0 < reached < math.inf or record.entry.adjoint:
         return None
     floor = record.seen(Sign.ROUNDING_FLOOR)
-    return _same(record, **{str(record.entry.tolerance): _round_up(3 * (floor if floor > reached else reached))})
+    return _same(record, **{str(record.entry.tolerance): round_up(3 * (floor if floor > reached else reached))})
 
 
 def _testing_the_residual(record: Record) -> Retry | None:
@@ -143,19 +143,19 @@ def _testing_the_residual(record: Record) -> Retry | None:
         return _same(record, x0=None)  # SciPy leaves the shift out of the first residual
     if settings.shift or settings.preconditioned:
         asked = tolerance(record)
-        rtol = max(_round_up(asked * asked / achieved(record) / 1000), _round_up(record.precision.eps))
+        rtol = max(round_up(asked * asked / achieved(record) / 1000), round_up(record.precision.eps))
         return _same(record, rtol=rtol, maxiter=max(100 * record.steps, 1000)) if rtol < asked else None
     low, high = ends(record, range(record.steps))
     if low * high > 0 and (operator_condition(record) < 1e8 or (record.size or 0) > _FULL_GMRES_UP_TO):
-        return Retry("cg", {"maxiter": int(_round_up(max(100 * (record.size or 0), 100 * record.steps)))})
+        return Retry("cg", {"maxiter": int(round_up(max(100 * (record.size or 0), 100 * record.steps)))})
     return _gmres(record)
 
 
 def _tight_least_squares(record: Record) -> Retry | None:
-    tight = _round_up(record.precision.eps)
+    tight = round_up(record.precision.eps)
     if tolerance(record) <= tight and Sign.CONDITION_LIMIT not in record.evidence:
         return None
-    limit = int(_round_up(min(max(200 * (record.size or 0), 10 * record.steps, 1000), _MOST_STEPS)))
+    limit = int(round_up(min(max(200 * (record.size or 0), 10 * record.steps, 1000), _MOST_STEPS)))
     asked = {} if Sign.CONDITION_LIMIT in record.evidence else {"atol": tight, "btol": tight}
     return _same(record, **asked, conlim=0, **{str(record.entry.limit): limit})
 
@@ -163,8 +163,8 @@ def _tight_least_squares(record: Record) -> Retry | None:
 def _least_squares_instead(record: Record) -> Retry | None:
     if record.settings.opaque or record.settings.shift:
         return None  # lsqr needs the adjoint
-    tight = _round_up(record.precision.eps**0.7)
-    return Retry("lsqr", {"atol": tight, "btol": tight, "iter_lim": int(_round_up(max(50 * (record.size or 0), 1000)))})
+    tight = round_up(record.precision.eps**0.7)
+    return Retry("lsqr", {"atol": tight, "btol": tight, "iter_lim": int(round_up(max(50 * (record.size or 0), 1000)))})
 
 
 def _not_assuming_symmetry(record: Record) -> Retry | None:
@@ -215,7 +215,7 @@ def _shift_to_zero(record: Record) -> Retry | None:
         or settings.which not in ("SA", "SM", "LA", "SR", "LR")
     ):
         return _looking_longer(record) if not record.entry.shift else None
-    sigma = _near(record, 0.0) * (-1 if settings.which in ("LA", "LR") else 1)
+    sigma = shift_near(record, 0.0) * (-1 if settings.which in ("LA", "LR") else 1)
     return _same(record, sigma=sigma, which="LM", **{"v0": None} if settings.start_given else {})
 
 
@@ -225,7 +225,7 @@ def _tighter_absolute_tolerance(record: Record) -> Retry | None:
     gain = record.seen(Sign.OPERATOR_GAIN)
     if not gain > 0:
         return None
-    tol = _round_up(gain * max(record.precision.eps**0.7, 1e-9))
+    tol = round_up(gain * max(record.precision.eps**0.7, 1e-9))
     return (
         _same(record, tol=tol, maxiter=max(2000, record.settings.maxiter or 0))
         if tol < (record.settings.reference or 0)
@@ -235,7 +235,7 @@ def _tighter_absolute_tolerance(record: Record) -> Retry | None:
 
 def _off_the_eigenvalue(record: Record) -> Retry | None:
     sigma = record.settings.sigma
-    return _same(record, sigma=_near(record, sigma)) if isinstance(sigma, int | float) else None
+    return _same(record, sigma=shift_near(record, sigma)) if isinstance(sigma, int | float) else None
 
 
 def _past_breakdown(record: Record) -> Retry | None:

@@ -37,6 +37,8 @@ class CgBacklog:
         rho, inverse = np.array((self.rho, *rhos)), 1 / np.array(lengths)
         ratio, norm = rho[1:] / rho[:-1], np.sqrt(rho[1:])
         carried = np.concatenate([[self.carried], ratio * inverse])
-        loss = np.nan if products[0] is None else np.hypot.reduce(np.array(products, float), axis=1) / norm
+        loss: Array | float = np.nan
+        if products[0] is not None:
+            loss = np.linalg.norm(np.concatenate(products).reshape(len(taken), -1) / norm[:, None], axis=1)
         self.rho, self.carried = float(rho[-1]), float(carried[-1])
         self._recorder.lanczos_steps(inverse + carried[:-1], np.sqrt(ratio) * inverse, loss, norm)

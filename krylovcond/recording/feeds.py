@@ -17,6 +17,7 @@ from .recorder import Recorder
 
 nan = math.nan
 SYMMETRY_STEPS = 6  # a lack of symmetry shows at once, while the basis is still orthogonal
+_CALM = 1e4  # after a step with a larger csc(theta), the vectors are not even locally orthogonal
 
 
 class LossGauge:
@@ -47,6 +48,10 @@ class LossGauge:
         """A cycle's loss is at its worst at its end, so read it there. The last step's vector must be unchanged."""
         if isinstance(self._memory, ThinnedSketch) and (loss := self._memory.read_skipped()) is not None:
             self._recorder.amend("orthogonality_loss", loss)
+
+    @property
+    def is_thinned(self) -> bool:
+        return isinstance(self._memory, ThinnedSketch)
 
     def raw_push(self) -> Callable[[Array, Array, float], Array | None] | None:
         """See `Sketch.raw_push`; None where the loss is not measured by a plain sketch."""
@@ -80,13 +85,15 @@ class ThreeTermFeed:
         self._sides = len(lengths)
         self._recent: deque[Array] = deque(maxlen=2)
         self._operator_norm = 0.0
+        # Copies of long vectors would cost as much as the whole thinned sketch.
+        self._copies = not all(gauge.is_thinned for gauge in self._gauges)
 
     def start(self, vector: Array, scale: float = 1.0) -> None:
         if self._recorder.count:
             self._gauges[0].restart(())
         self._gauges[0].add(vector, scale)
         self._recent.clear()
-        if not self._recorder.count:
+        if not self._recorder.count and self._copies:
             self._recent.append(vector * scale)
 
     def step(self, alpha: complex, beta: float, vector: Array, dual: Array, scale: float, residual: float) -> None:
@@ -97,6 +104,8 @@ class ThreeTermFeed:
             loss = self._pushes[side](vector, dual, scale, abs(alpha) / beta if beta else math.inf)
             if self._recent:
                 self._check_symmetry(alpha, beta, vector, dual, scale, self._kernels[side])
+            elif recorder.count <= self._sides and not self._copies:
+                self._check_symmetry_by_loss(alpha, beta, loss)
         else:
             self._recent.clear()
         if self._sides == 2:
@@ -112,6 +121,14 @@ class ThreeTermFeed:
         record = self._recorder.record
         if record.steps and 0 < record.value(record.steps - 1, "beta") < math.inf:
             self._gauges[record.steps % self._sides].read_last()
+
+    def _check_symmetry_by_loss(self, alpha: complex, beta: float, loss: float) -> None:
+        """So early each sum of the sketch holds one vector, so the loss is what `_check_symmetry` measures."""
+        self._operator_norm = max(self._operator_norm, abs(alpha), beta)
+        if not self._recorder.count or self._recorder.record.value(self._recorder.count - 1, "csc_theta") < _CALM:
+            self._suspect(
+                max(abs(alpha.imag), beta * loss) / (self._operator_norm or math.inf), self._recorder.count + 1
+            )
 
     def _check_symmetry(
         self, alpha: complex, beta: float, vector: Array, dual: Array, scale: float, kernels: Kernels

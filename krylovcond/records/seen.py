@@ -111,6 +111,7 @@ class Settings:
     gram_schmidt: str | None = None
     refinement: str | None = None
     reorthog: str | None = None
+    inner_solves: int | None = None  # those of its preconditioner, which have no run of their own
     unknown: dict[str, Any] = field(default_factory=dict)  # kept for saving; no rule reads them
 
     def take(self, values: Mapping[str, Any]) -> None:

@@ -81,7 +81,7 @@ def find_null_vector(
     ones = np.ones(vectors.length, vectors.dtype)
     if defect(ones) <= limit:
         return found(ones, True)
-    if guesses and A.entries is not None and size <= _DENSE_UP_TO:
+    if guesses and A.entries is not None and vectors.comm is None and size <= _DENSE_UP_TO:
         z = _outside_the_range(A.entries.dense() * scales, b, limit)
         return found(z, False) if z.any() else None
 

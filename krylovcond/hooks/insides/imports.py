@@ -37,7 +37,7 @@ class Wait:
             _waits.remove(self)
         except ValueError:
             return False
-        if not _waits and _finder in sys.meta_path:
+        if not _waits and _finder in (sys.meta_path or ()):  # None as Python shuts down
             if _thread._count():  # another thread may be walking the list, and would skip a finder
                 sys.meta_path = [finder for finder in sys.meta_path if finder is not _finder]
             else:

@@ -13,7 +13,7 @@ from ...recording.guard import pass_on_if_theirs
 from ...recording.ranks import Ranks
 from ...recording.recorder import Recorder
 from ...records import Sign
-from ...verification.linear import _DENSE_UP_TO, column_norms
+from ...verification.linear import column_norms
 from ...verification.operands import Entries, Operand, OperatorFailed
 from ...verification.vectors import Apply, Vectors
 from .library import Rows
@@ -67,8 +67,7 @@ class Bench:
             return Operand(name, apply)
         cost = self._size * (self._size if "dense" in matrix.getType() else _ENTRIES_IN_A_ROW)
         operand = Operand(name, apply, lambda vector: transpose(vector.conj()).conj(), plain=True, cost=cost)
-        if self.vectors.comm is None or self._size > _DENSE_UP_TO:  # or the checks would ask for the whole matrix
-            operand.entries = _ProbedEntries(operand, self.vectors)
+        operand.entries = _ProbedEntries(operand, self.vectors)
         return operand
 
     def function(self, name: str, product: Product) -> Apply:

@@ -86,8 +86,7 @@ class Solve:
 
     def end(self, inner_solves: int) -> None:
         self._stop_listening()
-        if inner_solves:
-            self._tap.settings.take({"inner_solves": inner_solves})
+        self._tap.settings.inner_solves = inner_solves or None
         finish(self._tap)
         self._tap.release()
 

@@ -27,6 +27,7 @@ from .operands import guarded
 nan = math.nan
 _SAMPLED_ROWS = 16
 _LOSS_AT_EVERY_STEP_UP_TO = 200_000  # entries of the basis
+_CYCLES_A_LOOK = 4
 _CONFIRMED_STEPS = 60
 _SMALLEST_PIVOT = 1e-12  # keeps the entries that give the ratio clear of underflow
 _PYTHAGORAS_LIMIT = 400.0  # up to this csc(theta), ||w||^2 - ||h||^2 keeps ten digits in double precision
@@ -65,8 +66,8 @@ class ArpackTap(EigenTap):
         self._gemv = self._kernels.gemv  # ARPACK's BLAS, whose threads are awake
         mode = self.recorder.orthogonality
         self._sketch = LossGauge(self.recorder, arpack.size) if mode == "sketch" else None
-        # ARPACK reorthogonalizes every vector, so on a large problem one look a cycle is enough.
-        sparing = mode == "auto" and arpack.size * arpack.width > _LOSS_AT_EVERY_STEP_UP_TO
+        # ARPACK reorthogonalizes every vector, so on a large problem one look every few cycles is enough.
+        sparing = self._sparing = mode == "auto" and arpack.size * arpack.width > _LOSS_AT_EVERY_STEP_UP_TO
         self._first_measured = arpack.width if mode in ("off", "sketch") else arpack.width - 1 if sparing else 0
         if self._first_measured < arpack.width:
             record.estimator = "exact"
@@ -141,7 +142,7 @@ class ArpackTap(EigenTap):
                 self._loss(arpack.basis, kept, arpack.basis[kept])
 
     def _loss(self, basis: Array, j: int, dual: Array) -> float:
-        if j < self._first_measured:
+        if j < self._first_measured or (self._sparing and self.recorder.cycle % _CYCLES_A_LOOK):
             return nan if self._sketch is None else self._sketch.push(basis[j], dual, 1.0)
         cosines = self._gemv(1.0, basis[:j].T, dual, 0.0, None, 0, 1, 0, 1, 2)  # trans=2; keywords are slow
         if self.recorder.orthogonality == "exact":

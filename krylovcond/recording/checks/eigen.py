@@ -22,6 +22,7 @@ from ...verification.vectors import Apply, Vectors
 from .permit import Permit
 
 _LEAST_STEPS = 50
+_PRODUCTS_FOR_A_CAUSE = 10
 # Of the solve's products, so that the search and the other checks together take no longer than the solve.
 _LANCZOS_SHARE, _ARNOLDI_SHARE = 0.75, 0.5
 _CLUSTER = 0.05  # of the distance to the value that it displaces
@@ -91,7 +92,9 @@ def check_operands(permit: Permit, problem: Eigenproblem) -> None:
     """All that can be checked of a solve that gave no answer."""
     for operand in (problem.A, problem.M, *problem.others):
         permit.check_consistency(operand, problem.vectors)
-    if permit.record.outcome != "converged" and (permit.products(problem.A) >= 4 or permit.would_warn()):
+    if permit.record.outcome != "converged" and (
+        permit.products(problem.A) >= _PRODUCTS_FOR_A_CAUSE or permit.would_warn()
+    ):
         _check_symmetry(permit, problem)
         note_size(permit, problem.vectors, problem.A, problem.M)
 
