@@ -36,6 +36,7 @@ def row(*cells):
 
 
 def solver_table(title, solve, arguments, columns=tuple(COLUMNS), names=cases.SOLVERS):
+    columns = [column for column in columns if not arguments.column or column.strip('`"') in arguments.column]
     table(f"Monitored time over bare time: {title}", "solver", *columns)
     for name in [name for name in names if name in (arguments.solver or names)]:
         monitored = [partial(solve, name, options=COLUMNS[column]) for column in columns]
@@ -166,6 +167,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)}, or all; default: large")
     parser.add_argument("--solver", action="append", choices=cases.SOLVERS, help="default: all")
+    parser.add_argument(
+        "--column", action="append", choices=[name.strip('`"') for name in COLUMNS], help="default: all"
+    )
     parser.add_argument("--patience", type=float, default=20, help="seconds a cell may take to reach ±0.02")
     options = parser.parse_args()
     if unknown := set(options.sections) - {*SECTIONS, "all"}:

@@ -165,4 +165,4 @@ def relative_residual(A, x, b):
 
 def neumann(side):
     line = np.diag(np.r_[1.0, np.full(side - 2, 2.0), 1]) - np.eye(side, k=1) - np.eye(side, k=-1)
-    return sparse.csr_array(sparse.kronsum(line, line))
+    return sparse.csr_array(sparse.kronsum(sparse.csr_array(line), sparse.csr_array(line)))

@@ -81,8 +81,7 @@ def _below_rounding(record: Record) -> tuple[str, Advice]:
     made = progress(record)
     message = (
         f"Step {record.steps}: the residual ends at {made.reached:.2g}, which is the level of rounding in "
-        f"{record.dtype}. "
-        "The tolerance is below it, and cannot be met."
+        f"{record.dtype}. The tolerance is below it, and cannot be met."
     )
     return message, advise("below_rounding", record)
 

@@ -194,4 +194,8 @@ def advise(cause: str, record: Record) -> Advice:
 
 def _in_words(retry: Retry, record: Record) -> str:
     options = ", ".join(f"{name}={value!r}".replace("'", '"') for name, value in retry.options.items())
-    return f"Pass {options}." if retry.solver == record.solver else f"Use {retry.solver}(..., {options})."
+    return (
+        f"Pass {options}."
+        if retry.solver == record.solver
+        else f"Use {retry.solver}(...{', ' * bool(options)}{options})."
+    )

@@ -45,6 +45,12 @@ def steps_to_allow(record: Record) -> int:
     return int(round_up(min(max(3 * (record.steps + more) if more > 0 else 0, 10 * record.steps, 1000), _MOST_STEPS)))
 
 
+def _beyond_the_default(record: Record, limit: str) -> dict[str, Any]:
+    """SciPy allows 5 to 10 steps for each unknown, which is ample for a long problem but not for a short one."""
+    size = record.size or 0
+    return {limit: int(round_up(max(100 * size, 1000)))} if size <= _FULL_GMRES_UP_TO else {}
+
+
 def _gmres(record: Record) -> Retry | None:
     """With a long cycle: the one method that needs nothing of the matrix, and whose test is of the true residual."""
     if record.settings.shift:
@@ -147,7 +153,7 @@ def _testing_the_residual(record: Record) -> Retry | None:
         return _same(record, rtol=rtol, maxiter=max(100 * record.steps, 1000)) if rtol < asked else None
     low, high = ends(record, range(record.steps))
     if low * high > 0 and (operator_condition(record) < 1e8 or (record.size or 0) > _FULL_GMRES_UP_TO):
-        return Retry("cg", {"maxiter": int(round_up(max(100 * (record.size or 0), 100 * record.steps)))})
+        return Retry("cg", _beyond_the_default(record, "maxiter"))
     return _gmres(record)
 
 
@@ -183,7 +189,7 @@ def _not_assuming_definiteness(record: Record) -> Retry | None:
     name = record.entry.indefinite
     if name is None or "complex" in record.dtype:  # minres is real before SciPy 1.18
         return _gmres(record)
-    return Retry(name, {str(look_up(name).limit): max(100 * (record.size or 0), 1000)})
+    return Retry(name, _beyond_the_default(record, str(look_up(name).limit)))
 
 
 def _random_start(record: Record) -> Retry | None:

@@ -1,5 +1,6 @@
 """A matrix or an operator of the watched call, as the checks may use it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -46,24 +47,30 @@ class Entries:
             return np.concatenate([in_double(block @ vector) for block in _row_blocks(matrix)])
         return in_double(np.ravel(matrix @ vector))
 
-    @cached_property
-    def _magnitudes(self) -> Any:
-        # A copy, since abs sorts a sparse matrix's own indices, and so changes the rounding of later products.
-        return abs(sparse.csr_array(self._matrix, copy=True)).astype(float)
+    def _magnitudes(self) -> Iterator[Any]:
+        """Of a sparse matrix, in a few blocks of rows, so that the whole is never held twice."""
+        rows = sparse.csr_array(self._matrix)
+        height = max(_BLOCK // 8, rows.shape[0] // 8 + 1)
+        for start in range(0, rows.shape[0], height):
+            # A copy, since abs sorts a matrix's own indices, and so changes the rounding of later products.
+            yield abs(rows[start : start + height].astype(np.result_type(rows.dtype, float), copy=True))
 
     def absolute_product(self, vector: Array) -> Array:
         """``|A| |x|``, which sets the rounding error of ``A x``."""
+        sizes = np.abs(vector)
         if self._dense:
-            return np.concatenate([np.abs(block) @ np.abs(vector) for block in _row_blocks(self._matrix)])
-        return np.ravel(self._magnitudes @ np.abs(vector))
+            return np.concatenate([np.abs(block) @ sizes for block in _row_blocks(self._matrix)])
+        return np.concatenate([np.ravel(block @ sizes) for block in self._magnitudes()])
 
     @cached_property
     def column_norms(self) -> Array:
         if self._dense:
             return np.concatenate([_row_norms(in_double(block)) for block in _row_blocks(self._matrix.T)])
-        rows = self._magnitudes
-        unit = rows.data.max(initial=0.0) or 1.0
-        norms: Array = unit * np.sqrt(np.bincount(rows.indices, (rows.data / unit) ** 2, rows.shape[1]))
+        norms: Array = np.zeros(self._matrix.shape[1])
+        for block in self._magnitudes():
+            unit = block.data.max(initial=0.0) or 1.0
+            part = unit * np.sqrt(np.bincount(block.indices, (block.data / unit) ** 2, len(norms)))
+            np.hypot(norms, part, out=norms, where=part > 0)
         return norms
 
     def dense(self) -> Array:

@@ -2,6 +2,7 @@
 
 import pickle
 import random
+import warnings
 
 import numpy as np
 import pytest
@@ -115,3 +116,29 @@ def test_what_was_checked_and_the_retry_are_saved(tmp_path):
 def test_a_wrong_setting_is_refused(verify):
     with pytest.raises(ValueError, match="verify must be"):
         kc.Monitor(verify=verify)
+
+
+FORMS = [
+    np.asarray,
+    np.matrix,
+    sparse.coo_array,
+    sparse.dia_array,
+    sparse.lil_array,
+    sparse.bsr_array,
+    sparse.csc_matrix,
+]
+
+
+@pytest.mark.parametrize("form", FORMS, ids=lambda form: form.__name__)
+@pytest.mark.parametrize("name", [*CALLS, "gmres", "minres"])
+def test_every_form_of_matrix_is_checked_with_no_warning_of_ours(name, form):
+    given, options = CALLS.get(name, ((b[:, None],), {"maxiter": 2}))
+    seen, monitor = [], kc.Monitor(verify=True)
+    for solver in (getattr(linalg, name), monitor.solver(getattr(linalg, name))):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            solver(form(A.toarray().astype(float if name in ("eigsh", "eigs", "svds") else int)), *given, **options)
+        seen.append({str(warning.message) for warning in caught})
+    assert seen[0] == seen[1]
+    assert not [each for each in monitor.findings if "monitor failed" in each.message or "cut short" in each.message]
+    assert "residual" in monitor.report().split("Checks:")[1].splitlines()[0]

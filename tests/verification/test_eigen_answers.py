@@ -99,7 +99,10 @@ def test_every_mode_finds_a_miss_and_only_a_miss(name, options, lost, vectors, d
 @pytest.mark.parametrize("which", ["LI", "LM", "LR"])
 def test_a_missed_conjugate_pair(which):
     pairs = [(0.01 * i, 0.5 - 0.01 * i) for i in range(40)] + [(1.0, 1.0), (1.5, 2.0), (2.0, 3.0)]
-    A, v0 = sparse.block_diag([[[a, b], [-b, a]] for a, b in pairs], format="csr"), random_array(0, 86)
+    A, v0 = (
+        sparse.block_diag([sparse.coo_array([[a, b], [-b, a]]) for a, b in pairs], format="csr"),
+        random_array(0, 86),
+    )
     assert problems(solved("eigs", A, 2, which=which, v0=v0, verify=True)[1]) == []
     v0[-2:] = 0
     assert re.search(r"near \(?2[+-]3j", solved("eigs", A, 2, which=which, v0=v0, verify=True)[1].findings[0].message)

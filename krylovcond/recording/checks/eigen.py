@@ -19,6 +19,7 @@ from ...verification.operands import Operand
 from ...verification.operators import typical_gain
 from ...verification.ranking import merit
 from ...verification.vectors import Apply, Vectors
+from ..blocks import unwatched
 from .permit import Permit
 
 _LEAST_STEPS = 50
@@ -181,7 +182,8 @@ def _search(permit: Permit, problem: Eigenproblem, operator: Operand, values: Ar
     )
     products = record.steps * (record.settings.block or 1) // (2 if record.method == "golub-kahan" else 1)
     allowed = max(int(products * (_LANCZOS_SHARE if problem.hermitian else _ARNOLDI_SHARE)), _LEAST_STEPS)
-    miss = search.run(returned, rivals, allowed, hermitian=problem.hermitian)
+    with unwatched():  # the solver's own inverse may be an iteration
+        miss = search.run(returned, rivals, allowed, hermitian=problem.hermitian)
     permit.recorder.find(Sign.SEARCH_STEPS, search.steps)
     if miss is not None:
         _note_miss(permit, problem, values, miss)

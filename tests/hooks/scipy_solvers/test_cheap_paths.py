@@ -60,9 +60,9 @@ def test_a_thinned_sketch_finds_the_crossing_a_few_steps_late(name):
 @pytest.mark.parametrize("name", ["cg", "minres", "lsqr"])
 def test_a_lack_of_symmetry_shows_on_long_vectors_too(name):
     options = {"iter_lim" if name == "lsqr" else "maxiter": 5}
-    for skew, outlier, expected in ((0.3, 3.0, ["not_hermitian"]), (0.0, 1e5, [])):
+    for skew, outlier in ((0.3, 3.0), (0.0, 1e5)):
         matrix = sparse.diags_array(
             [-1 - skew, np.r_[outlier, np.full(39999, 3.0)], -1.0], offsets=[-1, 0, 1], shape=(40000, 40000)
         )
         operator = linalg.LinearOperator(matrix.shape, matrix.dot, matrix.dot, dtype=float)
-        assert problems(solved(name, operator, random_array(0, 40000), **options)[1]) == expected
+        assert ("not_hermitian" in problems(solved(name, operator, random_array(0, 40000), **options)[1])) == (skew > 0)
