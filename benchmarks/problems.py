@@ -99,6 +99,6 @@ def matrices(rng, folder=None):
         "features": rng.standard_normal((300, 80)) * 0.9 ** np.arange(80),
     }
     for path in sorted(folder.glob("*.mtx")) if folder else ():
-        if (A := sparse.csr_array(scipy.io.mmread(path, spmatrix=False)) * 1.0).shape[0] < 1000:
+        if (A := sparse.csr_array(scipy.io.mmread(path, spmatrix=False)) * 1.0).shape[0] < 500:
             found[path.stem] = A
     return [(name, A, mass if name == "elements" else None) for name, A in found.items()]

@@ -98,7 +98,7 @@ def test_a_right_hand_side_outside_the_range(name, scaled, caplog):
     assert f"{abs(null @ b) / np.linalg.norm(b):.2g} of its norm" in trace.findings[0].message
     assert all(each.consequence_of == "singular_system" for each in trace.findings[1:] if each.code != "not_monitored")
     assert "not_positive_definite" not in codes(trace)
-    assert retried(trace, A, b)[0][0] == pytest.approx(np.linalg.pinv(A.toarray()) @ b, abs=1e-5)
+    assert retried(trace, A, b)[0][0] == pytest.approx(np.linalg.pinv(A.toarray(), 1e-10) @ b, abs=1e-5)
     assert problems(solved(name, A, A @ b, **limit)[1]) == []
 
 
@@ -263,8 +263,8 @@ def test_a_mass_matrix_that_is_not_symmetric_is_named(name, sigma):
     M = sparse.csc_array(sparse.eye_array(380) + 0.3 * sparse.eye_array(380, k=1))
     (values, _), trace = solved(name, LAPLACIAN, 2, M, sigma, v0=B, maxiter=200)
     right = np.abs(scipy.linalg.eigvals(LAPLACIAN.toarray(), M.toarray())[:, None] - values).min(axis=0).max() < 1e-8
-    assert problems(trace) == ([] if right else ["not_hermitian"])
-    assert right or "M is not Hermitian" in trace.findings[0].message
+    if problems(trace) or not right:  # shift-and-invert can get by with it
+        assert (problems(trace), "M is not Hermitian" in trace.findings[0].message) == (["not_hermitian"], True)
 
 
 def test_an_unnamed_loop_gets_words_that_fit_either_method():

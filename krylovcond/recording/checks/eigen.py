@@ -75,10 +75,12 @@ def check_eigenpairs(permit: Permit, problem: Eigenproblem, values: Array, fetch
         _check_residuals(permit, problem, values, returned, affordable)
     if returned is not None and not problem.hermitian:
         _settle_sensitivity(permit, problem, values, returned[:, touchiest], touchiest)
+    wanted = permit.thorough or (doubt and may_have_cost_a_copy(record))
     if falls_short(record):
         _check_symmetry(permit, problem)
+    elif wanted:  # the search needs an inner product
+        permit.check_symmetry(problem.M, vectors)
     sound = not (falls_short(record) or is_sensitive(record) or record.seen(Sign.ASYMMETRY) > 1e-4)
-    wanted = permit.thorough or (doubt and may_have_cost_a_copy(record))
     if (
         sound
         and wanted

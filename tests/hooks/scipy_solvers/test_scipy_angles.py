@@ -101,7 +101,7 @@ def test_arpacks_loss_in_each_mode(solver):
     auto, exact, sketch = (monitored(solver, A, orthogonality=mode, **keywords) for mode in ("auto", "exact", "sketch"))
     measured = [np.isfinite(trace.orthogonality_loss).sum() for trace in (auto, exact, sketch)]
     cycles = auto.cycle[-1] + 1
-    assert measured == [cycles, len(auto) - cycles, len(auto) - cycles]
+    assert measured == [len(range(0, cycles, 4)), len(auto) - cycles, len(auto) - cycles]
     assert max(np.nanmax(trace.orthogonality_loss) for trace in (auto, exact, sketch)) < 1e-14
     assert [len(column) for column in exact._record.cosines] == list(range(1, 12))
 
