@@ -68,8 +68,12 @@ def _more_iterations(record: Record) -> Retry | None:
         return _same(record, max_restarts=10 * len(cycles(record)) + 20)
     if entry.restart:
         slow = hopeless or not record.settings.capped or not progress(record).more < 100 * record.steps
+        if (length := _cycle_length(record)) >= (record.size or math.inf):
+            # One cycle spans the whole space, so more of them only repeat it.
+            return _gmres(record) if entry.augments else None
         longer = _longer_cycle(record) if slow else None
-        return longer or _same(record, maxiter=max(steps // _cycle_length(record), 10 * (record.settings.limit or 1)))
+        allowed = min(steps, _MOST_STEPS // length) // length
+        return longer or _same(record, maxiter=max(allowed, 2 * len(cycles(record))))
     if (
         hopeless
         and not entry.adjoint

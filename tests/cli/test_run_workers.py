@@ -44,7 +44,8 @@ def test_each_workers_solves_are_there_once(kind, tmp_path):
     if kind in ("dask", "distributed"):
         library(kind)
     body = f"import os; from work import solve; sizes = [4, 5, 6, 7]; solve(3); print(os.getpid())\n{WORKERS[kind]}"
-    done = job(tmp_path, body, "-o", "trace")
+    # The system's temporary folder, since the test's own can be too long a path for a fork server's socket.
+    done = job(tmp_path, body, "-o", "trace", env={"TMPDIR": None})
     assert solves(tmp_path / "trace") == [3, 4, 5, 6, 7]
     assert [trace.size for trace in kc.load(tmp_path / "trace") if trace.process == int(done.stdout)] == [3]
     assert re.search(r"in 5 runs .* from [23] processes", summary(done))
