@@ -30,10 +30,10 @@ WORKERS = {
 }
 
 
-def job(folder, body, *flags):
+def job(folder, body, *flags, **options):
     (folder / "work.py").write_text(SOLVE)
     indented = "".join(f"    {line}\n" for line in body.splitlines())
-    done = run(folder, f"if __name__ == '__main__':\n{indented}", *flags)
+    done = run(folder, f"if __name__ == '__main__':\n{indented}", *flags, **options)
     assert done.returncode == 0, done.stderr
     assert list((folder / "temporary").glob("krylovcond*")) == []
     return done
@@ -44,8 +44,8 @@ def test_each_workers_solves_are_there_once(kind, tmp_path):
     if kind in ("dask", "distributed"):
         library(kind)
     body = f"import os; from work import solve; sizes = [4, 5, 6, 7]; solve(3); print(os.getpid())\n{WORKERS[kind]}"
-    # The system's temporary folder, since the test's own can be too long a path for a fork server's socket.
-    done = job(tmp_path, body, "-o", "trace", env={"TMPDIR": None})
+    # The test's own temporary folder can be too long a path for a fork server's socket.
+    done = job(tmp_path, body, "-o", "trace", env={"TMPDIR": None} if kind == "forkserver" else {})
     assert solves(tmp_path / "trace") == [3, 4, 5, 6, 7]
     assert [trace.size for trace in kc.load(tmp_path / "trace") if trace.process == int(done.stdout)] == [3]
     assert re.search(r"in 5 runs .* from [23] processes", summary(done))
