@@ -51,6 +51,11 @@ def _beyond_the_default(record: Record, limit: str) -> dict[str, Any]:
     return {limit: int(round_up(max(100 * size, 1000)))} if size <= _FULL_GMRES_UP_TO else {}
 
 
+def _most_iterations(record: Record) -> int:
+    """A solve that needs more than this needs a preconditioner or a scaling."""
+    return int(round_up(min(max(200 * (record.size or 0), 100_000), _MOST_STEPS)))
+
+
 def _gmres(record: Record) -> Retry | None:
     """With a long cycle: the one method that needs nothing of the matrix, and whose test is of the true residual."""
     if record.settings.shift:
@@ -81,7 +86,8 @@ def _more_iterations(record: Record) -> Retry | None:
         and (record.size or 0) <= _FULL_GMRES_UP_TO
     ):
         return _gmres(record) or _same(record, maxiter=steps)
-    return _same(record, **{str(entry.limit): steps})
+    steps = min(steps, _most_iterations(record))
+    return _same(record, **{str(entry.limit): steps}) if steps > (record.settings.limit or 0) else None
 
 
 def _longer_cycle(record: Record) -> Retry | None:
@@ -165,7 +171,7 @@ def _tight_least_squares(record: Record) -> Retry | None:
     tight = round_up(record.precision.eps)
     if tolerance(record) <= tight and Sign.CONDITION_LIMIT not in record.evidence:
         return None
-    limit = int(round_up(min(max(200 * (record.size or 0), 10 * record.steps, 1000), _MOST_STEPS)))
+    limit = int(round_up(min(max(200 * (record.size or 0), 10 * record.steps, 1000), _most_iterations(record))))
     asked = {} if Sign.CONDITION_LIMIT in record.evidence else {"atol": tight, "btol": tight}
     return _same(record, **asked, conlim=0, **{str(record.entry.limit): limit})
 

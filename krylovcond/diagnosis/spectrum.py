@@ -74,6 +74,8 @@ def _tridiagonal_values(alpha: Array, beta: Array, index: int | None = None) -> 
 
 def ends(record: Record, steps: range) -> tuple[float, float]:
     """The lowest and the highest real part of a Ritz value; NaN if there is none."""
+    if not steps:
+        return math.nan, math.nan
     if record.method == "lanczos":
         alpha, beta = _finite_tridiagonal(record, steps)
         if len(alpha):
