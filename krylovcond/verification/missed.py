@@ -41,7 +41,7 @@ class Search:
         if room <= 0:
             return None
         self._coupling: float | None = None
-        return self._lanczos(allowed) if hermitian else self._arnoldi(allowed, room)
+        return self._lanczos(allowed, room) if hermitian else self._arnoldi(allowed, room)
 
     def _deflate(self, returned: Array) -> None:
         if self.vectors.dtype.kind == "f" and np.iscomplexobj(returned):
@@ -86,7 +86,7 @@ class Search:
         excess: Array = lead - 2 * (self._coupling or 0.0)
         return excess
 
-    def _lanczos(self, allowed: int) -> Miss | None:
+    def _lanczos(self, allowed: int, room: int) -> Miss | None:
         """Plain Lanczos, in three vectors. Its Ritz values stay inside the spectrum though it loses orthogonality."""
         alphas: list[float] = []
         betas: list[float] = []
@@ -101,11 +101,14 @@ class Search:
             alphas.append(self.vectors.dot(dual, residual).real)
             residual, previous = self._outside(residual - alphas[-1] * vector), vector
             beta, dual = self._norm(residual)
+            if beta < abs(alphas[-1]) or room <= allowed:  # else the known vectors grow back from rounding
+                residual = self._outside(residual)
+                beta, dual = self._norm(residual)
             betas.append(beta)
             scale = max(scale, abs(alphas[-1]), beta)
             if not math.isfinite(alphas[-1] + beta):
                 return miss
-            last = beta <= 100 * self.eps * scale or self.steps >= allowed * (_SETTLING if miss else 1)
+            last = beta <= 100 * self.eps * scale or room == 1 or self.steps >= allowed * (_SETTLING if miss else 1)
             if last or self.steps >= look:
                 look = int(self.steps * _GROWTH) + 1
                 miss = self._judge_tridiagonal(np.array(alphas), np.array(betas), scale)

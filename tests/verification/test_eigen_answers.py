@@ -217,3 +217,10 @@ def test_right_answers_are_not_called_missed(seed):
     truth = np.sort(truth[np.argsort([truth, -truth, abs(truth)][seed % 3])[:3]])
     assert (np.sort(values), problems(trace)) == (pytest.approx(truth, rel=1e-3), [])
     assert "no missed eigenvalue found" in said(trace)
+
+
+@pytest.mark.parametrize(("columns", "k"), [(4, 3), (6, 4), (10, 8)])
+def test_nearly_all_singular_values_leave_nothing_to_miss(columns, k):
+    A = np.random.default_rng(0).standard_normal((150, columns)) * 0.3 ** np.arange(columns)
+    (_, values, _), trace = solved("svds", A, k, verify=True, v0=random_array(0, columns))
+    assert (sorted(values), problems(trace)) == (pytest.approx(sorted(scipy.linalg.svdvals(A)[:k])), [])
