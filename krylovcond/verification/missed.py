@@ -101,7 +101,8 @@ class Search:
             alphas.append(self.vectors.dot(dual, residual).real)
             residual, previous = self._outside(residual - alphas[-1] * vector), vector
             beta, dual = self._norm(residual)
-            if beta < abs(alphas[-1]) or room <= allowed:  # else the known vectors grow back from rounding
+            # After cancellation, one pass lets the known vectors grow back from rounding.
+            if beta < max(abs(alphas[-1]), 1e-3 * np.abs(self._values).max(initial=0)) or room <= allowed:
                 residual = self._outside(residual)
                 beta, dual = self._norm(residual)
             betas.append(beta)

@@ -224,3 +224,10 @@ def test_nearly_all_singular_values_leave_nothing_to_miss(columns, k):
     A = np.random.default_rng(0).standard_normal((150, columns)) * 0.3 ** np.arange(columns)
     (_, values, _), trace = solved("svds", A, k, verify=True, v0=random_array(0, columns))
     assert (sorted(values), problems(trace)) == (pytest.approx(sorted(scipy.linalg.svdvals(A)[:k])), [])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_matrix_of_rank_k_leaves_nothing_to_miss(seed):
+    left, right = (np.linalg.qr(np.random.default_rng(seed).standard_normal((n, 3)))[0] for n in (100, 110))
+    (_, values, _), trace = solved("svds", left * [3.142, 2.718, 1] @ right.T, 3, verify=True, v0=random_array(0, 100))
+    assert (sorted(values), problems(trace)) == (pytest.approx([1, 2.718, 3.142]), [])
