@@ -4,6 +4,7 @@ import copy
 import importlib
 import logging
 import os
+import signal
 import subprocess
 import sys
 import warnings
@@ -37,6 +38,18 @@ def command(*arguments, **options):
     """Run the command line as a user does."""
     words = [sys.executable, "-m", "krylovcond", *map(str, arguments)]
     return subprocess.run(words, capture_output=True, text=True, timeout=120, **options)
+
+
+def interruptible(words, **options):
+    """Start a process that heeds Ctrl-C, even if the tests run as a background job, which ignores it.
+
+    A child inherits an ignored signal but not a handler. ``preexec_fn`` would fork this process, and JAX's threads.
+    """
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        return subprocess.Popen(words, **options)
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def random_array(seed, *shape, dtype=np.float64):

@@ -12,7 +12,17 @@ import numpy as np
 import pytest
 import scipy.io
 from scipy import sparse
-from support import MATRICES, codes, command, dense_csc, random_array, shared_matrix, shared_path, true_loss
+from support import (
+    MATRICES,
+    codes,
+    command,
+    dense_csc,
+    interruptible,
+    random_array,
+    shared_matrix,
+    shared_path,
+    true_loss,
+)
 
 import krylovcond as kc
 from krylovcond.cli import main
@@ -183,13 +193,7 @@ def test_a_hopeless_solve_is_cut_short_and_gets_advice(saved, check):
 def test_ctrl_c_prints_the_report_so_far_and_saves_the_trace(saved, tmp_path):
     files = [saved(np.roll(np.eye(90), 1, axis=0)), "--start", saved(np.eye(90, 1), "b"), "-o", tmp_path / "trace"]
     words = [sys.executable, "-m", "krylovcond", "check", *files, *ENDLESS, "--seconds", "100"]
-    with subprocess.Popen(
-        words,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job inherits SIG_IGN
-    ) as process:
+    with interruptible(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
         assert "step" in process.stderr.readline()  # the line of progress
         process.send_signal(signal.SIGINT)
         printed, errors = process.communicate(timeout=60)

@@ -7,6 +7,7 @@ import sys
 
 import pytest
 from launching import POSIX, SOLVE, environment, plain, run, solves, summary
+from support import interruptible
 
 PROGRAMS = {
     "a pool that is never shut down": """
@@ -114,8 +115,7 @@ def test_a_signal_reaches_it_once(name, tmp_path):
 
     def status(*words):
         options = {"cwd": tmp_path, "env": environment(tmp_path), "stdout": -1, "stderr": subprocess.DEVNULL}
-        heed = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731  a background job ignores it
-        with subprocess.Popen([sys.executable, *words, "script.py"], preexec_fn=heed, **options) as program:
+        with interruptible([sys.executable, *words, "script.py"], **options) as program:
             assert int(program.stdout.readline()) == program.pid
             program.send_signal(getattr(signal, name))
             return program.wait(20)
