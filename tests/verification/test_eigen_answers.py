@@ -231,3 +231,13 @@ def test_a_matrix_of_rank_k_leaves_nothing_to_miss(seed):
     left, right = (np.linalg.qr(np.random.default_rng(seed).standard_normal((n, 3)))[0] for n in (100, 110))
     (_, values, _), trace = solved("svds", left * [3.142, 2.718, 1] @ right.T, 3, verify=True, v0=random_array(0, 100))
     assert (sorted(values), problems(trace)) == (pytest.approx([1, 2.718, 3.142]), [])
+
+
+@pytest.mark.parametrize("name", ["eigsh", "eigs"])
+@pytest.mark.parametrize("seed", range(6))
+def test_values_that_only_rounding_parts_from_zero_are_not_missed(name, seed):
+    points = np.random.default_rng(seed).random((400, 4)) + 3
+    kernel = points @ points.T
+    (values, _), trace = solved(name, kernel, 6, verify=True, v0=random_array(0, 400))
+    truth = scipy.linalg.eigvalsh(kernel)[-6:]
+    assert (np.sort(values.real), problems(trace)) == (pytest.approx(truth, abs=1e-13 * truth[-1]), [])

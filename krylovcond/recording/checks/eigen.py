@@ -198,8 +198,9 @@ def _note_miss(permit: Permit, problem: Eigenproblem, values: Array, miss: Miss)
         weakest = int(np.argsort(transformed)[len(values) // 2 - (miss.value.real < np.median(transformed))])
     else:
         weakest = int(merit(problem.which, transformed, real=real).argmin())
-    # Near a pole, the rounding of the matrix itself can part two copies of a value by far.
-    if abs(found - values[weakest]) < 100 * record.precision.eps * record.seen(Sign.OPERATOR_GAIN):
+    # The search sees only the deflated operator, but the whole matrix's rounding parts copies: of 0, or near a pole.
+    size = np.fmax(record.seen(Sign.OPERATOR_GAIN), np.abs(values).max())
+    if abs(found - values[weakest]) < 100 * record.precision.eps * size:
         return
     find(Sign.MISSED, problem.shown(np.array(found.real)).item())
     find(Sign.OUTRANKED, problem.shown(values[weakest].real).item())
