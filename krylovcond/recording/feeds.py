@@ -12,7 +12,7 @@ from ..records import FULL_FORMULA, REORTHOGONALIZE
 from ..tracking import thinning
 from ..tracking.basis import BasisTracker
 from ..tracking.kernels import Kernels
-from ..tracking.memory import Copies, Memory, Sketch, ThinnedSketch
+from ..tracking.memory import TINY, Copies, Memory, RawPush, Sketch, ThinnedSketch
 from .recorder import Recorder
 
 nan = math.nan
@@ -53,10 +53,10 @@ class LossGauge:
     def is_thinned(self) -> bool:
         return isinstance(self._memory, ThinnedSketch)
 
-    def raw_push(self) -> Callable[[Array, Array, float], Array | None] | None:
+    def raw_push(self) -> RawPush | None:
         """See `Sketch.raw_push`; None where the loss is not measured by a plain sketch."""
         if self._memory is None:
-            return lambda vector, dual, scale: None
+            return lambda vector, dual, scale: nan
         return self._memory.raw_push() if type(self._memory) is Sketch else None
 
     def shortcut(self) -> Callable[[Array, Array, float, float], float]:
@@ -82,7 +82,7 @@ class ThreeTermFeed:
         self._gauges = [LossGauge(recorder, length) for length in lengths]
         self._pushes = [gauge.shortcut() for gauge in self._gauges]
         self._kernels = [Kernels(length, recorder.record.dtype) for length in lengths]
-        self._sides = len(lengths)
+        self._sides, self._short = len(lengths), max(lengths) <= TINY
         self._recent: deque[Array] = deque(maxlen=2)
         self._operator_norm = 0.0
         # Copies of long vectors would cost as much as the whole thinned sketch.
@@ -112,9 +112,12 @@ class ThreeTermFeed:
             recorder.width = (recorder.count + 1) // 2 - 1
         recorder.lanczos(alpha.real, beta, loss, residual)
 
-    def raw_push(self) -> Callable[[Array, Array, float], Array | None] | None:
-        """Once the first steps have been checked for symmetry, all that a step needs of its vector."""
-        return None if self._recent else self._gauges[0].raw_push()
+    def raw_pushes(self) -> list[RawPush] | None:
+        """Once the first steps have been checked for symmetry, all that a step needs of its vector, for each side."""
+        if self._recent or not self._short or "complex" in self._recorder.record.dtype:
+            return None
+        pushes = [push for gauge in self._gauges if (push := gauge.raw_push()) is not None]
+        return pushes if len(pushes) == self._sides else None
 
     def read_last(self) -> None:
         """See `LossGauge.read_last`."""

@@ -106,18 +106,20 @@ class Recorder(Guard):
         """Whether nothing needs a step before the run ends or someone reads it."""
         return self.defers and not self._callbacks and not self._listeners and self.record.warn_above is None
 
-    def lanczos_steps(self, alpha: Array, beta: Array, loss: Array | float, residual: Array) -> None:
+    def lanczos_steps(self, alpha: Array, beta: Array, loss: Array, residual: Array) -> None:
         """Many of `lanczos` at once, for a run that `may_lag`."""
         length = np.hypot(np.hypot(np.concatenate([[self._previous_beta], beta[:-1]]), alpha), beta)
         sound, count = length < inf, len(alpha)
         csc, rows = np.where(sound, length / beta, nan), np.empty((count, STRIDE))
-        widths = np.arange(self.width + 1, self.width + count + 1)
-        for place, column in enumerate(
-            (csc, csc, nan, loss, residual, alpha, beta, self.cycle, widths, NON_FINITE * ~sound)
-        ):
+        if self.record.method == "golub-kahan":  # each side has a basis of its own
+            widths = np.arange(self.count + 1, self.count + count + 1) // 2
+        else:
+            widths = np.arange(self.width + 1, self.width + count + 1)
+        columns: Any = csc, csc, nan, loss, residual, alpha, beta, self.cycle, widths, NON_FINITE * ~sound
+        for place, column in enumerate(columns):
             rows[:, place] = column
         self._append(rows.tobytes())
-        self.count, self.width, self._previous_beta = self.count + count, self.width + count, float(beta[-1])
+        self.count, self.width, self._previous_beta = self.count + count, int(widths[-1]), float(beta[-1])
 
     def arnoldi(self, column: Array, loss: float = nan, residual: float = nan, length: float | None = None) -> None:
         """A step from its Hessenberg column, which the record keeps. ``length`` is the vector's norm."""

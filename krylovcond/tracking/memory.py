@@ -17,6 +17,8 @@ _SIGNS = np.random.default_rng(161803).choice([-1.0, 1.0], 4099).tolist()
 _SHORT = 32768  # up to this length, more probes cost next to nothing
 TINY = 2048  # up to this length, calls cost more than their arithmetic, and wake no BLAS thread
 
+RawPush = Callable[[Array, Array, float], float]
+
 
 class Memory(Protocol):
     """For any v, the norm of ``matrix^H v`` is, or estimates, that of ``V^H v``."""
@@ -66,21 +68,17 @@ class Sketch:
         target, factor = next(self._targets), next(self._signs) * scale
         return scale * math.hypot(*map(abs, self._kernels.dots_then_add(self._rows, dual, target, factor, vector)))
 
-    def raw_push(self) -> Callable[[Array, Array, float], Array]:
-        """A `push` for short vectors of the sketch's dtype. It gives the unscaled products, and no NumPy warning."""
-        gemv, axpy, sums, targets, signs = (
-            self._kernels.gemv,
-            self._kernels.axpy,
-            self.matrix,
-            self._targets,
-            self._signs,
-        )
-        length = len(sums)
+    def raw_push(self) -> RawPush | None:
+        """For short, real vectors, a `push` that gives no NumPy warning, and so needs no guard against one."""
+        if not self._tiny:
+            return None
+        gemv, axpy, sums, length = self._kernels.gemv, self._kernels.axpy, self.matrix, self._tiny
+        targets, signs, hypot = self._targets, self._signs, math.hypot
 
-        def push(vector: Array, dual: Array, scale: float) -> Array:
-            products: Array = gemv(1.0, sums, dual, 0.0, None, 0, 1, 0, 1, 2)  # trans=2; keywords are slow
+        def push(vector: Array, dual: Array, scale: float) -> float:
+            products = gemv(1.0, sums, dual, 0.0, None, 0, 1, 0, 1, 2).tolist()  # trans=2; keywords are slow
             axpy(vector, next(targets), length, next(signs) * scale)
-            return products
+            return scale * hypot(*products)
 
         return push
 

@@ -30,13 +30,13 @@ from .internals import (
     status_of,
     swap_propack_operator,
 )
-from .linear import LinearTap
+from .lagging import LaggingTap, RawStep
 from .tap import LONG_VECTOR, Relay
 
 nan = math.nan
 
 
-class LsqrTap(LinearTap):
+class LsqrTap(LaggingTap):
     """Each product shows the result of the half-step before it."""
 
     routine = LSQR
@@ -56,7 +56,8 @@ class LsqrTap(LinearTap):
                 measure = self.recorder.each_step(partial(self._read, operator, adjoint))
 
                 def product(vector: Array) -> Array:
-                    measure()
+                    if adjoint is self._pending or not self.quickly():
+                        measure()
                     return apply(vector)
 
                 return product
@@ -67,6 +68,7 @@ class LsqrTap(LinearTap):
 
     def _read(self, operator: Any, adjoint: bool | None) -> None:
         assert self.frame is not None
+        self.stop_lagging()
         left, beta, right, alpha, residual = self.routine.step(self.frame)
         if self._feed is None:
             if not adjoint:
@@ -82,6 +84,17 @@ class LsqrTap(LinearTap):
         self._pending = adjoint
         if len(left) > LONG_VECTOR:
             drop_snapshot(self.frame)
+        elif self.recorder.count == SYMMETRY_STEPS and adjoint and left.ndim == 1 and not np.iscomplexobj(right):
+            self.begin_to_lag(self._feed, self.routine.step)
+
+    def raw_step(self, variables: tuple[Any, ...]) -> RawStep:
+        left, beta, right, alpha, residual = variables
+        vector, norm, push = (right, alpha, self.pushes[1]) if self._pending else (left, beta, self.pushes[0])
+        if not 0.0 < (norm := float(norm)) < math.inf:
+            return None
+        step = 0.0, norm, push(vector, vector, 1.0), float(residual)
+        self._pending = not self._pending
+        return step
 
     def catch_up(self, result: Any) -> None:
         if self._pending is not None:

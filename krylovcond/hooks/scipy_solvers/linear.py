@@ -2,6 +2,7 @@
 
 import math
 import sys
+from functools import cached_property
 from types import FrameType
 from typing import Any
 
@@ -42,8 +43,9 @@ class LinearTap(ScipyTap):
         if (atol := self.arguments.get("atol")) and (size := vectors.norm(b)):
             settings.rtol = max(settings.rtol or 0.0, float(atol) / size)
         M = None if self.arguments.get("M") is None else self.operand("M")
-        check_linear(permit, vectors, self.matrix(), b.astype(vectors.dtype, copy=False), x, M, self.sample)
+        check_linear(permit, vectors, self.matrix, b.astype(vectors.dtype, copy=False), x, M, self.sample)
 
+    @cached_property
     def matrix(self) -> Operand:
         """That of the system which was solved."""
         return self.operand("A")

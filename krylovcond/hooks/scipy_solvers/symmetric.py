@@ -2,38 +2,32 @@
 
 import sys
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from math import inf, nan, sqrt
-from operator import itemgetter
 from types import FrameType
 from typing import Any
 
 import numpy as np
 
 from ...conditioning.arrays import Array, in_double
-from ...recording.backlog import CgBacklog
 from ...recording.checks.permit import Permit
 from ...recording.feeds import SYMMETRY_STEPS, ThreeTermFeed
-from ...recording.guard import pass_on_if_theirs
-from ...recording.lifecycle import Conclusion
 from ...records import NON_FINITE, Sign
 from ...tracking.kernels import Kernels
-from ...tracking.memory import TINY
 from ...verification.operands import Operand
 from ..insides.copying import PrivateModule
 from ..insides.routine import drop_snapshot
 from .internals import CG, MINRES, System, minres_conjugates, status_of
-from .linear import LinearTap
+from .lagging import LaggingTap, RawStep
 from .tap import LONG_VECTOR, Relay
 
 
-class CgTap(LinearTap):
+class CgTap(LaggingTap):
     """The residuals, over sqrt(r^H M r), are the Lanczos vectors. Step j ends with iteration j + 1's rho."""
 
     _feed: ThreeTermFeed
     _number: Callable[[Any], complex] = complex
     _rho = _carried = 0.0
-    _backlog: CgBacklog | None = None
     _begun = _preconditioned = False
 
     def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
@@ -47,10 +41,9 @@ class CgTap(LinearTap):
             self._variables = partial(CG.step.read, self.frame)
             apply, measure = system.operator.matvec, self.recorder.each_step(self._read)
 
-            self._measure = self._with_care = measure
-
             def matvec(vector: Array) -> Any:
-                self._measure()
+                if not self.quickly():
+                    measure()
                 return apply(vector)
 
             self.recorder.measure(self._describe, system.start)
@@ -62,6 +55,7 @@ class CgTap(LinearTap):
         self.describe(len(solution), solution.dtype)
 
     def _read(self) -> None:
+        self.stop_lagging()
         rho, step_length, residual, preconditioned = self._variables()
         if rho is None:
             return  # the product with x0
@@ -80,38 +74,19 @@ class CgTap(LinearTap):
         self._rho = rho
         if len(residual) > LONG_VECTOR and self.frame is not None:
             drop_snapshot(self.frame)
-        elif self.recorder.count == SYMMETRY_STEPS and len(residual) <= TINY and self._number is float and rho > 0:
-            self._begin_to_lag()
+        elif self.recorder.count == SYMMETRY_STEPS and self._number is float and rho > 0:
+            self.begin_to_lag(self._feed, CG.step)
 
-    def _begin_to_lag(self) -> None:
-        if not self.recorder.may_lag or self.frame is None or (push := self._feed.raw_push()) is None:
-            return
-        backlog = self._backlog = CgBacklog(self.recorder, self._rho, self._carried)
-        frame, read, keep = self.frame, itemgetter(*CG.step.names), backlog.raw.append
-
-        def measure() -> None:
-            try:
-                rho, length, residual, preconditioned = read(frame.f_locals)
-                if 0.0 < (rho := float(rho)) < inf and 0.0 < (length := float(length)) < inf:
-                    keep((rho, length, push(preconditioned, residual, rho**-0.5)))
-                    return
-            except Exception as error:  # the careful way meets it again, under the guard
-                pass_on_if_theirs(error)
-            self.recorder.attempt(self._stop_lagging)
-            self._measure()
-
-        self._measure = measure
-
-    def _stop_lagging(self) -> None:
-        backlog, self._backlog = self._backlog, None
-        if backlog is not None:
-            self._measure = self._with_care
-            backlog.close()
-            self._rho, self._carried = backlog.rho, backlog.carried
-
-    def outcome_of(self, error: BaseException | None) -> Conclusion:
-        self.recorder.attempt(self._stop_lagging)
-        return super().outcome_of(error)
+    def raw_step(self, variables: tuple[Any, ...]) -> RawStep:
+        rho, step_length, residual, preconditioned = variables
+        if not (0.0 < (rho := float(rho)) < inf and 0.0 < (step_length := float(step_length)) < inf):
+            return None
+        inverse, ratio, norm = 1 / step_length, rho / self._rho, sqrt(rho)
+        if not (diagonal := inverse + self._carried) + ratio < inf:
+            return None
+        loss = self.pushes[0](preconditioned, residual, 1 / norm)
+        self._rho, self._carried = rho, ratio * inverse
+        return diagonal, sqrt(ratio) * inverse, loss, norm
 
     def _note_reference(self, rho: float, residual: Array) -> None:
         """The norm of b, carried into the norm in which the residuals are recorded."""
@@ -149,7 +124,6 @@ class CgTap(LinearTap):
             self.recorder.step(nan, nan, flags=NON_FINITE)
 
     def catch_up(self, result: Any) -> None:
-        self._stop_lagging()
         if self._begun and self.frame is not None:
             step_length, residual, direction, image, x, b, tolerance, b_norm, _ = CG.end(self.frame)
             # With a preconditioner the last rho would cost one more application of it.
@@ -166,7 +140,7 @@ class CgTap(LinearTap):
 
     def _gets_its_product(self) -> bool:
         """Whether the check will compute the true residual in any case."""
-        permit, A = Permit(self.recorder), self.matrix()
+        permit, A = Permit(self.recorder), self.matrix
         return permit.allows(A) and permit.products(A) >= 1
 
     def _note_residual_gap(self, direction: Array, image: Array, x: Array, b: Array, residual: Array) -> None:
@@ -179,7 +153,7 @@ class CgTap(LinearTap):
         self.recorder.note(Sign.RELATIVE_RESIDUAL, max(gap, norm(residual)) / norm(b), self.recorder.count)
 
 
-class MinresTap(LinearTap):
+class MinresTap(LaggingTap):
     _feed: ThreeTermFeed | None = None
     _conjugates = True
     _reference = 1.0
@@ -191,7 +165,8 @@ class MinresTap(LinearTap):
 
         def callback(x: Array) -> None:
             self.frame = sys._getframe(1)
-            measure()
+            if not self.quickly():
+                measure()
             if theirs is not None:
                 theirs(x)
 
@@ -199,11 +174,20 @@ class MinresTap(LinearTap):
 
     def _read(self) -> None:
         assert self.frame is not None
+        self.stop_lagging()
         alpha, beta, vector, dual, residual = MINRES.step(self.frame)
         if self._feed is None:
             self._feed = self._begin(self.frame)
         beta = float(beta)
         self._feed.step(complex(alpha), beta, vector, dual, 1 / beta if beta else 0.0, abs(float(residual.real)))
+        if self.recorder.count == SYMMETRY_STEPS and not np.iscomplexobj(vector):
+            self.begin_to_lag(self._feed, MINRES.step)
+
+    def raw_step(self, variables: tuple[Any, ...]) -> RawStep:
+        alpha, beta, vector, dual, residual = variables
+        if not 0.0 < (beta := float(beta)) < inf or (scale := 1 / beta) == inf:
+            return None
+        return float(alpha), beta, self.pushes[0](vector, dual, scale), abs(float(residual))
 
     def _begin(self, frame: FrameType) -> ThreeTermFeed:
         first, start, _, start_norm, b_norm, _ = MINRES.end(frame)
@@ -217,6 +201,7 @@ class MinresTap(LinearTap):
         feed.start(first)
         return feed
 
+    @cached_property
     def matrix(self) -> Operand:
         A = self.operand("A")
         if not (shift := self.arguments.get("shift")):

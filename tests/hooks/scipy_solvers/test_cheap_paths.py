@@ -14,17 +14,23 @@ TURNS_INDEFINITE = sparse.diags_array(np.r_[-1e-3, np.linspace(1, 100, 47)])
 
 
 @pytest.mark.parametrize("orthogonality", ["auto", "off"])
-@pytest.mark.parametrize("M", [None, sparse.diags_array(np.linspace(1, 2, 48))])
+@pytest.mark.parametrize("name", ["cg", "minres", "lsqr", "lsmr"])
+@pytest.mark.parametrize("varied", [False, True])
 @pytest.mark.parametrize("matrix", [A, A.astype(np.float32), TURNS_INDEFINITE])
-def test_steps_made_in_one_pass_equal_those_made_one_by_one(matrix, M, orthogonality):
+def test_steps_made_in_one_pass_equal_those_made_one_by_one(matrix, varied, name, orthogonality):
+    options, right_side = {"atol": 1e-9, "btol": 1e-9} if name[0] == "l" else {"rtol": 1e-6}, b
+    if varied and name[0] == "l":
+        matrix, right_side = sparse.vstack([matrix, matrix.tocsr()[:9]]), random_array(0, 57)
+    elif varied:
+        options["M"] = sparse.diags_array(np.linspace(1, 2, 48, dtype=matrix.dtype))
     lagging, prompt = (kc.Monitor(on_step, orthogonality=orthogonality) for on_step in (None, id))
     for monitor in (lagging, prompt):
-        monitor.solver(linalg.cg)(
-            matrix, b.astype(matrix.dtype), M=M if M is None else M.astype(matrix.dtype), rtol=1e-6
-        )
+        with np.errstate(over="ignore"):  # lsmr casts 1e100 to single precision
+            monitor.solver(getattr(linalg, name))(matrix, right_side.astype(matrix.dtype), **options)
+    assert lagging.trace._record.column("width").tolist() == prompt.trace._record.column("width").tolist()
     assert len(prompt.trace) > 20
-    for name in ("csc_theta", "alpha", "beta", "residual"):
-        np.testing.assert_allclose(getattr(lagging.trace, name), getattr(prompt.trace, name), rtol=1e-14)
+    for column in ("csc_theta", "alpha", "beta", "residual"):
+        np.testing.assert_allclose(getattr(lagging.trace, column), getattr(prompt.trace, column), rtol=1e-14)
     rounding = 10 * np.finfo(matrix.dtype).eps
     np.testing.assert_allclose(lagging.trace.orthogonality_loss, prompt.trace.orthogonality_loss, rounding, rounding)
     assert [(f.code, f.step) for f in lagging.findings] == [(f.code, f.step) for f in prompt.findings]
@@ -41,6 +47,26 @@ def test_a_trace_is_up_to_date_whenever_it_is_read_and_after_an_exception():
     with kc.watch() as monitor, pytest.raises(KeyError):
         linalg.cg(A, b, callback=callback)
     assert (lengths[::5], len(monitor.trace), monitor.trace._record.backlog) == ([0, 5, 10, 15, 20], 23, None)
+
+
+@pytest.mark.parametrize("name", ["cg", "minres", "lsqr", "lsmr"])
+@pytest.mark.parametrize("spoilt", [np.nan, np.inf, 0.0])
+def test_a_step_that_goes_wrong_late_is_recorded_the_same_either_way(name, spoilt):
+    def outcome(on_step):
+        monitor, lagged = kc.Monitor(on_step), []
+
+        def product(x):
+            lagged.append(monitor.trace._record.backlog is not None)
+            return A @ x if len(lagged) != 15 else np.full(48, spoilt)
+
+        operator = linalg.LinearOperator(A.shape, product, product, dtype=float)
+        with np.errstate(all="ignore"):
+            monitor.solver(getattr(linalg, name))(operator, b, **{"iter_lim" if name == "lsqr" else "maxiter": 20})
+        return lagged[13], monitor.trace.csc_theta, [(f.code, f.step) for f in monitor.findings]
+
+    lagging, prompt = outcome(None), outcome(id)
+    assert (lagging[0], prompt[0], lagging[2]) == (True, False, prompt[2])
+    np.testing.assert_allclose(lagging[1], prompt[1], rtol=1e-14)
 
 
 @pytest.mark.parametrize("name", ["cg", "minres", "lsqr"])

@@ -1,0 +1,62 @@
+"""The cheap way through a step of a three-term solver on short, real vectors."""
+
+from collections.abc import Callable
+from operator import itemgetter
+from typing import Any
+
+from ...recording.backlog import Backlog
+from ...recording.feeds import ThreeTermFeed
+from ...recording.guard import pass_on_if_theirs
+from ...recording.lifecycle import Conclusion
+from ..insides.routine import Variables
+from .linear import LinearTap
+
+# A step's alpha, beta, loss and residual; or None, with nothing changed, if the step needs care.
+RawStep = tuple[float, float, float, float] | None
+
+
+class LaggingTap(LinearTap):
+    """At each step its hook tries `quickly`, and if that declines it reads the step under the guard."""
+
+    _backlog: Backlog | None = None
+    quickly: Callable[[], bool] = staticmethod(lambda: False)
+
+    def raw_step(self, variables: tuple[Any, ...]) -> RawStep:
+        """It runs outside the guard, so it must keep to Python's floats and `pushes`, which give no NumPy warning."""
+        raise NotImplementedError
+
+    def begin_to_lag(self, feed: ThreeTermFeed, variables: Variables) -> None:
+        if not self.recorder.may_lag or self.frame is None or (pushes := feed.raw_pushes()) is None:
+            return
+        self.pushes, self._backlog = pushes, Backlog(self.recorder)
+        frame, read, raw_step, keep = self.frame, itemgetter(*variables.names), self.raw_step, self._backlog.raw.extend
+
+        def quickly() -> bool:
+            try:
+                if step := raw_step(read(frame.f_locals)):
+                    keep(step)
+                    return True
+            except Exception as error:  # the careful way meets it again, under the guard
+                pass_on_if_theirs(error)
+            return False
+
+        self.quickly = quickly
+
+    def stop_lagging(self) -> None:
+        """Call this before recording a step in any other way."""
+        backlog, self._backlog = self._backlog, None
+        if backlog is not None:
+            del self.quickly
+            backlog.close()
+
+    def conclude(self, result: Any) -> None:
+        self.stop_lagging()
+        super().conclude(result)
+
+    def salvage(self, error: BaseException | None) -> None:
+        self.stop_lagging()
+        super().salvage(error)
+
+    def outcome_of(self, error: BaseException | None) -> Conclusion:
+        self.recorder.attempt(self.stop_lagging)
+        return super().outcome_of(error)
