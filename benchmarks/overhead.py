@@ -24,7 +24,9 @@ from scipy.sparse import linalg
 import krylovcond as kc
 from krylovcond.methods import gallery, lanczos
 
-COLUMNS = {"bare again": None, '`"off"`': {"orthogonality": "off"}, "default": {}, "`verify=True`": {"verify": True}}
+COLUMNS = {"bare again": None, "default": {}, '`"off"`': {"orthogonality": "off"}, "`verify=True`": {"verify": True}}
+MAIN_COLUMNS = ("bare again", "default")
+LESSER_SHARE = 0.2  # of the patience, for the other columns and tables
 
 
 def table(title, *columns):
@@ -35,17 +37,18 @@ def row(*cells):
     print(f"| {' | '.join(f'{cell:.2f}' if isinstance(cell, float) else str(cell) for cell in cells)} |", flush=True)
 
 
-def solver_table(title, solve, arguments, columns=tuple(COLUMNS), names=cases.SOLVERS):
+def solver_table(title, solve, arguments, columns=tuple(COLUMNS), names=cases.SOLVERS, main=()):
     columns = [column for column in columns if not arguments.column or column.strip('`"') in arguments.column]
     table(f"Monitored time over bare time: {title}", "solver", *columns)
     for name in [name for name in names if name in (arguments.solver or names)]:
         monitored = [partial(solve, name, options=COLUMNS[column]) for column in columns]
         monitored[-1]()  # the first solve imports, and tries its tap
-        row(name, *paired_ratios(partial(solve, name), monitored, patience=arguments.patience))
+        patience = [arguments.patience * (1 if column in main else LESSER_SHARE) for column in columns]
+        row(name, *paired_ratios(partial(solve, name), monitored, patience=patience))
 
 
 def large(arguments):
-    solver_table("n = 250,000, 100 steps", partial(cases.solve, size=250_000, steps=100), arguments)
+    solver_table("n = 250,000, 100 steps", partial(cases.solve, size=250_000, steps=100), arguments, main=MAIN_COLUMNS)
 
 
 def small(arguments):
@@ -58,7 +61,7 @@ def search(arguments):
 
 
 def growth(arguments):
-    columns = ("default",)
+    columns = ("default", "`verify=True`")
     solver_table("n = 2,500,000, 40 steps", partial(cases.solve, size=2_500_000, steps=40), arguments, columns)
     solver_table("n = 250,000, 1,000 steps", partial(cases.solve, size=250_000, steps=1000), arguments, columns)
 
@@ -170,7 +173,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--column", action="append", choices=[name.strip('`"') for name in COLUMNS], help="default: all"
     )
-    parser.add_argument("--patience", type=float, default=20, help="seconds a cell may take to reach ±0.02")
+    parser.add_argument("--patience", type=float, default=60, help="seconds that a main cell may take to reach ±0.02")
     options = parser.parse_args()
     if unknown := set(options.sections) - {*SECTIONS, "all"}:
         parser.error(f"no such section: {', '.join(unknown)}")

@@ -5,6 +5,7 @@ import statistics
 import time
 from typing import NamedTuple
 
+import numpy as np
 from scipy.stats import binom
 
 LEAST_PAIRS = 6  # the fewest that give a median a 95% interval
@@ -38,21 +39,21 @@ def seconds(work):
 
 
 def paired_ratios(base, others, *, within=0.02, patience=30.0, least=LEAST_PAIRS, clock=seconds):
-    """For each of ``others``, its time over that of ``base`` run right beside it, first and second in turn.
+    """For each of ``others``, its time over that of ``base`` in the same round, before and after it in turn.
 
-    Each gets pairs until its interval is ``within`` of the median, or ``patience`` seconds are spent on it.
+    A round runs ``base`` once, in the middle, with the first two of ``others`` right beside it. Each stays in until
+    its interval is ``within`` of the median, or its pairs have had ``patience`` seconds: one number, or one each.
     Pass ``base`` among the others for a control. Under MPI, ``clock`` must give all ranks the same time.
     """
-    ratios, spent = [[] for _ in others], [0.0] * len(others)
-    unsettled = list(range(len(others)))
+    ratios, left = [[] for _ in others], np.broadcast_to(patience, len(others)).astype(float)
+    unsettled, direction = list(range(len(others))), 1
     while unsettled:
+        order = [*unsettled[1::2][::-1], None, *unsettled[::2]][::direction]
+        times = {index: clock(base if index is None else others[index]) for index in order}
         for index in list(unsettled):
-            works = (base, others[index])
-            order = (1, 0) if len(ratios[index]) % 2 else (0, 1)
-            times = {which: clock(works[which]) for which in order}
-            ratios[index].append(times[1] / times[0])
-            spent[index] += times[0] + times[1]
-            count = len(ratios[index])
-            if count >= least and (spent[index] > patience or summarize(ratios[index]).spread <= within):
+            ratios[index].append(times[index] / times[None])
+            left[index] -= times[index] + times[None]
+            if len(ratios[index]) >= least and (left[index] < 0 or summarize(ratios[index]).spread <= within):
                 unsettled.remove(index)
+        direction = -direction
     return [summarize(each) for each in ratios]
