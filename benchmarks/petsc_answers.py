@@ -64,11 +64,15 @@ class Job:
         if self.solver.getConvergedReason() < 0:
             return GAVE_UP
         x, b, dense = np.concatenate(WORLD.allgather(x.getArray())), self.given, self.matrix.dense
-        best = np.linalg.lstsq(dense, b, rcond=1e-14)[0]
-        # Either a small residual or a small error makes an answer right; for lsqr, the least residual does.
-        excess = dense @ (x - best) if self.solver.getType() == "lsqr" else b - dense @ x
-        error = min(np.linalg.norm(excess) / np.linalg.norm(b), np.linalg.norm(x - best) / np.linalg.norm(best))
-        asked = self.solver.getTolerances()[0]
+        (best, _, rank, _), norm = np.linalg.lstsq(dense, b, rcond=1e-14), np.linalg.norm
+        asked, fits = self.solver.getTolerances()[0], self.solver.getType() == "lsqr"
+        # Success claims a small residual, or for lsqr the least one.
+        error = norm(dense @ (x - best) if fits else b - dense @ x) / norm(b)
+        # A preconditioned residual stands for the error, so there a small error will do, if there is a solution.
+        unpreconditioned = self.solver.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED
+        solvable = rank == len(b) or norm(b - dense @ best) <= asked * norm(b)
+        if solvable and not unpreconditioned and self.solver.getPC().getType() != "none":
+            error = min(error, norm(x - best) / norm(best))
         return grade(error, 30 * asked, 1000 * asked)
 
     def _solve_eigen(self):

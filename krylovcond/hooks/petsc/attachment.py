@@ -46,7 +46,7 @@ def attachment(solver: Any, observer: Observer, monitor: M) -> Iterator[M]:
             ranks.fault = NEEDS_MPI4PY
         else:
             ranks.fault = _enter(stack, block)
-        listens = agree_on_options(ranks, observer, False) is not None
+        listens = agree_on_options(ranks, observer) is not None
         if ranks.fault == UNLIKE_OPTIONS:
             raise ValueError(UNLIKE_OPTIONS)
         if listens:

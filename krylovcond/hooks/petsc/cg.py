@@ -24,14 +24,15 @@ class CgTap(KspTap):
     """The Lanczos vectors are z over sqrt(r^H z). Step j needs iteration j's p^H A p and the next r^H z.
 
     Events name vectors but carry no values, so both inner products are taken again, in one reduction.
-    For long vectors the first is spared: it follows from the step length, which a few entries of r show.
+    For long vectors both are spared: they follow from the two factors by which the solver has updated r and p,
+    and a few entries show those.
     PETSc writes A p over z, and that tells its r and z from the vectors of a preconditioner or a monitor.
     """
 
     TRIED_ON = "cg"
 
     def listeners(self) -> Listeners:
-        self._gauge = SharedGauge(self.recorder, self.length)
+        self._gauge, self._thins = SharedGauge(self.recorder, self.length), thins(self.recorder)
         self._partners: dict[Handle, tuple[Handle, bool]] = {}  # in the inner products before the first iteration
         self._z = self._r = self._p = 0
         self._iteration = 0
@@ -41,7 +42,8 @@ class CgTap(KspTap):
         self._step_length: complex | None = None  # where this rank could tell it, in place of its share
         self._stride, self._underflow = self.length // _PROBED + 1, float(np.finfo(self.dtype).tiny) ** 0.5
         self._before: list[complex] | None = None  # some entries of r, until its update
-        self._hears_updates = False
+        self._direction: list[complex] | None = None  # the same entries of p
+        self._hears_updates = self._deferred = False
         self._recent: deque[Array] = deque(maxlen=2)
         return {
             ("begin", "MatMult"): self._product_begins,
@@ -51,7 +53,7 @@ class CgTap(KspTap):
             ("end", "PCApply"): self._preconditioner_ends,
             ("end", "VecDot"): partial(self._inner_product, True),
             ("end", "VecTDot"): partial(self._inner_product, self.ranks.dtype.kind != "c"),
-            **({("end", "VecAXPY"): self._update_ends} if thins(self.recorder) else {}),
+            **({("end", "VecAXPY"): self._update_ends} if self._thins else {}),
         }
 
     def _inner_product(self, conjugates: bool, left: Handle, right: Handle, _: Handle) -> None:
@@ -60,7 +62,10 @@ class CgTap(KspTap):
             if not self.solver.getIterationNumber():
                 self._partners[left] = right, conjugates
         elif self._pending and (left, right) == (self._z, self._r):
-            self._step(self._z)
+            # An on_step cannot wait for the update of p, since it may end the solve at this step.
+            self._deferred = self._thins and self.steps >= SYMMETRY_STEPS and not self.calls_back
+            if not self._deferred:
+                self._step(self._z)
 
     def _product_begins(self, matrix: Handle, direction: Handle, image: Handle) -> None:
         """The solver's own product is the first after it has counted the iteration."""
@@ -69,6 +74,8 @@ class CgTap(KspTap):
             return
         if not self._partners or (iteration := self.solver.getIterationNumber()) <= self._iteration:
             return
+        if self._deferred:
+            self._step(self._z, turned=direction == self._p)
         self._iteration, self._multiplying, self._p = iteration, True, direction
         if self._pending:
             self.decline_unheard()
@@ -97,12 +104,16 @@ class CgTap(KspTap):
             self.ranks.guard(self._take_curvature)
 
     def _take_curvature(self) -> None:
-        self._curvature, self._step_length = 0.0, None
+        self._curvature, self._step_length, self._direction = 0.0, None, None
         if self._hears_updates and not self._recent:
-            with self.rows(self._r) as r:
-                self._before = r[:: self._stride].tolist()
+            self._before, self._direction = self._entries(self._r), self._entries(self._p)
         else:
             self._curvature = self._dot(self._p, self._z)
+
+    def _entries(self, vector: Handle) -> list[complex]:
+        with self.rows(vector) as rows:
+            entries: list[complex] = rows[:: self._stride].tolist()
+        return entries
 
     def _update_ends(self, added: Handle, target: Handle, _: Handle) -> None:
         if target == self._r and added == self._z and self._pending:
@@ -121,6 +132,15 @@ class CgTap(KspTap):
                     return
         self._curvature = self._dot(self._p, self._z)
 
+    def _read_ratio(self) -> complex | None:
+        """p has just become z + b p, where b is the new r^H z over the last. An entry shows b, unless z swamps it."""
+        if self._direction is not None:
+            with self.rows(self._p) as p, self.rows(self._z) as z:
+                for index, old in zip(range(0, self.length, self._stride), self._direction, strict=True):
+                    if abs(kept := (new := p.item(index)) - z.item(index)) > _CLEAR * abs(new) + self._underflow:
+                        return kept / old if old else None
+        return None
+
     def _preconditioner_ends(self, _: Handle, given: Handle, result: Handle) -> None:
         if (given, result) == (self._r, self._z):
             self._preconditioned = True
@@ -129,31 +149,35 @@ class CgTap(KspTap):
         with self.rows(left) as first, nullcontext(first) if left == right else self.rows(right) as second:
             return self.kernels.dot(first, second)
 
-    def _step(self, z: Handle | None) -> None:
-        """``z`` is None where the solver ended before it made the next vector."""
-        self._pending = False
+    def _step(self, z: Handle | None, *, turned: bool = False) -> None:
+        """``z`` is None where the solver ended before it made the next vector. ``turned``: it has updated p too."""
+        self._pending = self._deferred = False
         self.steps += 1
         due = self._gauge.next(self._csc_theta)  # the last step's, since this one's comes with the sums
-        width = self._gauge.length(self.steps)
+        width, factors = self._gauge.length(self.steps), 4 * self._thins
 
         def products() -> list[complex]:
             if self._before is not None:  # the solver broke off before its update, so A p is still there
                 self._curvature = self._dot(self._p, self._z)
-            rho = 0.0 if z is None else self._dot(self._r, z)
-            own = [self._step_length is not None, self._step_length or 0.0, self._curvature, rho]
+            ratio = self._read_ratio() if turned else None
+            rho = 0.0 if z is None or ratio is not None else self._dot(self._r, z)
+            read = [self._step_length is not None, self._step_length or 0.0, ratio is not None, ratio or 0.0]
+            own = [*read[:factors], self._curvature, rho]
             if not self._recent and not due:
                 return [*own, 0.0, *[0.0] * width]
             with self.rows(self._r) as r:
                 overlap = self.kernels.dot(self._recent[0], r) if len(self._recent) == 2 else 0.0
                 return [*own, overlap, *self._gauge.products(r)]
 
-        if (totals := self.ranks.total(5 + width, products)) is not None:
-            witnesses, lengths, *sums = totals.tolist()
+        if (totals := self.ranks.total(factors + 3 + width, products)) is not None:
+            witnesses, lengths, ratio_witnesses, ratios, *sums = [0.0] * (4 - factors) + totals.tolist()
             if witnesses:
                 sums[0] = self._rho * witnesses / lengths if lengths else nan
-            self.ranks.guard(self._record, sums, z)
+            if ratio_witnesses:
+                sums[1] = self._rho * ratios / ratio_witnesses
+            self.ranks.guard(self._record, sums, z, turned)
 
-    def _record(self, totals: list[complex], z: Handle | None) -> None:
+    def _record(self, totals: list[complex], z: Handle | None, turned: bool) -> None:
         recorder, previous = self.recorder, self._rho
         curvature, rho = complex(totals[0]), float(totals[1].real)
         if not (previous and math.isfinite(abs(curvature) + previous + rho)):
@@ -165,7 +189,8 @@ class CgTap(KspTap):
         self._sign = math.copysign(1.0, curvature.real)
         pivot, ratio = curvature.real / previous, rho / previous
         alpha, self._carried, self._rho = pivot + self._carried, ratio * pivot, rho
-        residual = math.sqrt(abs(rho)) if self.norm == "natural" and z else self.residual_norm()
+        ahead = self.norm == "natural" and z and not turned  # of the solver, which has yet to take this root
+        residual = math.sqrt(abs(rho)) if ahead else self.residual_norm()
         if z is None or ratio < 0:
             if z is not None:
                 recorder.note(Sign.INDEFINITE_INNER, min(rho, previous))
@@ -201,7 +226,9 @@ class CgTap(KspTap):
                 self._recent.append(np.multiply(rows, scale, out=spare))
 
     def catch_up(self) -> None:
-        if self._pending:
+        if self._deferred:
+            self._step(self._z)
+        elif self._pending:
             reasons = petsc().KSP.ConvergedReason
             updated = self.solver.getConvergedReason() in (reasons.CONVERGED_RTOL, reasons.CONVERGED_ATOL)
             # Otherwise the last z would cost one more application of the preconditioner.

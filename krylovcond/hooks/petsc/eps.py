@@ -15,11 +15,12 @@ from ...records import NON_FINITE, Sign
 from ...tracking.basis import Measurement
 from .eps_settings import describe, unsupported
 from .events import Listeners
-from .gauge import SharedGauge
-from .library import Coefficients, Handle, Rows, name_of, petsc, projected_problem, slepc
+from .gauge import SharedGauge, thins
+from .library import ON_THE_HOST, Coefficients, Handle, Rows, name_of, petsc, projected_problem, slepc
 from .operands import Bench
 from .pairs import Pairs
 from .projection import TrueProjection, record_projection
+from .sweep import Sweep
 from .tap import PetscTap
 
 nan = math.nan
@@ -77,12 +78,23 @@ class EpsTap(PetscTap):
         self._one_pass = self.settings.refinement == "never" and not self._three_term
         # This variant scales the vectors that it locks in the 2-norm, and then uses them as if B-orthonormal.
         self._misscales = self.settings.reorthog == "local" and self._weight is not None
-        self._gauge = SharedGauge(self.recorder, self._length, needed=self._one_pass)
+        swept = self._may_sweep()
+        self._gauge = SharedGauge(self.recorder, self._length, needed=self._one_pass, swept=swept)
+        self._sweep = Sweep(self.ranks, self.recorder.record.precision.lost, self._entries) if swept else None
         if self._one_pass or self._misscales:
             weigh = None if self._weight is None else self._weigh
             self._projection = TrueProjection(self.recorder, self.ranks, self._length, weigh)
-        # The BV keeps a whole cycle's coefficients. If nothing else is wanted, reading them together is cheaper.
+        # The BV keeps a whole cycle's coefficients, and reading them together is cheaper.
         self._by_cycle = not (self._gauge.active or self._three_term or self.calls_back)
+
+    def _may_sweep(self) -> bool:
+        """Whether the loss can wait for the end of the cycle."""
+        if self.recorder.orthogonality != "auto" or not thins(self.recorder) or self.awaited:
+            return False
+        if self._three_term or self._one_pass or self._weight is not None:
+            return False
+        with self._vector(0) as vector:
+            return vector.getType() in ON_THE_HOST
 
     def _product_begins(self, bv: Handle, *_: Handle) -> None:
         if bv != self._bv.handle:
@@ -162,7 +174,10 @@ class EpsTap(PetscTap):
             head = kept[: count + 1, :count].copy()
             head[locked:, :locked] = 0
             return head
-        return _tridiagonal(*kept[locked:count].T) if locked < count else None
+        # Where orthogonality may be lost, the rules that explain it need a recurrence with no zero in it.
+        values = kept[: 0 if self._one_pass else locked, 0]
+        head = np.hstack([[values, np.zeros_like(values)], _tridiagonal(*kept[locked:count].T)])
+        return head if head.size else None
 
     def _basis(self) -> range:
         return range(-self._constraints, self._column + 1)
@@ -180,6 +195,11 @@ class EpsTap(PetscTap):
         with self._vector(column) as vector, Rows(vector.handle, self._length) as rows:
             yield rows
 
+    def _entries(self, column: int) -> Array:
+        """A BV lends only two columns at a time. On the host, their entries stay in place once they are returned."""
+        with self._rows(column) as rows:
+            return rows
+
     def _weigh(self, rows: Array) -> Array:
         given, result = self._work
         given.setArray(rows)
@@ -192,7 +212,7 @@ class EpsTap(PetscTap):
         loss, seen = nan, None
         if self._gauge.active:
             # A product with B is collective, so it cannot depend on what one rank may have failed to read.
-            due = self._gauge.next(self._csc_theta() if self._weight is None else 1.0)
+            due = self._gauge.next(_csc_theta(self._coefficients) if self._weight is None else 1.0)
             length = self._gauge.length(len(self._basis()))
             totals = self._overlaps(length) if due else self.ranks.total(length, lambda: [0.0] * length)
             if totals is None:
@@ -203,15 +223,23 @@ class EpsTap(PetscTap):
             seen = self._project(self._projection, loss)
         self.ranks.guard(self._record, loss, seen)
 
-    def _csc_theta(self) -> float:
-        sizes = [1.0] if self._coefficients is None else list(map(abs, self._coefficients.tolist()))
-        return math.hypot(*sizes) / sizes[-1] if sizes[-1] else math.inf
-
     def _finish_cycle(self) -> None:
-        for column in range(self._first, self._column + 1):
-            self._column = column
-            self.ranks.guard(self._read_coefficients)
-            self._finish_step()
+        count = self._column + 1 - self._first
+        self._open, self.steps = False, self.steps + count
+        columns = self.ranks.guard(self._read_cycle, count) or [None] * count
+        losses: list[float] | None = [nan] * count
+        if self._sweep is not None:
+            losses = self._sweep.losses(range(-self._constraints, self._first + 1), list(map(_csc_theta, columns)))
+        if losses is not None:
+            self.ranks.guard(self._record_cycle, columns, losses)
+
+    def _read_cycle(self, count: int) -> list[Array | None]:
+        return [self._buffer.of(self._first + number) for number in range(1, count + 1)]
+
+    def _record_cycle(self, columns: list[Array | None], losses: list[float]) -> None:
+        for column, (coefficients, loss) in enumerate(zip(columns, losses, strict=True), self._first):
+            self._column, self._coefficients = column, coefficients
+            self._record(loss, None)
 
     def _project(self, projection: TrueProjection, loss: float) -> Measurement | None:
         if self._one_pass:
@@ -287,6 +315,9 @@ class EpsTap(PetscTap):
         """SLEPc raises when a squared norm is negative or NaN, and says which only in words."""
         if not self._restarts and self.solver.getType():
             self.recorder.record.solver = f"eps.{self.solver.getType()}"
+        if self._by_cycle and self._open and not self.declined:
+            count = self._column - self._first
+            self._record_cycle(self._read_cycle(count), [nan] * count)
         text = str(error).lower() if isinstance(error, petsc().Error) else ""
         complaint = next((line for line in text.splitlines() if "inner product" in line), "")
         if complaint.rstrip(". ").endswith(("nan", "inf")):
@@ -332,6 +363,11 @@ class EpsTap(PetscTap):
         for vector in self._work:
             vector.destroy()
         super().release()
+
+
+def _csc_theta(coefficients: Array | None) -> float:
+    sizes = [1.0] if coefficients is None else list(map(abs, coefficients.tolist()))
+    return math.hypot(*sizes) / sizes[-1] if sizes[-1] else math.inf
 
 
 def _tridiagonal(values: Array, couplings: Array) -> Array:

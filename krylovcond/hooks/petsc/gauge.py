@@ -20,11 +20,11 @@ def thins(recorder: Recorder) -> bool:
 class SharedGauge:
     """`LossGauge` in two halves, so that the sum over the ranks between them can join the step's reduction."""
 
-    def __init__(self, recorder: Recorder, length: int, *, needed: bool = False) -> None:
-        """``needed`` keeps a sketch for the tap's own use, even if the user wants no loss."""
+    def __init__(self, recorder: Recorder, length: int, *, needed: bool = False, swept: bool = False) -> None:
+        """``needed`` keeps a sketch for the tap's own use, even if the user wants no loss. ``swept`` keeps none."""
         record, self._recorder = recorder.record, recorder
         self.wanted = recorder.orthogonality != "off"
-        self.active = self.wanted or needed
+        self.active = (self.wanted or needed) and not swept
         self._exact = recorder.orthogonality == "exact"
         self._thinning = thinning.Thinning(record.precision.lost, thin=thins(recorder) and not needed)
         self._weight = 1.0
@@ -32,7 +32,7 @@ class SharedGauge:
         self._dtype = record.dtype
         self._memory: Memory = Sketch(length, record.dtype, self._sums) if self._sums and not self._exact else Copies()
         if self.wanted:
-            record.estimator = self._memory.name
+            record.estimator = Sketch.name if swept else self._memory.name
 
     def length(self, remembered: int) -> int:
         """How many numbers `products` gives."""

@@ -14,7 +14,7 @@ from ...tracking.thinning import Thinning
 from .events import Listeners
 from .gauge import thins
 from .ksp import KspTap
-from .library import Handle, ask, petsc
+from .library import Handle, ask, petsc, solvers_norm
 from .panel import Panel
 from .projection import record_projection
 from .sample import Sample
@@ -46,7 +46,11 @@ class GmresTap(KspTap):
         precision = self.recorder.record.precision
         self._doubtful = max(1e-4, 10 * precision.lost)  # the solver's residual norm is too large by loss^2 / 2
         self._thinning = Thinning(precision.lost)
-        self._sample = Sample(self.length, self.ranks.rank, self.settings.restart) if thins(self.recorder) else None
+        self._sample = (
+            Sample(self.length, self.ranks.rank, self.settings.restart, self.ranks.dtype)
+            if thins(self.recorder)
+            else None
+        )
         self._shadow = Shadow(self.ranks, self.rows)
         self._copy: Array | None = None  # of the step's vector, which the solver orthogonalizes in place
         self._basis: list[Handle] = []
@@ -83,15 +87,18 @@ class GmresTap(KspTap):
         self._sampling = self._sample if self._trusted and self._sample and self._sample.determines else None
         # How well the sample shows a cycle's first vector is known only after the first reduction.
         self._copied = self._sampling is None or len(self._basis) == 1
+        # The column's norm misses the vector's by the loss, and beta misses the true residual's by its square.
+        self._takes_length = self._trusted and (self._copied or not self._feared < self._doubtful**2)
         self.ranks.guard(self._keep, new)
 
     def _keep(self, new: Handle) -> None:
         with self.rows(new) as vector:
             if self._sampling is not None:
-                with self.rows(self._basis[-1]) as last:
-                    self._sampling.keep(vector, last, len(self._basis))
-            if self._trusted:
-                self._square = self.kernels.dot(vector, vector)
+                self._sampling.keep(vector)
+                if len(self._basis) == 1:
+                    with self.rows(self._basis[0]) as first:
+                        self._sampling.start(first)
+            self._square = self.kernels.dot(vector, vector) if self._takes_length else 0.0
             if self._copied:
                 self._copy = np.empty_like(vector) if self._copy is None else self._copy
                 np.copyto(self._copy, vector)
@@ -110,13 +117,14 @@ class GmresTap(KspTap):
         """What is decided here rests only on sums that every rank has."""
         width = len(self._basis)
         passed, sampled = 2 * width * self._copied, (2 * width + 2) * (self._sampling is not None)
-        if (totals := self.ranks.total(passed + sampled + 2, partial(self._products, new))) is None:
+        beta = np.float64(solvers_norm(new))
+        if (totals := self.ranks.total(passed + sampled + 1, partial(self._products, new, beta))) is None:
             return
-        length, beta = np.sqrt(totals[-2:].real)
-        column = totals[:0] if self._sampling is None else self._sampling.column(totals[passed:-2], beta)
+        column = totals[:0] if self._sampling is None else self._sampling.column(totals[passed:-1])
         overlaps: Array | None = None
         if self._copied:
             column, overlaps = totals[:passed].reshape(2, width)
+        length = np.sqrt(totals[-1].real) if self._takes_length else math.hypot(spectral_norm(column), beta)
         if self._reads_loss(length / beta) and overlaps is None:
             overlaps = self.ranks.total(width, lambda: self._pass_over_basis(new))
         loss = math.nan
@@ -127,7 +135,7 @@ class GmresTap(KspTap):
             self._worst = max(self._worst, loss)
             self._feared, self._trusted = self._worst * math.sqrt(width), not loss > self._doubtful
         seen = None if self._trusted else self._shadow.measure(self._basis, new, None, self._overlaps)
-        self._unrecorded = partial(self._record, np.append(column, beta), overlaps, float(length), loss, seen)
+        self._unrecorded = partial(self._record, np.concatenate((column, (beta,))), overlaps, float(length), loss, seen)
 
     def _reads_loss(self, csc_theta: float) -> bool:
         """On schedule, or because one pass of Gram-Schmidt may have multiplied the loss past a threshold."""
@@ -137,12 +145,12 @@ class GmresTap(KspTap):
         due = self._thinning.weight() > 1 and self._wants_loss  # with no sketch to feed, the first few can be spared
         return due or self._feared > (precision.lost if watched else self._doubtful)
 
-    def _products(self, new: Handle) -> list[complex]:
+    def _products(self, new: Handle, beta: float) -> list[complex]:
         products = self._pass_over_basis(new, self._copy) if self._copied else []
-        with self.rows(new) as residual:
-            if self._sampling is not None:
-                products += self._sampling.products(residual)
-            return [*products, self._square, self.kernels.dot(residual, residual)]
+        if self._sampling is not None:
+            with self.rows(new) as residual:
+                products += self._sampling.products(residual, beta)
+        return [*products, self._square]
 
     def _pass_over_basis(self, new: Handle, given: Array | None = None) -> list[complex]:
         with ExitStack() as stack:
@@ -150,7 +158,9 @@ class GmresTap(KspTap):
             return list(Panel(basis, self.dtype).products(*(() if given is None else (given,)), residual).flat)
 
     def _measure_truly(self, new: Handle) -> None:
-        if (seen := self._shadow.measure(self._basis, new, self._copy, self._overlaps)) is not None:
+        one_pass = (self.settings.gram_schmidt, self.settings.refinement) == ("classical", "refine_never")
+        beta = solvers_norm(new) if one_pass else math.nan
+        if (seen := self._shadow.measure(self._basis, new, self._copy, self._overlaps, beta)) is not None:
             loss = spectral_norm(seen.overlaps) if 0 < seen.beta < math.inf else math.nan
             column, length = np.append(seen.given[:-1], seen.beta), math.sqrt(seen.given[-1].real)
             self._unrecorded = partial(self._record, column, seen.overlaps, length, loss, seen)

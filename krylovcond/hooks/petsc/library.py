@@ -10,6 +10,7 @@ import numpy as np
 from ...conditioning.arrays import Array, in_double
 
 Handle = int  # the address of a PETSc object, as in petsc4py's ``handle``
+ON_THE_HOST = ("seq", "mpi")  # the types of Vec whose entries are one plain array
 
 
 @cache  # also for the end of the interpreter, which empties sys.modules
@@ -40,6 +41,13 @@ def ask(binding: Any, name: str, handle: Handle, kind: Any = ctypes.c_int) -> in
     return int(result.value)
 
 
+def solvers_norm(vector: Handle) -> float:
+    """The 2-norm of a Vec, which keeps it: a solver that is about to ask for it is spared the work. Collective."""
+    norm = np.ctypeslib.as_ctypes_type(petsc().RealType)()
+    call(petsc(), "VecNorm", ctypes.c_void_p(vector), petsc().NormType.NORM_2, ctypes.byref(norm))
+    return float(norm.value)
+
+
 def alive() -> bool:
     """Whether PETSc may still be called. The program may have finalized it, or MPI beneath it."""
     over = ctypes.c_int(petsc().Sys.isFinalized())
@@ -49,7 +57,7 @@ def alive() -> bool:
 
 
 def borrowed(kind: str, handle: Handle) -> Any:
-    """A new reference to a KSP or an EPS, as an object of its binding. Its ``destroy`` drops only that reference."""
+    """A new reference to a Vec, KSP or EPS, as an object of its binding. Its ``destroy`` drops only that reference."""
     return _constructor(kind)(handle)
 
 
@@ -103,7 +111,9 @@ class Coefficients:
     def __init__(self, bv: Any) -> None:
         columns, self._constraints = bv.getSizes()[1], bv.getNumConstraints()
         self._stride = columns + self._constraints
-        self._buffer = Rows(ask(slepc(), "BVGetBufferVec", bv.handle, ctypes.c_void_p), self._stride * columns)
+        # Our own reference, since after an error the program may reset its solver before the last steps are read.
+        self._vector = borrowed("Vec", ask(slepc(), "BVGetBufferVec", bv.handle, ctypes.c_void_p))
+        self._buffer = Rows(self._vector.handle, self._stride * columns)
 
     def of(self, column: int) -> Array:
         """The coefficients, those of the constraints first, and then the norm."""

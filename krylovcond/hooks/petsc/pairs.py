@@ -58,6 +58,11 @@ def _ranks_alike(which: str, origin: complex, st: Any) -> bool:
     return bool(st.getShift() == origin or which[1] in "AR")
 
 
+def _applied(operand: Operand, columns: Array) -> Array:
+    """Each column stays contiguous, which `numpy.column_stack` would not leave it."""
+    return np.array([operand.apply(column) for column in columns.T]).T
+
+
 class Pairs:
     def __init__(self, bench: Bench, eps: Any) -> None:
         self._bench, self._eps, self._st, self._bv = bench, eps, eps.getST(), eps.getBV()
@@ -138,15 +143,14 @@ class Pairs:
         for place, index in enumerate(indices):
             vector = self._bv.getColumn(index)
             try:
-                columns[:, place] = self._bench.rows(vector)
+                self._bench.rows(vector, out=columns[:, place])
             finally:
                 self._bv.restoreColumn(index, vector)
         return columns
 
     def _images(self, problem: Eigenproblem, columns: Array) -> tuple[Array, Array]:
         A, B = problem.A, problem.M
-        images = np.column_stack([A.apply(column) for column in columns.T])
-        return images, columns if B is None else np.column_stack([B.apply(column) for column in columns.T])
+        return _applied(A, columns), columns if B is None else _applied(B, columns)
 
     def _limit(self, problem: Eigenproblem) -> float:
         """Of the residual of a unit vector that raises no doubt."""
@@ -198,4 +202,4 @@ class Pairs:
         """As SLEPc will hand them out: one more product takes out what lies in the null space of B."""
         if (operator := self._transformation()) is None or not self._bench.permit.allows(operator):
             return None
-        return np.column_stack([operator.apply(column) for column in columns.T])
+        return _applied(operator, columns)

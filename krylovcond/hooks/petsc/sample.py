@@ -3,13 +3,12 @@
 Orthogonalizing takes V h out of a vector, row by row. So any rows on which V is well conditioned determine h.
 """
 
-import math
+from typing import Any
 
 import numpy as np
 
-from ...conditioning.arrays import Array, in_double
+from ...conditioning.arrays import Array, in_double, spectral_norm
 from ...tracking.columns import Columns, Triangle
-from .panel import Panel
 
 _RUN = 8  # rows that share a cache line
 _RUNS = 256
@@ -24,11 +23,12 @@ def _rows(length: int, rank: int, runs: int) -> Array:
 
 
 class Sample:
-    """`restart`, `keep` and `products` are this rank's work. `column` takes their sums, and is the same on all."""
+    """`forget`, `keep` and `products` are this rank's work. `column` takes their sums, and is the same on all."""
 
-    def __init__(self, length: int, rank: int, restart: int) -> None:
+    def __init__(self, length: int, rank: int, restart: int, dtype: Any) -> None:
         self._rows = _rows(length, rank, max(_RUNS, 4 * restart))
-        self._scale = math.sqrt(length / len(self._rows)) if length else 0.0
+        self._weight = length / len(self._rows) if length else 0.0  # the rows that each one stands for
+        self._vectors = np.zeros((2, len(self._rows)), dtype)  # what a step took out of its vector, and what it left
         self._basis, self._inverse = Columns(), Triangle()  # the inverse of the Cholesky factor of its Gram matrix
         self._weakness = 0.0  # the squared Frobenius norm of that inverse
 
@@ -41,35 +41,42 @@ class Sample:
         """Whether the rows determine the next column. A basis that lives on a few rows may escape them."""
         return self._weakness * _LEAST_SINGULAR_VALUE**2 < 1
 
-    def keep(self, vector: Array, last: Array, width: int) -> None:
-        """Before the orthogonalization of ``vector`` against ``width`` vectors, of which ``last`` is the newest."""
-        self._basis.truncate(width - 1)
-        self._basis.append(self._of(last))
-        self._before = self._of(vector)
+    def start(self, first: Array) -> None:
+        """With a cycle's first vector. The later ones are the residuals, scaled."""
+        self._basis.truncate(0)
+        self._basis.append(in_double(first[self._rows]))
+        self._first_square = spectral_norm(self._basis.matrix) ** 2
 
-    def products(self, residual: Array) -> list[complex]:
-        """The basis's with what was taken out, and with the residual; then two squared norms."""
-        basis, left = self._basis.matrix, self._of(residual)
-        products = Panel(list(basis.T), basis.dtype).products(self._before - left, left)
-        return [*products.ravel(), *(np.linalg.norm(rows).item() ** 2 for rows in (basis[:, 0], left))]
+    def keep(self, vector: Array) -> None:
+        """Before the orthogonalization of ``vector``."""
+        self._vectors[0] = vector[self._rows]
 
-    def column(self, totals: Array, beta: float) -> Array:
-        """The coefficients, if `determines` held. The residual, whose norm is ``beta``, joins the basis."""
-        taken, overlaps = totals[:-2].reshape(2, -1)
+    def products(self, residual: Array, beta: float) -> list[complex]:
+        """The basis's with what was taken out, and with the residual over its norm ``beta``; then two squared norms."""
+        vectors, left = self._vectors, self._vectors[1]
+        left[:] = residual[self._rows]
+        vectors[0] -= left
+        left /= beta or 1.0
+        products = np.einsum("ij,jk->ik", vectors.conj(), self._basis.matrix).conj()  # the BLAS could wake a thread
+        self._basis.append(left)
+        shares = [*products.ravel().tolist(), self._first_square, spectral_norm(left) ** 2]
+        return [self._weight * share for share in shares]
+
+    def column(self, totals: Array) -> Array:
+        """The coefficients, if `determines` held. The residual joins the basis."""
+        products = totals[:-2].reshape(2, -1)
         if not self._inverse.count:
-            self._grow(overlaps[:0], totals[-2].real)
+            self._grow(totals[:0], totals[-2].real)
         if not self.determines:
-            return taken
+            return np.asarray(products[0])
         inverse = self._inverse.matrix
-        coefficients = inverse @ (inverse.conj().T @ taken)
-        self._grow(overlaps / beta, totals[-1].real / beta / beta)
+        coordinates = products @ inverse.conj()
+        coefficients, spanned = coordinates @ inverse.T
+        self._grow(spanned, totals[-1].real - np.vdot(coordinates[1], coordinates[1]).real)
         return np.asarray(coefficients)
 
-    def _grow(self, overlaps: Array, square: float) -> None:
-        above = self._inverse.matrix.conj().T @ overlaps
-        column = np.append(-self._inverse.matrix @ above, 1.0) / np.sqrt(square - np.vdot(above, above).real)
+    def _grow(self, spanned: Array, square: float) -> None:
+        """``spanned`` holds a vector's coefficients in the basis, and ``square`` the squared norm of the rest."""
+        column = np.concatenate((spanned, (-1.0,))) / -np.sqrt(square)
         self._inverse.append(column)
         self._weakness += np.vdot(column, column).real  # NaN fails the test too
-
-    def _of(self, vector: Array) -> Array:
-        return self._scale * in_double(vector[self._rows])

@@ -18,6 +18,7 @@ from .panel import Panel
 from .projection import Angle
 
 _WELL_CONDITIONED = 100.0  # so that the Gram matrix keeps 12 digits
+_LITTLE_CANCELS = 1e3  # up to this ratio of lengths, a step's vector tells where its residual lies
 _DEPENDENT = 4 * DOUBLE_EPS
 
 
@@ -50,39 +51,58 @@ class Shadow:
         self._places: list[int] = []  # of the members in V, which may hold dependent vectors too
         self._whitening = Triangle()  # the inverse of U
         self._forward, self._inverse = NormedTriangle(), NormedTriangle()  # R and its inverse
-        self._defect = 0.0
+        self._defect, self._close = 0.0, False  # whether the last vector lay close to those before it
 
     def measure(
-        self, basis: Sequence[Handle], new: Handle, given: Array | None, known: Sequence[Array | None]
+        self,
+        basis: Sequence[Handle],
+        new: Handle,
+        given: Array | None,
+        known: Sequence[Array | None],
+        beta: float = math.nan,
     ) -> Projected | None:
-        """``known`` may hold each later vector's overlaps with those before it. Collective; None after trouble."""
+        """``known`` may hold each later vector's overlaps with those before it. Collective; None after trouble.
+
+        ``beta`` is the norm of ``new``, if one pass of classical Gram-Schmidt made it from ``given``.
+        """
         seen: list[Projected | None] = [None]
 
         def project() -> None:
             for index in range(self._forward.count, len(basis)):
                 self._take(basis[index], overlaps=known[index - 1] if index else None)
-            seen.append(self._take(new, *(() if given is None else (given,))))
+            seen.append(self._take(new, *(() if given is None else (given,)), beta=beta))
 
         self._lockstep.run(2 * (len(basis) + 2) * self._dtype.itemsize // 8, project)
         return seen[-1]
 
-    def _take(self, handle: Handle, *given: Array, overlaps: Array | None = None) -> Projected:
+    def _take(self, handle: Handle, *given: Array, overlaps: Array | None = None, beta: float = math.nan) -> Projected:
         whole = len(self._places) == self._forward.count
         norm = self._forward.norm() if self._forward.count else 1.0
         kappa = max(1.0, norm * self._inverse.norm()) if whole else math.inf
         with self._borrowed() as members, self._rows(handle) as vector:
             as_it_is = overlaps is not None and whole and all(isinstance(each, int) for each in self._members)
-            products, (square, *squares) = (
-                (np.array([overlaps]), np.ones(1)) if as_it_is else self._sums(members, vector, *given)
-            )
-            beta, (coordinates, *others) = math.sqrt(square.real), map(self._coordinates, products)
+            guess = None
+            if given and self._close and 0 < beta < math.inf:
+                products, squares = self._sums(members, *given)
+                others = [self._coordinates(products[0])]
+                guess = self._guess(others[0]) if math.sqrt(squares[0].real) < _LITTLE_CANCELS * beta else None
+            if guess is None:
+                products, squares = (
+                    (np.array([overlaps]), np.ones(1)) if as_it_is else self._sums(members, vector, *given)
+                )
+                beta, squares = math.sqrt(squares[0].real), squares[1:]
+                coordinates, *others = map(self._coordinates, products)
+            else:
+                coordinates = guess
             member: Handle | Array | None = None
             above, sine = coordinates, 0.0
             if 0 < beta < math.inf:
-                coordinates = coordinates / beta
-                above, sine, member = self._orthogonalize(members, handle, vector, beta, coordinates)
+                above, sine, member = self._orthogonalize(
+                    members, handle, vector, beta, coordinates / beta, guessed=guess is not None
+                )
         adjoint, inverse = self._forward.matrix.conj().T, self._inverse.matrix
-        overlaps, above = adjoint @ self._spread(coordinates), self._spread(above)
+        above, self._close = self._spread(above), sine * _WELL_CONDITIONED < 1
+        overlaps = adjoint @ above
         extra = np.append(adjoint @ self._spread(others[0]), squares) if given else overlaps[:0]
         seen = Projected(beta, overlaps, sine, inverse @ above, norm, kappa, self._defect, extra)
         self._defect = max(self._defect, float(np.abs(overlaps).max(initial=0.0)))
@@ -93,10 +113,15 @@ class Shadow:
         self._inverse.append(np.append(-seen.coefficients, 1.0) / (1.0 if member is None else sine))
         return seen
 
+    def _guess(self, given: Array) -> Array:
+        """The coordinates of w - V V^H w from those of w. They spare a vector that will be copied its first pass."""
+        forward = self._forward.matrix
+        return np.asarray(given - (forward @ (forward.conj().T @ self._spread(given)))[self._places])
+
     def _orthogonalize(
-        self, members: list[Array], handle: Handle, vector: Array, length: float, coordinates: Array
+        self, members: list[Array], handle: Handle, vector: Array, length: float, coordinates: Array, *, guessed: bool
     ) -> tuple[Array, float, Handle | Array | None]:
-        """The unit vector's coordinates in Q, its sine, and what stands for it in W."""
+        """The unit vector's coordinates in Q, its sine, and what stands for it in W. A guess is always corrected."""
         above, scale, copy = coordinates, 1.0, None
         while True:
             solved = self._whitening.matrix @ coordinates
@@ -104,7 +129,7 @@ class Shadow:
             sine = scale * math.sqrt(max(square, DOUBLE_EPS * _WELL_CONDITIONED**2))
             if not sine > _DEPENDENT:
                 return above, sine, None
-            if square * _WELL_CONDITIONED**2 > 1 + np.vdot(solved, solved).real:
+            if square * _WELL_CONDITIONED**2 > 1 + np.vdot(solved, solved).real and not (guessed and copy is None):
                 self._whitening.append(np.append(-solved, 1.0) / math.sqrt(square))
                 return above, sine, handle if copy is None else np.multiply(copy, 1 / length, out=copy)
             if copy is None:
@@ -118,10 +143,10 @@ class Shadow:
 
     def _sums(self, members: list[Array], *vectors: Array, less: Array | None = None) -> tuple[Array, Array]:
         """Each vector's inner products with the members, and its squared norm."""
-        local = Panel([*members, *vectors], self._dtype).products(*vectors, less=less).astype(self._dtype)
+        local = Panel(members, self._dtype).products(*vectors, less=less, squares=True)
         summed = np.empty_like(local)
         self._lockstep.Allreduce(local, summed)
-        return summed[:, : len(members)], summed[:, len(members) :].diagonal()
+        return summed[:, :-1], summed[:, -1]
 
     def _coordinates(self, products: Array) -> Array:
         return np.asarray(self._whitening.matrix.conj().T @ products)

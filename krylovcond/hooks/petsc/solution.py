@@ -23,7 +23,7 @@ def check_solution(bench: Bench, ksp: Any, *, transposed: bool, true_norm: bool)
         return
 
     def checks() -> None:
-        A, b, x = bench.matrix("A", matrix), bench.rows(ksp.getRhs()), bench.rows(ksp.getSolution())
+        A, b, x = bench.matrix("A", matrix), bench.view(ksp.getRhs()), bench.view(ksp.getSolution())
         flipped = transposed and _fits_better(bench, other := bench.matrix("A", matrix, transposed=True), A, b, x)
         if flipped:
             A = other

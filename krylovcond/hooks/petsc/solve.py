@@ -19,16 +19,16 @@ UNLIKE_OPTIONS = "orthogonality and verify must be the same on every rank of the
 _CHOICES = list(product(("auto", "exact", "sketch", "off"), ("auto", True, False)))
 
 
-def agree_on_options(ranks: Ranks, options: Observer | Recorder, calls_back: bool) -> bool | None:
-    """Whether any rank has an on_step, or None if the watch is over. The options decide which reductions there are."""
+def agree_on_options(ranks: Ranks, options: Observer | Recorder, *flags: bool) -> list[bool] | None:
+    """Whether any rank has each flag, or None if the watch is over. The options decide which reductions there are."""
     choice = _CHOICES.index((options.orthogonality, options.verify))
-    if (totals := ranks.total(4, lambda: [calls_back, 1, choice, choice**2])) is None:
+    if (totals := ranks.total(3 + len(flags), lambda: [1, choice, choice**2, *flags])) is None:
         return None
-    callers, size, choices, squares = totals.real.tolist()
+    size, choices, squares, *counts = totals.real.tolist()
     if size * squares != choices**2:
         ranks.fault, ranks.over = UNLIKE_OPTIONS, True
         return None
-    return bool(callers)
+    return list(map(bool, counts))
 
 
 class Solve:
@@ -45,8 +45,8 @@ class Solve:
 
     def begin(self, *, calls_back: bool) -> None:
         self.ranks.guard(self._listen)
-        if (anyone := agree_on_options(self.ranks, self._recorder, calls_back)) is not None:
-            self._tap.calls_back = anyone
+        if (anyone := agree_on_options(self.ranks, self._recorder, calls_back, not self._recorder.may_lag)) is not None:
+            self._tap.calls_back, self._tap.awaited = anyone
         if self.ranks.over or self._tap.declined:
             self._react()
 

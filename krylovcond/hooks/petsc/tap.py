@@ -20,6 +20,7 @@ class PetscTap(Tap):
     def __init__(self, solver: Any, recorder: Recorder, ranks: Ranks) -> None:
         super().__init__(recorder, ranks)
         self.calls_back = False  # whether any rank has an on_step; known from the first event on
+        self.awaited = False  # whether any rank needs each step as it comes, for that or for a stream or a log
         self.solver, self.ranks = solver, ranks
         self.dtype = petsc().ScalarType
         self.steps = 0  # finished steps; unlike the recorder's count, the same on a rank that has failed

@@ -138,6 +138,18 @@ def case_the_record_holds_the_projected_matrix_across_restarts():
         assert_close(np.sort(np.abs(values)), np.sort(np.abs(ritz[-1])), 1e-10)
 
 
+def case_the_ritz_values_include_those_that_are_locked():
+    for kind, problem in (("krylovschur", "hermitian"), ("krylovschur", "non_hermitian"), ("arnoldi", "non_hermitian")):
+        eps, seen = make_eps(separated(), f"-eps_type {kind} -eps_{problem} -eps_nev 4 -eps_ncv {WIDTH}"), []
+        eps.setMonitor(lambda _, __, converged, values, ___, seen=seen: seen.append((converged, values)))
+        with kc.Monitor().attach(eps) as monitor:
+            solve(eps)
+        assert seen[-2][0] >= 3
+        for cycle, (_, values) in enumerate(seen):
+            assert_close(np.sort(np.abs(monitor.trace.ritz_values(cycle))), np.sort(np.abs(values)), 1e-8)
+        assert_close(monitor.trace.ritz_values()[-4:], np.linalg.eigvalsh(separated())[-4:], 1e-7)
+
+
 def case_a_deflation_space_is_part_of_the_basis():
     A, deflated = hermitian(), noise(8)
 

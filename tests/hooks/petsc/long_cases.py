@@ -1,18 +1,42 @@
 """The shortcuts for long vectors: forced on small problems that have an oracle, and on a long one."""
 
+import tempfile
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 
 import eps_cases
 import ksp_cases
 import numpy as np
-from problems import WORLD, PETSc, Spy, arnoldi_cscs, assert_close, hermitian, make_eps, make_ksp, noise, solve, watch
+import pytest
+from control_cases import failing, raising
+from problems import (
+    WORLD,
+    PETSc,
+    Spy,
+    arnoldi_cscs,
+    assert_close,
+    assert_shared,
+    hermitian,
+    make_eps,
+    make_ksp,
+    noise,
+    solve,
+    vector,
+    watch,
+)
 from scipy import sparse
 from support import codes, finding, precise_csc, true_loss
 
 import krylovcond as kc
+from krylovcond.hooks.petsc.cg import CgTap
+from krylovcond.hooks.petsc.library import Coefficients
 from krylovcond.hooks.petsc.panel import Panel
+from krylovcond.hooks.petsc.shadow import Shadow
+from krylovcond.hooks.petsc.sweep import Sweep
+from krylovcond.recording.ranks import Ranks
 from krylovcond.tracking import thinning
+from krylovcond.tracking.kernels import Kernels
 
 LENGTH = 40000
 
@@ -80,7 +104,7 @@ def case_long_solves_skip_most_passes_unless_asked():
         ):
             every = watch(make, orthogonality="sketch", verify=False)[1]
             passes.clear()
-            thinned = watch(make, verify=False)[1]
+            thinned = watch(make, verify=False, on_step=id)[1]  # or an EPS would make one sweep of them
             assert np.isfinite(every.orthogonality_loss).sum() == 28
             assert 2 < np.isfinite(thinned.orthogonality_loss).sum() <= passes.count(max(passes)) < 20
             assert_close(thinned.csc_theta, every.csc_theta, 1e-9)
@@ -135,3 +159,144 @@ def case_thinning_loses_no_finding():
             thinned = watch(make)[1]
         assert codes(thinned) == codes(every)
         assert abs(finding(thinned, "orthogonality_lost").step - finding(every, "orthogonality_lost").step) <= 8
+
+
+@contextmanager
+def counting(owner, name):
+    original, calls = getattr(owner, name), []
+    setattr(owner, name, lambda *given, **more: calls.append(None) or original(*given, **more))
+    try:
+        yield calls
+    finally:
+        setattr(owner, name, original)
+
+
+def case_a_long_cg_takes_no_inner_product_and_is_right_in_every_norm():
+    A, b = long_operator(), noise(3, LENGTH)
+    root = sparse.diags_array(A.diagonal() ** -0.5)
+    expected = serial_arnoldi(root @ A @ root, root @ b, 40)
+    for norm in ("preconditioned", "unpreconditioned", "natural", "none"):
+        ksp = make_ksp(banded(A), f"-ksp_type cg -pc_type jacobi -ksp_norm_type {norm} -ksp_max_it 40 -ksp_rtol 1e-30")
+        ksp.setConvergenceHistory()
+        with kc.Monitor(verify=False).attach(ksp) as monitor, counting(Kernels, "dot") as dots:
+            solve(ksp, b)
+        assert len(dots) < 25  # those of the first steps, which check the symmetry
+        assert_close(monitor.trace.alpha, expected.diagonal().real, 1e-12)
+        assert_close(monitor.trace.beta, expected.diagonal(-1).real, 1e-12)
+        assert_shared(monitor.trace)
+        if norm != "none":
+            assert_close(monitor.trace.residual, ksp.getConvergenceHistory()[1:], 1e-13)
+
+
+def case_a_long_cg_is_right_where_few_ranks_or_none_see_its_vectors():
+    A = long_operator()
+    make = partial(make_ksp, banded(A), "-ksp_type cg -pc_type none -ksp_max_it 20 -ksp_rtol 1e-30")
+    for rows in (slice(0, LENGTH // 5), slice(1234, 1235)):
+        b = np.zeros(LENGTH, PETSc.ScalarType)
+        b[rows] = noise(3, LENGTH)[rows]
+        assert np.abs(watch(make, b, verify=False)[1].projected_matrix() - serial_arnoldi(A, b, 20)).max() < 1e-12
+
+
+def case_a_long_cg_stops_at_the_very_step():
+    ksp = make_ksp(banded(long_operator()), "-ksp_type cg -pc_type none -ksp_rtol 1e-30")
+    with pytest.raises(kc.Stop), kc.Monitor(on_step=raising(kc.Stop(), 12)).attach(ksp) as monitor:
+        solve(ksp)
+    assert ksp.getIterationNumber() == len(monitor.trace) == 12
+
+
+def case_gmres_takes_no_more_norms_than_it_would_alone():
+    PETSc.Log.begin()
+    event = PETSc.Log.Event("VecNorm")
+    for options in ("gmres", "fgmres", "gmres -ksp_gmres_cgs_refinement_type refine_ifneeded"):
+        make = partial(make_ksp, ksp_cases.graded(), f"-ksp_type {options} -pc_type none -ksp_max_it 25")
+        counts = [event.getPerfInfo()["count"]]
+        expected = solve(make())
+        counts.append(event.getPerfInfo()["count"])
+        with kc.Monitor(verify=False).attach(ksp := make()):
+            assert solve(ksp) == expected
+        assert event.getPerfInfo()["count"] - counts[1] == counts[1] - counts[0] > 0
+
+
+def case_a_sweep_reads_the_loss_and_more_often_near_the_threshold():
+    """Each column leans on the first alone, so that the sketch is exact."""
+    basis, losses = np.linalg.qr(noise(1, 20000, 61))[0], np.logspace(-14, -5, 60)
+    basis[:, 1:] += basis[:, :1] * losses
+    own = np.asfortranarray(np.array_split(basis, WORLD.size)[WORLD.rank])
+    sweep = Sweep(Ranks(WORLD, basis.dtype), 2**-26, lambda column: own[:, column])
+    found = np.array(sweep.losses(range(1), [2.0] * 60))
+    read = np.flatnonzero(np.isfinite(found))
+    assert np.allclose(found[read], losses[read], rtol=1e-3, atol=2e-15)
+    assert np.diff(read).max() == 8
+    assert (found > 2**-26).argmax() - (losses > 2**-26).argmax() in (0, 1)
+
+
+def case_a_swept_cycle_is_that_of_its_steps():
+    for options in (
+        "-eps_hermitian",
+        "-eps_non_hermitian -bv_type vecs",
+        "-eps_non_hermitian -eps_type arnoldi -bv_type contiguous",
+        "-eps_hermitian -eps_type lanczos -eps_lanczos_reorthog full",
+        "-eps_hermitian -st_type sinvert -eps_target 30 -st_pc_type redundant",
+    ):
+
+        def make(options=options):
+            eps = make_eps(eps_cases.separated(), f"{options} -eps_nev 3 -eps_ncv 20 -eps_tol 1e-12")
+            eps.setDeflationSpace(vector(eps.getOperators()[0], np.linalg.eigh(eps_cases.separated())[1][:, 0]))
+            return eps
+
+        with as_if_long(), counting(Sweep, "losses") as sweeps:
+            stepwise = watch(make, on_step=id)[1]
+            sweeps.clear()
+            swept = watch(make)[1]
+        assert len(sweeps) == swept.cycle[-1] + 1
+        assert swept.csc_theta.tolist() == stepwise.csc_theta.tolist()
+        assert np.isnan(swept.orthogonality_loss).tolist() == np.isnan(stepwise.orthogonality_loss).tolist()
+        assert 0 < np.nanmax(swept.orthogonality_loss) < 1e-13
+        assert (swept.findings, swept.estimator) == (stepwise.findings, "sketch")
+
+
+def case_a_stream_on_one_rank_gets_each_step_before_the_cycle_ends():
+    with as_if_long(), tempfile.TemporaryDirectory() as folder, Spy(hermitian()) as spy:
+        eps, path, sizes = make_eps(spy.shell, "-eps_hermitian -eps_ncv 20 -eps_max_it 1"), Path(folder, "run"), []
+        with kc.Monitor(stream=path).attach(eps) as monitor:
+            spy.mult = lambda _, x, y: (sizes.append(len(monitor.trace)), spy.real.mult(x, y))
+            solve(eps)
+    assert sizes[:20] == list(range(20))
+
+
+def case_an_error_in_a_swept_cycle_keeps_its_steps():
+    def mult(*arguments):
+        if len(spy.inputs) == 9:
+            raise ZeroDivisionError
+        Spy.mult(spy, *arguments)
+
+    for choice in ("auto", "off"):
+        # In its stage, PETSc's log stops counting an event that never ended.
+        with as_if_long(), Spy(hermitian()) as spy, PETSc.Log.Stage("broken"):
+            eps, spy.mult = make_eps(spy.shell, "-eps_hermitian -eps_ncv 20"), mult
+            with (
+                kc.Monitor(orthogonality=choice).attach(eps) as monitor,
+                pytest.raises((ZeroDivisionError, PETSc.Error, SystemError)),
+            ):
+                solve(eps)
+            eps.incRef()  # it is in no state to be destroyed
+        assert_close(monitor.trace.csc_theta, arnoldi_cscs(hermitian(), noise(3), 9))
+
+
+def case_a_fault_on_one_rank_leaves_a_long_solve_alone():
+    eigen = partial(make_eps, eps_cases.separated(), "-eps_hermitian -eps_nev 4 -eps_ncv 12")
+    linear = partial(make_ksp, hermitian(), "-ksp_type cg -pc_type jacobi -ksp_rtol 1e-12")
+    decaying = partial(make_ksp, ksp_cases.graded(), "-pc_type none -ksp_rtol 1e-30 -ksp_max_it 25")
+    for make, fault in (
+        (eigen, (Sweep, "_products", 1)),
+        (eigen, (Coefficients, "of", 15)),
+        (linear, (CgTap, "_read_ratio", 2)),
+        (decaying, (Shadow, "_guess", 1)),
+    ):
+        with as_if_long():
+            watch(make)  # so that the tap has had its trial
+            expected = solve(make())
+            with failing(*fault), kc.Monitor().attach(solver := make()) as monitor:
+                assert solve(solver) == expected
+        assert "no room" in finding(monitor.trace, "not_monitored").message
+        assert_shared(monitor.trace)
