@@ -60,6 +60,25 @@ def eigen(A: Any, cycles: int) -> Job:
     return eps, solve
 
 
+def jobs(side: int, longer: int = 1) -> dict[str, Callable[[], Job]]:
+    size = side**2
+    line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    laplacian = sparse.kronsum(line, line)
+    A = distributed(laplacian)
+    stiff = distributed(laplacian + sparse.diags_array(np.append(np.full(size - 5, 8.0), np.logspace(3, 7, 5))))
+    bumps = np.zeros(size)
+    bumps[(np.arange(1, 5) * side // 5) * (side + 1)] = 2.2, 2.4, 2.6, 2.8
+    separated = distributed(laplacian + sparse.diags_array(bumps))
+    return {
+        "Krylov-Schur, ncv 20, cut short": partial(eigen, A, 6 * longer),
+        "Krylov-Schur, ncv 20, converged": partial(eigen, separated, 40),
+        "CG, Jacobi": partial(linear, A, "cg", "jacobi", 150 * longer),
+        "CG, block Jacobi with ILU": partial(linear, A, "cg", "bjacobi", 60 * longer),
+        "GMRES(30), block Jacobi with ILU": partial(linear, A, "gmres", "bjacobi", 30 * longer),
+        "GMRES(30) that loses orthogonality": partial(linear, stiff, "gmres", "none", 30 * longer),
+    }
+
+
 def slowest(work: Callable[[], None], clock: Callable[[], float]) -> float:
     WORLD.Barrier()
     started = clock()
@@ -108,26 +127,12 @@ def main() -> None:
     parser.add_argument("--cpu", action="store_true", help="count processor time, for one rank on a busy machine")
     arguments = parser.parse_args()
     logging.getLogger("krylovcond").disabled = True  # the solves are cut short on purpose
-    side, size, longer = arguments.side, arguments.side**2, arguments.longer
-    line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
-    laplacian = sparse.kronsum(line, line)
-    A = distributed(laplacian)
-    stiff = distributed(laplacian + sparse.diags_array(np.append(np.full(size - 5, 8.0), np.logspace(3, 7, 5))))
-    bumps = np.zeros(size)
-    bumps[(np.arange(1, 5) * side // 5) * (side + 1)] = 2.2, 2.4, 2.6, 2.8
-    separated = distributed(laplacian + sparse.diags_array(bumps))
+    size = arguments.side**2
 
     PETSc.Sys.Print(f"n = {size}, {WORLD.size} rank(s). Medians of paired ratios, with their 95% intervals.\n")
     titles = ("bare again", "verify=False", "default", "verify=True", "memory, in vectors")
     PETSc.Sys.Print(f"| solver | steps | ms a step, alone | {' | '.join(titles)} |\n{'|---' * 8}|")
-    for name, make in {
-        "Krylov-Schur, ncv 20, cut short": partial(eigen, A, 6 * longer),
-        "Krylov-Schur, ncv 20, converged": partial(eigen, separated, 40),
-        "CG, Jacobi": partial(linear, A, "cg", "jacobi", 150 * longer),
-        "CG, block Jacobi with ILU": partial(linear, A, "cg", "bjacobi", 60 * longer),
-        "GMRES(30), block Jacobi with ILU": partial(linear, A, "gmres", "bjacobi", 30 * longer),
-        "GMRES(30) that loses orthogonality": partial(linear, stiff, "gmres", "none", 30 * longer),
-    }.items():
+    for name, make in jobs(arguments.side, arguments.longer).items():
         if arguments.only in name:
             measure(name, make(), arguments)
 

@@ -69,6 +69,14 @@ def test_the_benchmark_runs(tmp_path):
     assert all(name in process.stdout for name in ("Krylov-Schur", "CG", "GMRES"))
 
 
+def test_the_benchmark_of_shares_runs(tmp_path):
+    process = launch(1, ROOT / "benchmarks" / "petsc_shares.py", "--side", 20, "--solves", 1, folder=tmp_path)
+    assert process.returncode == 0, process.stderr
+    shares = [float(share) for share in re.findall(r"(\S+)%", process.stdout)]
+    assert len(shares) == 24
+    assert min(shares) > 0
+
+
 def test_a_wrong_argument_is_refused_without_starting_mpi():
     script = """
 import sys, pytest, krylovcond
