@@ -1,9 +1,12 @@
 """What to change in PyAMG, pyMOR, TeNPy and linear_operator, where the general remedy does not fit."""
 
 _LONGER_EVOLUTION = "Raise N_max, or take a shorter time step."
-_JITTER = "Make the operator symmetric positive definite, as by adding jitter."
+_TO_GMRES = "Use gmres, and raise its maxiter from the default of 40 steps."
 _MORE_GMRES = "Raise maxiter: by default it is 40 steps, or one cycle with restart."
-_REITERATE = "Pass reiterate=True, and make the first offset vectors orthonormal in product."
+_REITERATE = (
+    "Pass reiterate=True with the default reiteration_threshold, and make the first offset vectors orthonormal in "
+    "product."
+)
 
 # For each cause: the remedy by solver or by family.
 LIBRARY_REMEDIES: dict[str, dict[str, str]] = {
@@ -11,14 +14,27 @@ LIBRARY_REMEDIES: dict[str, dict[str, str]] = {
     "stagnation": {"evolution": _LONGER_EVOLUTION},
     "not_hermitian": {
         "evolution": "Use ArnoldiEvolution; in TDVP, set hermitian=False in lanczos_params.",
-        "linear_operator.linear_cg": _JITTER,
+        "pyamg.cg": _TO_GMRES,
+        "linear_operator.linear_cg": "Make the operator symmetric, as (A + A.mT) / 2 is. Jitter does not help.",
     },
-    "indefinite_operator": {"pyamg.cg": "Use gmres.", "linear_operator.linear_cg": _JITTER},
+    "indefinite_operator": {
+        "pyamg.cg": _TO_GMRES,
+        "linear_operator.linear_cg": "Add jitter to the diagonal, more than the size of the most negative eigenvalue.",
+    },
     "false_convergence": {
-        "pyamg.gmres": "gmres applies tol to M r; fgmres tests the true residual.",
-        "linear_operator.linear_cg": "Use float64, add jitter, or pass a preconditioner.",
+        "pyamg.gmres": "gmres applies tol to M r. Use fgmres, which tests the true residual; if that stalls, M is "
+        "nearly singular and needs replacing.",
+        "linear_operator.linear_cg": (
+            "Use float64, or add jitter: a preconditioner does not lower the residual that rounding leaves."
+        ),
     },
-    "solver_breakdown": {"linear_operator.linear_cg": "Lower eps, or loosen tolerance."},
+    "wrong_pair": {
+        "pymor.eigs": "Pass a random b, or none: from a b that all but misses an eigenvector, the restarts go wrong.",
+        "tenpy.Arnoldi": "Raise N_min, and N_max with it: only the first eigenvalue is tested for convergence.",
+    },
+    "solver_breakdown": {
+        "linear_operator.linear_cg": "Pass eps=1e-30 and a stop_updating_after below tolerance, or loosen tolerance."
+    },
     "lost": {"pymor.gram_schmidt": _REITERATE},
     "unexplained_loss": {"pymor.gram_schmidt": _REITERATE},
 }

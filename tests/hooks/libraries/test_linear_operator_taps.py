@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+from library_runs import watched
 from support import codes, dense_csc, library, plain_arnoldi, problems, random_array, true_loss
 
 import krylovcond as kc
@@ -13,14 +14,6 @@ with warnings.catch_warnings():
     torch, linear_operator = library("torch"), library("linear_operator")
 linear_cg, lanczos_tridiag = linear_operator.utils.linear_cg, linear_operator.utils.lanczos.lanczos_tridiag
 GaveUp = linear_operator.utils.warnings.NumericalWarning
-
-
-def watched(call, *args, orthogonality="auto", **options):
-    with kc.watch(orthogonality=orthogonality) as monitor:
-        result = call(*args, **options)
-    (trace,) = monitor.traces
-    assert "not_monitored" not in codes(trace)
-    return result, trace
 
 
 def batch():

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+from library_runs import watched
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 from support import DTYPES, ROOT, codes, dense_csc, library, plain_arnoldi, problems, random_array, true_loss
@@ -20,14 +21,6 @@ def system(dtype=np.float64, size=40, hermitian=True):
     A = np.diag(np.linspace(1, 30, size)) + noise + (noise.conj().T if hermitian else 5 * np.triu(noise))
     M = np.diag(np.linspace(1, 0.3, size))
     return A.astype(dtype), random_array(2, size, dtype=dtype), M.astype(dtype)
-
-
-def watched(solve, *args, orthogonality="auto", **options):
-    with kc.watch(orthogonality=orthogonality) as monitor:
-        result = solve(*args, **options)
-    (trace,) = monitor.traces
-    assert "not_monitored" not in codes(trace)
-    return result, trace
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 import pytest
+from library_runs import watched
 from support import (
     codes,
     dense_csc,
@@ -22,14 +23,6 @@ gram_schmidt = library("pymor.algorithms.gram_schmidt").gram_schmidt
 arnoldi, eigs = library("pymor.algorithms.krylov").arnoldi, library("pymor.algorithms.eigs").eigs
 vectors = library("pymor.vectorarrays.numpy").NumpyVectorSpace.from_numpy
 Matrix = library("pymor.operators.numpy").NumpyMatrixOperator
-
-
-def watched(call, *args, **options):
-    with kc.watch() as monitor:
-        result = call(*args, **options)
-    (trace,) = monitor.traces
-    assert "not_monitored" not in problems(trace)
-    return result, trace
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
@@ -152,5 +145,6 @@ def test_verify_finds_what_a_poor_start_made_eigs_miss():
 
 
 def test_eigs_says_when_it_went_dense():
-    _, trace = watched(eigs, Matrix(np.diag(np.arange(1.0, 9))))
-    assert (codes(trace), problems(trace)) == (["not_monitored"], [])
+    with kc.watch() as monitor:
+        eigs(Matrix(np.diag(np.arange(1.0, 9))))
+    assert (codes(monitor), problems(monitor)) == (["not_monitored"], [])

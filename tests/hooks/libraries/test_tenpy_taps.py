@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+import library_runs
 import numpy as np
 import pytest
 from support import ROOT, codes, command, dense_csc, library, plain_arnoldi, problems, random_array, true_loss
@@ -38,11 +39,8 @@ def solve(name, matrix, start, delta=-0.3j, **options):
     return result, np.array(operator.inputs).T
 
 
-def watched(*args, orthogonality="auto", verify="auto", **options):
-    with kc.watch(orthogonality=orthogonality, verify=verify) as monitor:
-        result, inputs = solve(*args, **options)
-    (trace,) = monitor.traces
-    assert "not_monitored" not in codes(trace)
+def watched(*args, **options):
+    (result, inputs), trace = library_runs.watched(solve, *args, **options)
     return result, inputs, trace
 
 
