@@ -12,6 +12,7 @@ from .precision import dtype_name, working_dtype
 
 _NUMBERS = (int, float, complex, np.generic)
 _LIBRARIES: dict[type, str | None] = {}  # torch.compile warns of a functools cache
+_NO_NUMBERS = "an array under jit, scan or vmap has no numbers of its own yet: use monitor.observe there, which waits"
 
 
 def _library(kind: type) -> str | None:
@@ -40,6 +41,15 @@ def is_array(value: Any) -> bool:
 def read(value: Any) -> Any:
     """A NumPy view of an array in main memory, or else a `DeviceArray`. Neither belongs to any autograd graph."""
     library = library_of(value)
+    if library == "jax" and isinstance(value, sys.modules["jax"].core.Tracer):
+        value = value.to_concrete_value()  # which grad alone has
+        if value is None:
+            raise TypeError(_NO_NUMBERS)
+    if library == "torch" and (torch := sys.modules["torch"])._C._functorch.is_functorch_wrapped_tensor(value):
+        if torch._C._functorch.is_batchedtensor(value):
+            raise TypeError(_NO_NUMBERS)
+        with torch._C._DisableFuncTorch():
+            return read(torch._C._functorch.get_unwrapped(value))
     if library == "torch":
         value = value.detach()
         if value.layout is not sys.modules["torch"].strided:
@@ -83,6 +93,8 @@ def on_host(value: Any) -> Any:
 
 
 def leaves(tree: Any) -> list[Any]:
+    if type(tree) is tuple and all(part is None or is_array(part) for part in tree):  # a hook's usual arguments
+        return [part for part in tree if part is not None]
     found: list[Any] = []
     mapped(found.append, tree)
     return found
@@ -139,7 +151,9 @@ def flattened(tree: Any, leading: int = 0, trailing: int = 0) -> Any:
 
 def coarsest(*trees: Any) -> str:
     """The working precision of all these arrays, before `read` widened any."""
-    return working_dtype(*{dtype_name(leaf.dtype) for leaf in leaves(trees) if hasattr(leaf, "dtype")})
+    # By type first, since one library's dtype may warn when compared with another's.
+    distinct = {(type(leaf.dtype), leaf.dtype) for leaf in leaves(trees) if hasattr(leaf, "dtype")}
+    return working_dtype(*(dtype for _, dtype in distinct))
 
 
 class Form:

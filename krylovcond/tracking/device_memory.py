@@ -8,7 +8,7 @@ from ..conditioning.arrays import Array
 from ..conditioning.space import Space
 from .columns import DeviceColumns
 
-_SIGNS = np.random.default_rng(161803).choice([-1.0, 1.0], 4099).tolist()
+SIGNS = np.random.default_rng(161803).choice([-1.0, 1.0], 4099).tolist()
 
 
 class DeviceSketch:
@@ -18,7 +18,7 @@ class DeviceSketch:
 
     def __init__(self, space: Space, length: int, sums: int) -> None:
         self.matrix = space.held(np.zeros((length, sums)))
-        self._weights = zip(cycle(np.eye(sums)), cycle(_SIGNS))
+        self._weights = zip(cycle(np.eye(sums)), cycle(SIGNS))
 
     def add(self, vector: Array, scale: float = 1.0) -> None:
         target, sign = next(self._weights)

@@ -13,6 +13,10 @@ from ...conditioning.foreign import is_array
 from .product_watcher import ProductWatcher, way_to_multiply
 
 _OTHER_WAYS = ("matmul", "mv", "mm", "bmm", "matmat")  # as methods, and as PyTorch's functions
+_NUMPY_WAYS = ("dot", "matmul", "matvec")
+# These may apply A or its transpose, or add to the product. They are counted as missed, and not guessed at.
+_UNCLEAR_WAYS = ("einsum", "tensordot", "inner", "vecmat", "multi_dot", "addmv", "addmm", "baddbmm")
+_TORCH_OPERANDS = ("input", "other", "vec", "mat2", "weight")  # in the order of the positions that they take
 
 
 def refuse_to_pickle(what: str) -> NoReturn:
@@ -28,6 +32,10 @@ def _unwrapped(value: Any) -> Any:
     return value._wrapped if isinstance(value, MonitoredOperator) else value
 
 
+def _is_scalar(value: Any) -> bool:
+    return value is None or np.isscalar(value) or getattr(value, "ndim", None) == 0
+
+
 def _passed_on(operation: Callable[..., Any], *, reflected: bool = False) -> Callable[..., Any]:
     return lambda *operands: operation(*_unwrapped(operands[::-1] if reflected else operands))
 
@@ -41,7 +49,8 @@ class MonitoredOperator:
             _register_with_jax()
 
     def _apply(self, preferred: str, /, *arguments: Any, **keywords: Any) -> Any:
-        given = (*arguments, *keywords.values())
+        named = (value for name, value in keywords.items() if name != "out")
+        given = [value for value in (*arguments, *named) if not _is_scalar(value)]
         multiply = partial(way_to_multiply(self._wrapped, preferred), *arguments, **keywords)
         return self._watcher.watch(multiply, given[0], keywords.get("out", given[-1])) if given else multiply()
 
@@ -50,7 +59,7 @@ class MonitoredOperator:
 
     def __rmatmul__(self, x: Any) -> Any:
         multiply = partial(matmul, x, self._wrapped)
-        return self._watcher.watch(multiply, x) if self._watcher.rows else multiply()
+        return self._watcher.watch(multiply, x) if self._watcher.rows else self._watcher.miss(multiply)
 
     def dot(self, /, *arguments: Any, **keywords: Any) -> Any:
         return self._apply("dot", *arguments, **keywords)
@@ -65,14 +74,23 @@ class MonitoredOperator:
         is_product = hasattr(self._wrapped, "matvec") or hasattr(self._wrapped, "getH")
         return self._apply("__mul__", x) if is_product else self._wrapped * x
 
-    def _in_function(self, function: Any, is_product: bool, arguments: Any, keywords: Any) -> Any:
-        """A library's function was given this in place of a matrix."""
-        plain = _unwrapped(tuple(arguments))
-        call = partial(function, *plain, **{key: _unwrapped(value) for key, value in keywords.items()})
-        if not is_product or len(arguments) < 2:
+    def _in_function(self, function: Any, name: str, ways: tuple[str, ...], arguments: Any, keywords: Any) -> Any:
+        """A library's function was given this in place of a matrix. Those named in ``ways`` multiply."""
+        call = partial(function, *_unwrapped(tuple(arguments)), **{k: _unwrapped(v) for k, v in keywords.items()})
+        operands = (*arguments, *(keywords[key] for key in _TORCH_OPERANDS if key in keywords))
+        plain = _unwrapped(operands)
+        if name in _UNCLEAR_WAYS:
+            return self._watcher.miss(call)
+        if name not in ways or len(operands) < 2:
             return call()
-        if arguments[0] is not self:
-            return self._watcher.watch(call, plain[0]) if self._watcher.rows and arguments[1] is self else call()
+        if operands[0] is not self:
+            if name == "linear":  # x A^T is A times each row; a bias is no part of that
+                is_product = (plain[2] if len(plain) > 2 else keywords.get("bias")) is None
+            else:
+                is_product = self._watcher.rows
+            return (
+                self._watcher.watch(call, plain[0]) if is_product and operands[1] is self else self._watcher.miss(call)
+            )
         if is_array(self._wrapped):
             return self._watcher.watch(call, plain[1])
         product = self._apply("dot" if function is np.dot else "__matmul__", plain[1])
@@ -84,15 +102,16 @@ class MonitoredOperator:
         return out
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, keywords: Any) -> Any:
-        return self._in_function(function, function in (np.dot, np.matmul), arguments, keywords)
+        return self._in_function(function, getattr(function, "__name__", ""), _NUMPY_WAYS, arguments, keywords)
 
     @classmethod
     def __torch_function__(cls, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
         name = getattr(function, "__name__", "").strip("_").removeprefix("sparse_").removeprefix("linalg_")
-        stand_in = next((given for given in arguments[:2] if isinstance(given, cls)), None)
+        listed = [each for given in arguments if type(given) in (list, tuple) for each in given]
+        stand_in = next((it for it in (*arguments, *listed, *(keywords or {}).values()) if isinstance(it, cls)), None)
         if stand_in is None:
             return function(*_unwrapped(arguments), **{k: _unwrapped(v) for k, v in (keywords or {}).items()})
-        return stand_in._in_function(function, name in _OTHER_WAYS, arguments, keywords or {})
+        return stand_in._in_function(function, name, (*_OTHER_WAYS, "linear"), arguments, keywords or {})
 
     def __array_ufunc__(self, ufunc: Any, method: str, *arguments: Any, **keywords: Any) -> Any:
         return self.__array_function__(

@@ -15,7 +15,7 @@ from .batches import Member
 from .directions import Directions
 from .long_lanczos import LongLanczos
 from .preconditioned import PreconditionedLanczos, RightArnoldi
-from .products import PARALLEL, Follower, Method, Product, are_units, cosine, method_shown, outside, repeats
+from .products import IMPLIED, PARALLEL, Follower, Method, Product, are_units, cosine, method_shown, outside, repeats
 from .projections import Projections
 from .runs import Runs
 from .tally import Tally
@@ -40,6 +40,7 @@ class ProductChain:
         self._held: deque[Product] = deque(maxlen=2)
         self._space, self._unread = runs.space, 0
         self._length: int | None = None
+        self.in_torch = False  # the loop's vectors are PyTorch's
 
     def pair(self, callback: object, precondition: Callable[[Array], Array] | None) -> None:
         """For as long as a solver's ``callback`` lives: follow gmres on M A, or with None, record nothing."""
@@ -98,7 +99,8 @@ class ProductChain:
 
     def _open(self, length: int | None, dtype: str, *, cg: bool = False) -> Recorder:
         self._host = calling_solver(_HOSTS)
-        self._shown = "every step" if self._host is None else SOLVERS[self._host].products_show
+        entry = None if self._host is None else SOLVERS[self._host]
+        self._shown = "every step" if entry is None or entry.family == "cg" else entry.products_show
         self._blind, self._is_cg = False, cg
         solver = self._host if self._host and self._shown == "every step" else self._precondition and "gmres"
         self.recorder = recorder = self._runs.open(
@@ -112,6 +114,7 @@ class ProductChain:
         self._lone: Product | None = None  # a cycle's first product, until the second shows the method
         self._last_input: Array | None = None
         self._last_check: Array | None = None
+        self._repeated_gain: Array | None = None
         self._held.clear()
         self._tally, self._established = Tally(), False
         return recorder
@@ -134,7 +137,10 @@ class ProductChain:
             advice = f"Use monitor.solver({self._host}) instead of monitor.operator."
         elif self._preconditioned:
             advice = advice or "Check that M is the loop's own preconditioner, or call monitor.observe in the loop."
-        advice = advice or "If the loop has a preconditioner, pass it as M=; or else call monitor.observe in the loop."
+        advice = advice or (
+            "The vector must be the operator's first array argument. If the loop has a preconditioner, pass it as M=; "
+            "or else call monitor.observe in the loop."
+        )
         recorder.record.unmonitored = self._tally.complaint(recorder.count, advice)
 
     def _link(self, product: Product) -> None:
@@ -170,6 +176,7 @@ class ProductChain:
             self._tally.link()
         self._tally.link()
         self._established, self._lone, self._last_input, self._last_check = True, None, product.x, None
+        self._repeated_gain = None
         self._held.clear()
         return True
 
@@ -183,9 +190,13 @@ class ProductChain:
             return
         recent = [*(held.x for held in self._held), *([] if self._last_input is None else [self._last_input])]
         if any(repeats(space, x, earlier, record.precision) for earlier in recent):
+            # One input with ever new products is no repeat: the vector is another argument, or CG has diverged.
+            before, self._repeated_gain = self._repeated_gain, space.norms(product.y) / norms
+            if before is not None and not np.allclose(before, self._repeated_gain, record.precision.lost, 0):
+                self._tally.gap += 1
             return
         for first in reversed(self._held):
-            if (method := method_shown(space, first, x, record.precision)) is not None:
+            if (method := method_shown(space, first, x, record.precision)) is not None and not self._diverged(first):
                 self._tally.gap = max(0, self._tally.gap - 1)
                 self._begin(first, method)
                 if self._extend(product):
@@ -206,8 +217,17 @@ class ProductChain:
         ):
             self._begin(product, Method.PLAIN)
         else:
-            self._tally.gap += not (self._established and self._checks_a_ritz_pair(product))
+            has_ritz_pairs = self._established and recorder.count > 1 and not self._is_cg
+            self._tally.gap += not (has_ritz_pairs and self._checks_a_ritz_pair(product))
             self._held.append(product.kept())
+            self._repeated_gain = None
+
+    def _diverged(self, first: Product) -> bool:
+        """On a singular system CG's directions close in on one, and rounding can pass for the start of a new solve."""
+        last, space = self._last_input, self._space
+        if not self._is_cg or last is None or last.shape != first.x.shape:
+            return False
+        return cosine(space, space.held(last), first.x) > IMPLIED
 
     def _was_preamble(self) -> bool:
         """Whether the only product so far was of x0 or a raw start vector, before the unit vectors began."""
@@ -258,6 +278,6 @@ class ProductChain:
         space, recorder, exact = self._space, self.recorder, self._shown == "the first cycle"
         guided = self._runs.declared is not None and self._runs.declared.guided
         if not exact and not guided and LongLanczos.suits(space, recorder, first):
-            return LongLanczos(recorder, first, implied=self._is_cg)
+            return LongLanczos(recorder, first, implied=self._is_cg, in_torch=self.in_torch)
         self._run = self._run or VectorRun(self._runs, space, recorder, len(first.x), from_operator=True)
         return Projections(self._run, space, recorder, first, exact=exact, implied=self._is_cg)

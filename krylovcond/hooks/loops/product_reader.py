@@ -41,6 +41,7 @@ class ProductReader:
             self.failed(error)
             return
         for chain, product, dtype, space in found:
+            chain.in_torch = library_of(x) == "torch"
             chain.product(product, dtype, space)
 
     def failed(self, error: Exception) -> None:

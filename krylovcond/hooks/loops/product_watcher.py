@@ -16,6 +16,7 @@ from .runs import Runs
 from .transforms import snapshot, uncompiled
 
 WAYS = ("__matmul__", "matvec", "dot", "__call__")
+_UNCLEAR = "Write the product as A @ x or A(x); for x @ A, pass rows=True."
 
 
 def way_to_multiply(operator: Any, preferred: str) -> Callable[..., Any]:
@@ -41,8 +42,14 @@ class ProductWatcher:
         y = out if product is None else product
         if type(x) is type(y) is np.ndarray and self._preconditioner is None and not self._transforms.deferring:
             self.reader.take(0, before, y, None)
-        elif not np.isscalar(x):
+        else:
             uncompiled(self._report)(before, y)
+        return product
+
+    def miss(self, multiply: Callable[[], Any]) -> Any:
+        """For a product in a form that does not show what was applied to what."""
+        product = multiply()
+        uncompiled(self._transforms.in_turn)(partial(self.reader.chain.unreadable, _UNCLEAR))
         return product
 
     def _report(self, x: Any, y: Any) -> None:

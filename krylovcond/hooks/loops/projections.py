@@ -9,7 +9,7 @@ from ...conditioning.space import Space, is_safe
 from ...recording.recorder import Recorder
 from ...tracking.basis import Measurement
 from ...tracking.columns import columns_in
-from .products import IMPLIED, PARALLEL, Product, are_units, cosine, least_cosine
+from .products import IMPLIED, PARALLEL, Product, are_units, cosine, least_cosine, outside
 from .vector_run import VectorRun
 
 
@@ -24,17 +24,36 @@ class Projections:
         self._precision, self._three_term = recorder.record.precision, recorder.record.method == "lanczos"
         self._basis, self._width, self._steps = columns_in(space), first.x.shape[1], 0
         self._interleaved = False
+        self._opening: Array | None = first.held(space).preconditioned.copy()
+        self._doubtful: Product | None = None
         self._latest: Measurement | None = None
         run.restart()
         self._record(first.held(space))
 
     def extend(self, product: Product, *, adjacent: bool) -> bool:
         product = product.held(self._space)
+        if self._doubtful is not None:
+            doubtful, self._doubtful = self._doubtful, None
+            if self._is_unprojected(product.x, doubtful.preconditioned):
+                self._latest = None  # a power iteration, which was never meant to be orthogonal
+            else:
+                self._record(doubtful)
         if not self._continues(product.x, adjacent):
             return False
         self._interleaved |= not adjacent
-        self._record(product)
+        opening, self._opening = self._opening, None
+        if opening is not None and self._is_unprojected(product.x, opening):
+            self._doubtful = product.kept()
+        else:
+            self._record(product)
         return True
+
+    def _is_unprojected(self, x: Array, product: Array) -> bool:
+        """Whether the input spans what the last product did, though the first step had something to take out."""
+        assert self._latest is not None
+        if x.shape != product.shape or not self._latest.csc_theta > 1 + self._precision.lost:
+            return False
+        return bool((self._space.norms(outside(self._space, product, x)) < self._precision.orthonormal).all())
 
     def _continues(self, x: Array, adjacent: bool) -> bool:
         latest, precision, space = self._latest, self._precision, self._space
@@ -67,11 +86,11 @@ class Projections:
         if not units or not adjacent:
             return False
         # A faulty orthogonalizer leaves parts along the basis, but what lies outside it is still the residual.
-        outside = self._run.tracker.measure(self._basis.matrix, x, keep_residual=True)
-        if outside is None or outside.residual is None or outside.csc_theta > precision.ill_conditioned:
+        rest = self._run.tracker.measure(self._basis.matrix, x, keep_residual=True)
+        if rest is None or rest.residual is None or rest.csc_theta > precision.ill_conditioned:
             return False
-        least = PARALLEL if slid else least_cosine(precision, latest.condition * outside.csc_theta)
-        return cosine(space, outside.residual, latest.residual) > least
+        least = PARALLEL if slid else least_cosine(precision, latest.condition * rest.csc_theta)
+        return cosine(space, rest.residual, latest.residual) > least
 
     def _compare(self, x: Array, residual: Array, csc_theta: float) -> tuple[list[float], float]:
         """The input's norms, and its cosine with the latest step's residual; in one reduction where it can."""

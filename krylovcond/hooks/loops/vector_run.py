@@ -97,7 +97,7 @@ class VectorRun:
         if early and width == 1 and record.method == "lanczos":
             self._check_symmetry(local, seen)
         self._previous = seen
-        loss = nan if self._loss is None else self._loss.measure(basis, seen, width)
+        loss = nan if self._loss is None else self._loss.measure(basis, result, seen, width)
         alpha, beta = self._coefficients(seen) if width == 1 and count else (nan, nan)
         advised = self._advice(seen, alpha, beta, loss)
         recorder.step(

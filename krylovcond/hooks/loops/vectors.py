@@ -3,13 +3,14 @@
 import functools
 import inspect
 import math
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ...conditioning.arrays import Array, as_basis, as_columns
-from ...conditioning.foreign import is_tree, shapes
+from ...conditioning.foreign import coarsest, is_array, is_tree, library_of, read, shapes
 from ...conditioning.operands import is_plain, operands
 from ...conditioning.precision import working_dtype
 from ...conditioning.space import Space
@@ -17,6 +18,7 @@ from ...recording.recorder import Recorder
 from ...records import Step
 from .batches import Member, step_to_come, worst
 from .runs import Runs
+from .tiles import Borrowed, TiledSpace, borrowed
 from .transforms import snapshot, uncompiled
 from .vector_run import VectorRun
 
@@ -32,7 +34,8 @@ class VectorHook:
         self._run: VectorRun
 
     def observe(self, basis: Any, vector: Any, result: Any, rows: bool, window: int | None) -> Step:
-        if not is_plain(basis, vector, result):
+        basis = _tidied(basis, vector)
+        if not _is_plain(basis, vector, result):
             return uncompiled(self._observe_any)(basis, vector, result, rows, window)
         self._runs.transforms.settle()
         return self.record(*self.checked(basis, vector, result, rows, window), window)
@@ -43,8 +46,10 @@ class VectorHook:
         def check(mapped_axes: int, *trees: Any) -> None:
             self._as_columns(*next(operands(*trees, rows=rows).members())[1][:3], rows, window)
 
-        def record(mapped_axes: int, *trees: Any) -> Step:
-            given, steps = operands(*trees, rows=rows, mapped_axes=mapped_axes), []
+        def record(mapped_axes: int, basis: Any, vector: Any, result: Any) -> Step:
+            if self._runs.space.comm is None:  # a rank's share may be zero where the vector is not
+                basis = _without_coarser_zeros(basis, vector)
+            given, steps = operands(basis, vector, result, rows=rows, mapped_axes=mapped_axes), []
             space = given.space(self._runs.space)
             for member, each in given.members():
                 if member and member not in self._members:
@@ -62,7 +67,10 @@ class VectorHook:
         if not block.shape[1] or not (len(block) or self._space.comm):
             raise ValueError(f"vector must not be empty, got shape {block.shape}")
         self._space.require_length(len(block))
-        columns = as_basis(basis, len(block), rows=rows)
+        if block.shape[1] == 1 and TiledSpace.suits(self._runs.space, block) and _lies_apart(basis, len(block)):
+            columns = borrowed([vector.reshape(-1) for vector in basis], len(block))
+        else:
+            columns = as_basis(basis, len(block), rows=rows)
         outcome = None if result is None else _like(block, result, "result", rows)
         if window is not None and (not isinstance(window, int | np.integer) or window < 1):
             raise ValueError(f"window must be a positive integer or None, got {window!r}")
@@ -100,8 +108,12 @@ class VectorHook:
         dtype: str | None = None,
         space: Space | None = None,
     ) -> Step:
-        dtype = dtype or working_dtype(block.dtype, *([basis.dtype] if basis.shape[1] else []))
-        recorder = self._recorder_for(basis, block, dtype, space or self._plain_space)
+        if dtype is None and basis.shape[1]:
+            listed = isinstance(basis, Borrowed) and np.result_type(*{vector.dtype for vector in basis.vectors})
+            dtype = working_dtype(block.dtype, basis.dtype if listed is False else listed)
+        recorder = self._recorder_for(basis, block, dtype or working_dtype(block.dtype), space or self._plain_space)
+        if isinstance(self._space, TiledSpace) and block.shape[1] == 1:
+            basis, block, result = _left_in_place(basis, block, result)
         before = recorder.count
         recorder.guard(self._run.step, basis, block, result, window)
         if recorder.count == before:  # the monitor is broken, but the caller still needs a step
@@ -117,6 +129,7 @@ class VectorHook:
             self._runs.close(recorder)
             method = declared and declared.method
             recorder = self._runs.open(self, method or "gram-schmidt", len(block), dtype, member=self._member)
+            space = TiledSpace() if TiledSpace.suits(space, block) else space
             self._run = VectorRun(self._runs, space, recorder, len(block), may_rename=not method and count > 0)
             self._recorder, self._length, self._space = recorder, len(block), space
         self._columns, self._dtype = count, dtype
@@ -142,10 +155,12 @@ def orthogonalizer(hook: VectorHook, function: Callable[..., Any], rows: bool) -
             given = tuple(inspect.signature(function).bind(*arguments, **keywords).arguments.values())
         if len(given) < 2:
             raise TypeError("f must take the basis and the vector as its first two arguments")
-        if not is_plain(given[0], given[1]):
-            return watch_any(given[0], given[1], functools.partial(function, *arguments, **keywords))
-        basis, block, _ = hook.checked(given[0], given[1], None, rows)
+        basis = _tidied(given[0], given[1])
+        if not _is_plain(basis, given[1]):
+            return watch_any(basis, given[1], functools.partial(function, *arguments, **keywords))
+        basis, block, _ = hook.checked(basis, given[1], None, rows)
         before = block.copy()  # many orthogonalizers work in place
+        basis = np.array(basis) if isinstance(basis, Borrowed) else basis  # and some reuse a listed vector
         returned = function(*arguments, **keywords)
         residual = returned[0] if isinstance(returned, tuple) else returned
         result = block if residual is None else _like(block, residual, "the residual that f returns", rows)
@@ -153,6 +168,46 @@ def orthogonalizer(hook: VectorHook, function: Callable[..., Any], rows: bool) -
         return returned
 
     return monitored
+
+
+def _tidied(basis: Any, vector: Any) -> Any:
+    """A deque is a list, and a plain 0 among its arrays is a placeholder."""
+    if not isinstance(basis, list | tuple | deque):
+        return basis
+    if is_array(vector) and len(basis) > 1 and is_array(basis[-1]) and basis[-1].ndim:
+        return [item for item in basis if type(item) not in (int, float) or item]
+    return list(basis) if isinstance(basis, deque) else basis
+
+
+def _is_plain(basis: Any, vector: Any, result: Any = None) -> bool:
+    return is_plain(basis, vector, result) and not (isinstance(basis, list) and any(map(library_of, basis)))
+
+
+def _without_coarser_zeros(basis: Any, vector: Any) -> Any:
+    """A placeholder in the library's default dtype says nothing of the loop's precision."""
+    if not isinstance(basis, list) or not is_array(vector) or not all(map(is_array, basis)):
+        return basis
+    if len({type(item.dtype) for item in (*basis, vector)}) == 1 and all(item.dtype == vector.dtype for item in basis):
+        return basis
+    return [item for item in basis if coarsest(item, vector) == coarsest(vector) or read(item).any()]
+
+
+def _lies_apart(basis: Any, length: int) -> bool:
+    """Whether this is a list of single vectors in main memory."""
+    return isinstance(basis, list | tuple) and all(
+        type(item) is np.ndarray and item.dtype.kind in "fc" and item.shape in ((length,), (length, 1))
+        for item in basis
+    )
+
+
+def _left_in_place(basis: Array, block: Array, result: Array | None) -> tuple[Array, Array, Array | None]:
+    """A matrix in double precision needs no copy, and one whose columns are interleaved is best widened whole."""
+    length = len(block)
+    if isinstance(basis, np.ndarray) and basis.dtype.char in "efF" and basis.strides[0] == basis.itemsize:
+        basis = borrowed(list(basis.T), length)
+    if not isinstance(basis, Borrowed):
+        return basis, block, result
+    return basis, borrowed([block[:, 0]], length), None if result is None else borrowed([result[:, 0]], length)
 
 
 def _like(block: Array, value: Any, name: str, rows: bool) -> Array:

@@ -1,5 +1,6 @@
 """Every loop hook and `condition`, on the arrays of PyTorch, JAX and the Array API standard."""
 
+import collections
 import contextlib
 import subprocess
 import sys
@@ -267,3 +268,19 @@ def test_half_precisions_have_their_own_thresholds(module, name, hook, tmp_path)
     assert (trace.dtype, len(trace), losses.max() > 0.5) == (name, 14, True)
     assert -3 <= finding(trace, "orthogonality_lost").step - crossing <= 1
     assert "not_hermitian" not in codes(trace)
+
+
+@pytest.mark.parametrize("way", ["deque", "plain 0", "coarser zeros", "NumPy last"])
+def test_a_window_as_loops_begin_it(lib, way):
+    A, monitor = hermitian(30), kc.Monitor()
+    first = {"plain 0": 0.0, "coarser zeros": lib.put(np.zeros(30, "f"))}.get(way, lib.put(np.zeros(30)))
+
+    def watch(V, product, *_):
+        window = [first, *V][-2:]
+        if way == "NumPy last":
+            window[-1], product = lib.get(window[-1]), lib.get(product)
+        monitor.observe(collections.deque(window) if way == "deque" else window, product)
+
+    V = lanczos(lib.xp, lib.put(A).__matmul__, lib.put(np.ones(30)), 5, watch)
+    assert monitor.trace.csc_theta == pytest.approx(lanczos_cscs(A, lib.get(lib.xp.stack(V, axis=1)), 5))
+    assert (len(monitor.traces), monitor.trace.dtype) == (1, "float64")

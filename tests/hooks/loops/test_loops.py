@@ -130,7 +130,7 @@ def test_checking_ritz_vectors_afterwards_is_no_step():
     assert (len(monitor.trace), monitor.findings) == (20, [])
 
 
-@pytest.mark.parametrize(("name", "steps"), [("eigsh", 20), ("eigs", 20), ("cg", 0), ("lsqr", 0)])
+@pytest.mark.parametrize(("name", "steps"), [("eigsh", 20), ("eigs", 20), ("bicgstab", 0), ("lsqr", 0)])
 def test_the_operator_says_what_it_cannot_see_in_scipys_solvers(name, steps):
     A, start, monitor = gallery.laplacian(20, 17), random_array(0, 340), kc.Monitor()
     stand_in = monitor.operator(linalg.aslinearoperator(A), "arnoldi" if name == "eigs" else "lanczos")

@@ -15,6 +15,7 @@ from support import (
     dense_csc,
     finding,
     library,
+    neumann,
     plain_arnoldi,
     plain_lanczos,
     precise_csc,
@@ -342,3 +343,76 @@ def test_pickling_is_refused_with_the_way_to_watch_workers_and_copies_still_reco
     for twin in (copy.copy(stand_in), copy.deepcopy(stand_in)):
         plain_lanczos(twin, b, 3)
     assert len(copy.copy(monitor).trace) == 6
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("way", ["plain", "x0", "M"])
+def test_scipys_cg_has_the_angles_of_its_residuals_and_each_solve_is_a_run(way, dtype):
+    (A, b), monitor = definite(dtype), kc.Monitor()
+    M, root = jacobi(A) if way == "M" else (None, None)
+    x0, stand_in = b[::-1].copy() if way == "x0" else None, monitor.operator(A, M=M)
+    for right_side in (b, np.roll(b, 3)):
+        options = {"M": M, "x0": x0, "rtol": 1e-30, "maxiter": 6}
+        x = linalg.cg(stand_in, right_side, **options)[0]
+        np.testing.assert_array_equal(x, linalg.cg(A, right_side, **options)[0])
+        Z = cg(A, right_side, 6, M, x0)[1]
+        expected = lanczos_cscs(A if M is None else M @ A, units(Z, root), 5, root)
+        assert monitor.trace.csc_theta[:5] == pytest.approx(expected, rel=eps(dtype) ** 0.4)
+    assert ([trace.solver for trace in monitor.traces], problems(monitor)) == (["cg", "cg"], [])
+    assert "not_monitored" not in codes(monitor)
+
+
+@pytest.mark.parametrize("way", ["hidden M", "singular", "singular with M"])
+def test_scipys_cg_that_cannot_be_followed_is_counted(way):
+    A, monitor = definite()[0] if way == "hidden M" else neumann(12), kc.Monitor()
+    M = None if way == "singular" else np.diag(np.linspace(1, 2, A.shape[0]))
+    stand_in = monitor.operator(A, M=None if way == "hidden M" else M)
+    linalg.cg(stand_in, random_array(0, A.shape[0]), M=M, maxiter=200)
+    products = [missed(trace) for trace in monitor.traces if "not_monitored" in codes(trace)]
+    assert products or sum(map(len, monitor.traces)) >= 160  # as a diverged CG may be, if rounding is kind
+    assert problems(monitor) == []
+
+
+@pytest.mark.parametrize("way", ["after a time", "named last", "out first"])
+def test_the_vector_is_the_first_argument_that_is_no_scalar_and_not_out(way):
+    (A, b), monitor, out = definite(), kc.Monitor(), np.empty(80)
+    given, apply = {
+        "after a time": (lambda t, v: t * A @ v, lambda op, v: op(1.0, v)),
+        "named last": (lambda v, scale: scale * A @ v, lambda op, v: op(scale=1, v=v)),
+        "out first": (A, lambda op, v: op.dot(out=out, b=v)),
+    }[way]
+    stand_in = monitor.operator(given)
+    V = np.column_stack(lanczos(np, lambda v: apply(stand_in, v), b, 8))
+    assert monitor.trace.csc_theta == pytest.approx(lanczos_cscs(A, V, 8))
+
+
+@pytest.mark.parametrize("way", ["einsum", "tensordot", "v @ A", "np.dot(v, A)", "parameters first"])
+def test_products_in_a_form_that_hides_the_vector_are_counted(way):
+    (A, b), monitor = definite(), kc.Monitor()
+    stand_in = monitor.operator((lambda parameters, v: A @ v) if way == "parameters first" else A)
+    apply = {
+        "einsum": lambda v: np.einsum("ij,j->i", stand_in, v),
+        "tensordot": lambda v: np.tensordot(stand_in, v, 1),
+        "v @ A": lambda v: v @ stand_in,
+        "np.dot(v, A)": lambda v: np.dot(v, stand_in),
+        "parameters first": lambda v: stand_in(b, v),
+    }[way]
+    np.testing.assert_allclose(lanczos(np, apply, b, 12), lanczos(np, A.dot, b, 12), atol=1e-12)
+    assert (missed(monitor.trace)[0] >= 11, problems(monitor)) == (True, [])
+
+
+def test_a_rayleigh_quotient_at_each_step_is_no_missed_product():
+    (A, b), monitor = definite(), kc.Monitor()
+    stand_in = monitor.operator(A)
+    lanczos(np, stand_in, b, 12, lambda V, *_: V[-1] @ stand_in @ V[-1])
+    assert (len(monitor.trace), monitor.findings) == (12, [])
+
+
+@pytest.mark.parametrize("width", [1, 3])
+@pytest.mark.parametrize("method", ["lanczos", "arnoldi"])
+def test_a_power_iteration_is_counted_and_is_no_loss_of_orthogonality(method, width, caplog):
+    monitor, X = kc.Monitor(), random_array(0, 80, width)
+    stand_in = monitor.operator(definite()[0], method)
+    for _ in range(12):
+        X = stand_in @ np.linalg.qr(X)[0]
+    assert (codes(monitor), warnings_logged(caplog)) == (["not_monitored"], [])

@@ -2,6 +2,7 @@
 
 import re
 import runpy
+from functools import partial
 
 import numpy as np
 import pytest
@@ -53,7 +54,9 @@ def test_lazy_conjugates_and_a_tensor_that_is_resized_afterwards():
 
 
 @pytest.mark.filterwarnings("ignore:Sparse")
-@pytest.mark.parametrize("way", ["matmul", "mv", "mm", "out", "method", "sparse", "function", "rows", "module"])
+@pytest.mark.parametrize(
+    "way", ["matmul", "mv", "mm", "out", "method", "sparse", "function", "rows", "module", "named", "linear"]
+)
 def test_pytorchs_ways_to_multiply(way):
     torch, monitor = library("torch"), kc.Monitor()
     matrix, out, layer = torch.tensor(A), torch.empty(24), torch.nn.Linear(24, 24, bias=False)
@@ -68,6 +71,8 @@ def test_pytorchs_ways_to_multiply(way):
         "sparse": lambda v: torch.sparse.mm(op, v[:, None])[:, 0],
         "rows": lambda v: v @ op,
         "module": op,
+        "named": lambda v: torch.mv(input=op, vec=v),
+        "linear": lambda v: torch.nn.functional.linear(v, op),
     }.get(way, lambda v: torch.matmul(op, v))
     lanczos(library("array_api_compat.torch"), apply, torch.tensor(START), 5)
     assert monitor.trace.csc_theta == expected()
@@ -264,3 +269,32 @@ def test_jaxs_own_cg_on_a_tree(preconditioned):
     V = np.column_stack(lanczos(np, lambda v: root * (B @ (root * v)), root * START, 4))
     assert monitor.trace.csc_theta[:4] == pytest.approx(lanczos_cscs(root[:, None] * B * root, V, 4), rel=1e-3)
     assert codes(monitor.trace, "warning", "error") == []
+
+
+@pytest.mark.parametrize("name", ["torch", "jax"])
+def test_condition_works_under_grad_and_says_why_not_under_vmap(name):
+    transforms = library("torch").func if name == "torch" else library("jax")
+    put = library("torch").tensor if name == "torch" else library("jax").numpy.asarray
+
+    def scaled(vector):
+        return kc.condition(put(A[:, :3]), vector).csc_theta * vector[0]
+
+    assert float(transforms.grad(scaled)(put(START))[0]) == pytest.approx(dense_csc(A[:, :3], START))
+    with pytest.raises(TypeError, match=r"monitor\.observe"):
+        transforms.vmap(scaled)(put(A))
+
+
+@pytest.mark.parametrize("way", ["einsum", "addmv", "bias", "v @ A"])
+def test_pytorchs_unclear_products_are_counted(way):
+    torch, monitor, matrix = library("torch"), kc.Monitor(), library("torch").tensor(A)
+    apply = {
+        "einsum": lambda op, v: torch.einsum("ij,j->i", [op, v]),
+        "addmv": lambda op, v: torch.addmv(v, op, v),
+        "bias": lambda op, v: torch.nn.functional.linear(v, op, bias=v),
+        "v @ A": lambda op, v: v @ op,
+    }[way]
+    watched, bare = (
+        lanczos(library("array_api_compat.torch"), partial(apply, op), torch.tensor(START), 5)[-1]
+        for op in (monitor.operator(matrix), matrix)
+    )
+    assert (torch.equal(watched, bare), codes(monitor)) == (True, ["not_monitored"])
