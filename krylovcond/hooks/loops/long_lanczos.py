@@ -15,7 +15,6 @@ from ...tracking.kernels import Kernels, routines
 from ...tracking.memory import Sketch
 from ...tracking.thinning import LONG, Thinning
 from .products import IMPLIED, PARALLEL, Product, are_units, least_cosine
-from .torch_threads import threaded_dots
 
 nan = math.nan
 _PIECE = 8192  # stays in the cache for all its inner products, and wakes no BLAS thread
@@ -24,9 +23,8 @@ _PIECE = 8192  # stays in the cache for all its inner products, and wakes no BLA
 class LongLanczos:
     """Once A has proved Hermitian, <x, A v> = <A x, v> links an input to the last product with no copy of that."""
 
-    def __init__(self, recorder: Recorder, first: Product, *, implied: bool, in_torch: bool) -> None:
+    def __init__(self, recorder: Recorder, first: Product, *, implied: bool) -> None:
         """``implied`` inputs are CG's."""
-        self._in_torch = in_torch
         self._recorder, self._precision, self._implied = recorder, recorder.record.precision, implied
         self._dtype = np.result_type(first.x, first.y, np.float32)
         self._kernels = Kernels(len(first.x), self._dtype)
@@ -92,8 +90,6 @@ class LongLanczos:
         return self._kernels.prepared(product.x[:, 0]), self._kernels.prepared(product.preconditioned[:, 0])
 
     def _dots(self, *pairs: tuple[Array, Array]) -> list[Any]:
-        if self._in_torch and (found := threaded_dots(list(pairs), _PIECE)) is not None:
-            return found
         dot = routines(self._dtype)[0]
         parts = [[dot(left, right, size, at, 1, at) for left, right in pairs] for size, at in self._pieces]
         return list(map(sum, zip(*parts, strict=True)))

@@ -19,6 +19,7 @@ from .products import IMPLIED, PARALLEL, Follower, Method, Product, are_units, c
 from .projections import Projections
 from .runs import Runs
 from .tally import Tally
+from .tiles import TiledSpace, borrowed
 from .vector_run import VectorRun
 
 # A matrix function's recurrence is a plain loop, whose basis matters as a user's own does.
@@ -40,7 +41,6 @@ class ProductChain:
         self._held: deque[Product] = deque(maxlen=2)
         self._space, self._unread = runs.space, 0
         self._length: int | None = None
-        self.in_torch = False  # the loop's vectors are PyTorch's
 
     def pair(self, callback: object, precondition: Callable[[Array], Array] | None) -> None:
         """For as long as a solver's ``callback`` lives: follow gmres on M A, or with None, record nothing."""
@@ -160,11 +160,15 @@ class ProductChain:
         if self._lone is None or self._shown != "every step" or product.x.shape != self._lone.x.shape:
             return False
         assert self.recorder is not None
-        space, precision, x = self._space, self.recorder.record.precision, self._space.held(product.x)
-        (overlap,), squares = space.fused([space.held(self._lone.x)], [x])
+        space, precision, pair = self._space, self.recorder.record.precision, (self._lone.x, product.x)
+        if TiledSpace.suits(space, product.x):
+            earlier, x = (borrowed(list(block.T), len(block)) for block in pair)
+            (overlap,), squares = TiledSpace().fused([earlier], [x])
+        else:
+            (overlap,), squares = space.fused([space.held(pair[0])], [space.held(pair[1])])
         if np.abs(overlap).max() <= precision.lost and are_units(np.sqrt(squares), precision):
             return False
-        if method_shown(space, self._lone.held(space), x, precision) is not Method.CG:
+        if method_shown(space, self._lone.held(space), space.held(product.x), precision) is not Method.CG:
             return False
         self._begin(self._lone, Method.CG)
         return self._extend(product)
@@ -278,6 +282,6 @@ class ProductChain:
         space, recorder, exact = self._space, self.recorder, self._shown == "the first cycle"
         guided = self._runs.declared is not None and self._runs.declared.guided
         if not exact and not guided and LongLanczos.suits(space, recorder, first):
-            return LongLanczos(recorder, first, implied=self._is_cg, in_torch=self.in_torch)
+            return LongLanczos(recorder, first, implied=self._is_cg)
         self._run = self._run or VectorRun(self._runs, space, recorder, len(first.x), from_operator=True)
         return Projections(self._run, space, recorder, first, exact=exact, implied=self._is_cg)

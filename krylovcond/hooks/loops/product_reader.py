@@ -41,7 +41,6 @@ class ProductReader:
             self.failed(error)
             return
         for chain, product, dtype, space in found:
-            chain.in_torch = library_of(x) == "torch"
             chain.product(product, dtype, space)
 
     def failed(self, error: Exception) -> None:
@@ -62,14 +61,16 @@ class ProductReader:
         space = self._runs.space
         if type(x) is type(y) is np.ndarray and image is None and x.dtype.kind in "fc" and y.dtype.kind in "fc":
             dtype, space = working_dtype(x.dtype, y.dtype), space.for_vectors(None, None)
-            if x.ndim == 1 and x.shape == y.shape and not self._waiting:  # the usual case, where every call shows
-                return [] if _is_zero(x, space) else [(self.chain, Product(x[:, None], y[:, None]), dtype, space)]
         else:
             tree, dtype = is_tree(x), coarsest(x, y)
             form = Form(x, whole=tree) if not space.euclidean and (tree or library_of(x)) else None
             x, y, image = (flattened(v) if tree and v is not None else read(v) for v in (x, y, image))
             x = np.array(x) if isinstance(x, list) else x
             space = space.for_vectors(form, x.device if isinstance(x, DeviceArray) else None)
+        is_vector = type(x) is type(y) is np.ndarray and x.ndim == 1 and x.shape == y.shape
+        if is_vector and image is None and x.dtype.kind in "fc" and y.dtype.kind in "fc" and not self._waiting:
+            # The usual case, where every call shows.
+            return [] if _is_zero(x, space) else [(self.chain, Product(x[:, None], y[:, None]), dtype, space)]
         arrays = [x, y] if image is None else [x, y, image]
         if not all(isinstance(v, np.ndarray | DeviceArray) and v.dtype.kind in "iufc" for v in arrays) or (
             not x.ndim or any(v.size != x.size for v in arrays) or not (x.size or space.comm)

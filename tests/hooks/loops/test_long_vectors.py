@@ -1,7 +1,6 @@
-"""Long vectors are measured where they lie, by tiles or on PyTorch's threads, to the same digits."""
+"""Long vectors are measured where they lie, by tiles, to the same digits."""
 
 import collections
-import contextlib
 import tracemalloc
 
 import numpy as np
@@ -105,20 +104,11 @@ def test_a_step_of_observe_copies_no_vector():
     assert (len(monitor.trace), peaks[-1] < 4 * 300_000) == (10, True)
 
 
-@pytest.mark.parametrize("setting", ["plain", "autocast", "medium precision"])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64])
-def test_the_operator_on_pytorchs_threads_whatever_it_is_told_of_precision(dtype, setting):
+def test_the_operator_on_long_tensors(dtype):
     torch, monitor = library("torch"), kc.Monitor()
     diagonal, start = torch.tensor(DIAGONAL.astype(dtype)), torch.tensor(random_array(0, SIZE, dtype=dtype))
-    with contextlib.ExitStack() as stack:
-        stack.callback(torch.set_num_threads, torch.get_num_threads())
-        torch.set_num_threads(2)
-        if setting == "autocast":
-            stack.enter_context(torch.autocast("cpu"))
-        elif setting == "medium precision":
-            stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
-            torch.set_float32_matmul_precision("medium")
-        V = lanczos(library("array_api_compat.torch"), monitor.operator(diagonal.__mul__), start, 12)
+    V = lanczos(library("array_api_compat.torch"), monitor.operator(diagonal.__mul__), start, 12)
     columns = torch.stack(V, 1).numpy()
     expected = np.array([dense_csc(columns[:, max(0, j - 1) : j + 1], (diagonal * V[j]).numpy()) for j in range(12)])
     assert (np.abs(monitor.trace.csc_theta / expected - 1) < 10 * eps(dtype) * expected**2).all()
