@@ -2,6 +2,7 @@
 
 import re
 
+import networkx
 import numpy as np
 import pytest
 import scipy.linalg
@@ -231,6 +232,15 @@ def test_a_shift_that_is_an_eigenvalue():
     error, trace = solved("eigsh", A, **options)
     assert (type(error), problems(trace)) == (RuntimeError, ["singular_system"])
     assert retried(trace, A, **options)[0][0] == pytest.approx([0, 1], abs=1e-10)
+
+
+def test_a_shift_at_which_superlu_runs_out_of_pivots():
+    A = networkx.adjacency_matrix(networkx.barabasi_albert_graph(30, 2, seed=0)).astype(float)
+    options = {"k": 1, "sigma": 0}
+    error, trace = solved("eigsh", A, **options)
+    assert (type(error), problems(trace)) == (RuntimeError, ["singular_system"])
+    nearest = np.abs(np.linalg.eigvalsh(A.toarray())).min()
+    assert retried(trace, A, **options)[0][0] == pytest.approx([nearest], abs=1e-10)
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,7 @@ from ...verification.vectors import Vectors
 from ..insides.copying import PrivateModule
 from ..insides.routine import UnexpectedInsides
 from .eigen import EigenTap, matched, spectral_transform
-from .internals import EIGS, EIGSH, Arpack
+from .internals import EIGS, EIGSH, Arpack, says_singular
 from .operands import guarded
 
 nan = math.nan
@@ -222,11 +222,7 @@ class ArpackTap(EigenTap):
     def failed_with(self, error: BaseException, frame: FrameType) -> None:
         arpack, recorder = self._arpack, self.recorder
         if arpack is None:
-            if (
-                isinstance(error, RuntimeError)
-                and "exactly singular" in str(error)
-                and self.arguments.get("sigma") is not None
-            ):
+            if says_singular(error) and self.arguments.get("sigma") is not None:
                 self.describe_from_arguments()
                 recorder.find(Sign.SINGULAR_SHIFT)
                 if not self.opaque_arguments:

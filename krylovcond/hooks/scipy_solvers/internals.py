@@ -92,6 +92,11 @@ def triplets_of(result: Any) -> tuple[Array | None, Array, Array | None]:
     return left, np.asarray(values), None if right is None else np.asarray(right).conj().T
 
 
+def says_singular(error: BaseException) -> bool:
+    """SuperLU has two words for it. The second comes when a block of columns runs out of rows to pivot on."""
+    return isinstance(error, RuntimeError) and ("exactly singular" in str(error) or "failed to factorize" in str(error))
+
+
 def wrapped_matrix(operator: Any) -> Any:
     """The matrix that ``aslinearoperator`` wrapped, or else the argument itself."""
     return operator.A if type(operator) is _MATRIX_OPERATOR else operator
