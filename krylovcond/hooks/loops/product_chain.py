@@ -100,7 +100,7 @@ class ProductChain:
     def _open(self, length: int | None, dtype: str, *, cg: bool = False) -> Recorder:
         self._host = calling_solver(_HOSTS)
         entry = None if self._host is None else SOLVERS[self._host]
-        self._shown = "every step" if entry is None or entry.family == "cg" else entry.products_show
+        self._shown = "every step" if entry is None else entry.products_show
         self._blind, self._is_cg = False, cg
         solver = self._host if self._host and self._shown == "every step" else self._precondition and "gmres"
         self.recorder = recorder = self._runs.open(

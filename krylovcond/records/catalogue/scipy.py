@@ -26,7 +26,7 @@ SOLVERS = (
     _arpack("eigs"),
     _eigen("svds", "arnoldi", stopping=Stopping.RITZ_RESIDUAL, restart="ncv", adjoint=True),
     _eigen("lobpcg", "lobpcg", stopping=Stopping.ABSOLUTE_RESIDUAL, hermitian=True, general="eigs"),
-    _symmetric("cg", stopping=Stopping.UPDATED_RESIDUAL, indefinite="minres"),
+    _symmetric("cg", stopping=Stopping.UPDATED_RESIDUAL, indefinite="minres", products_show="every step"),
     _symmetric("minres", stopping=Stopping.BACKWARD_ERROR, shift="shift", products_show="every step"),
     _restarted("gmres", restart="restart", products_show="every step"),
     _restarted("lgmres", restart="inner_m", augments=True),
