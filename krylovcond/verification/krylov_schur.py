@@ -9,7 +9,9 @@ from scipy.linalg import schur
 from ..conditioning.arrays import Array
 from .vectors import Apply, Vectors
 
-_ONE_PASS = 1.0  # a pass that leaves more than it removes has left the residual orthogonal to rounding
+# A pass that leaves more than it removes has left the residual orthogonal to rounding. What `purify` removes counts
+# too: where the operator has no rank left, one pass lets that part grow back from step to step.
+_ONE_PASS = math.sqrt(0.5)
 
 
 class KrylovSchur:
@@ -29,12 +31,12 @@ class KrylovSchur:
         self._values = None
         for j in range(self.count, projected.shape[1]):
             residual, self.count = self._operator(basis[:, j]), j + 1
+            length = vectors.norm(residual)
             for _ in range(2):
                 coefficients = vectors.gram(basis[:, : j + 1], residual)
                 residual = purify(residual - basis[:, : j + 1] @ coefficients)
                 projected[: j + 1, j] += coefficients
-                beta, removed = vectors.norm(residual), math.sqrt(np.vdot(coefficients, coefficients).real)
-                if removed < _ONE_PASS * beta:
+                if (beta := vectors.norm(residual)) > _ONE_PASS * length:
                     break
             projected[j + 1, j] = beta
             if not beta > 100 * self._eps * np.abs(projected[:, j]).max():
