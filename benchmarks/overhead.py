@@ -63,7 +63,7 @@ def search(arguments):
 def growth(arguments):
     columns = ("default", "`verify=True`")
     solver_table("n = 2,500,000, 40 steps", partial(cases.solve, size=2_500_000, steps=40), arguments, columns)
-    solver_table("n = 250,000, 1,000 steps", partial(cases.solve, size=250_000, steps=1000), arguments, columns)
+    solver_table("n = 250,000, 1,000 steps", partial(cases.solve, size=250_000, steps=1000), arguments, columns[:1])
 
 
 def basis(arguments):
