@@ -7,8 +7,7 @@ import numpy as np
 from ..conditioning.arrays import Array
 from ..conditioning.space import Space
 from .columns import DeviceColumns
-
-SIGNS = np.random.default_rng(161803).choice([-1.0, 1.0], 4099).tolist()
+from .memory import SIGNS
 
 
 class DeviceSketch:

@@ -13,7 +13,7 @@ from .kernels import Kernels
 from .thinning import Thinning
 
 # Drawn once from a private generator: the global one is the user's, and MPI ranks must agree.
-_SIGNS = np.random.default_rng(161803).choice([-1.0, 1.0], 4099).tolist()
+SIGNS = np.random.default_rng(161803).choice([-1.0, 1.0], 4099).tolist()
 _SHORT = 32768  # up to this length, more probes cost next to nothing
 TINY = 2048  # up to this length, calls cost more than their arithmetic, and wake no BLAS thread
 
@@ -51,7 +51,7 @@ class Sketch:
         self._rows = list(self._sums)
         # The length, if it is real and so short that the calls cost more than the arithmetic.
         self._tiny = length if length <= TINY and self._sums.dtype.kind == "f" else 0
-        self._targets, self._signs = cycle(self._rows), cycle(_SIGNS)
+        self._targets, self._signs = cycle(self._rows), cycle(SIGNS)
 
     @property
     def matrix(self) -> Array:

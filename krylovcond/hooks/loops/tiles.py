@@ -12,8 +12,8 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from ...conditioning.arrays import Array
 from ...conditioning.space import Space, is_safe
-from ...tracking.device_memory import SIGNS
 from ...tracking.kernels import routines
+from ...tracking.memory import SIGNS
 from ...tracking.thinning import LONG
 
 _TILE = 8192  # wakes no BLAS thread
