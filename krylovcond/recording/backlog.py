@@ -1,4 +1,7 @@
-"""On short vectors the interpreter is the cost. So keep a recurrence's raw numbers, and make steps of them at once."""
+"""Keep a recurrence's raw numbers, and make steps of them at once.
+
+On short vectors the interpreter is the cost. On long ones it runs with cold caches, and ten times as slowly.
+"""
 
 import threading
 

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from ..records import FULL_FORMULA, REORTHOGONALIZE
 from ..tracking import thinning
 from ..tracking.basis import BasisTracker
 from ..tracking.kernels import Kernels
-from ..tracking.memory import TINY, Copies, Memory, RawPush, Sketch, ThinnedSketch
+from ..tracking.memory import Copies, Memory, Push, Sketch, ThinnedSketch
+from .guard import quietly
 from .recorder import Recorder
 
 nan = math.nan
@@ -53,13 +55,13 @@ class LossGauge:
     def is_thinned(self) -> bool:
         return isinstance(self._memory, ThinnedSketch)
 
-    def raw_push(self) -> RawPush | None:
-        """See `Sketch.raw_push`; None where the loss is not measured by a plain sketch."""
-        if self._memory is None:
-            return lambda vector, dual, scale: nan
-        return self._memory.raw_push() if type(self._memory) is Sketch else None
+    def raw_push(self) -> Push | None:
+        """A `push` that gives no NumPy warning and needs no record; None where the exact loss is wanted."""
+        if (memory := self._memory) is None:
+            return lambda vector, dual, scale, csc_theta: nan
+        return (memory.raw_push() or partial(quietly, memory.push)) if isinstance(memory, Sketch) else None
 
-    def shortcut(self) -> Callable[[Array, Array, float, float], float]:
+    def shortcut(self) -> Push:
         """`push`, with one call less where that can be."""
         return self._memory.push if isinstance(self._memory, Sketch) else self.push
 
@@ -82,7 +84,7 @@ class ThreeTermFeed:
         self._gauges = [LossGauge(recorder, length) for length in lengths]
         self._pushes = [gauge.shortcut() for gauge in self._gauges]
         self._kernels = [Kernels(length, recorder.record.dtype) for length in lengths]
-        self._sides, self._short = len(lengths), max(lengths) <= TINY
+        self._sides = len(lengths)
         self._recent: deque[Array] = deque(maxlen=2)
         self._operator_norm = 0.0
         # Copies of long vectors would cost as much as the whole thinned sketch.
@@ -101,7 +103,7 @@ class ThreeTermFeed:
         recorder, loss = self._recorder, nan
         side = (recorder.count + 1) % self._sides
         if 0 < scale < math.inf:
-            loss = self._pushes[side](vector, dual, scale, abs(alpha) / beta if beta else math.inf)
+            loss = self._pushes[side](vector, dual, scale, recorder.next_csc(abs(alpha), beta))
             if self._recent:
                 self._check_symmetry(alpha, beta, vector, dual, scale, self._kernels[side])
             elif recorder.count <= self._sides and not self._copies:
@@ -112,9 +114,9 @@ class ThreeTermFeed:
             recorder.width = (recorder.count + 1) // 2 - 1
         recorder.lanczos(alpha.real, beta, loss, residual)
 
-    def raw_pushes(self) -> list[RawPush] | None:
+    def raw_pushes(self) -> list[Push] | None:
         """Once the first steps have been checked for symmetry, all that a step needs of its vector, for each side."""
-        if self._recent or not self._short or "complex" in self._recorder.record.dtype:
+        if self._recent or "complex" in self._recorder.record.dtype:
             return None
         pushes = [push for gauge in self._gauges if (push := gauge.raw_push()) is not None]
         return pushes if len(pushes) == self._sides else None

@@ -101,6 +101,10 @@ class Recorder(Guard):
         else:
             self.step(csc, csc, loss=loss, residual=residual, alpha=alpha, beta=beta, flags=flags)
 
+    def next_csc(self, alpha: float, beta: float) -> float:
+        """The csc(theta) that `lanczos` would record."""
+        return math.hypot(self._previous_beta, alpha, beta) / beta if beta else inf
+
     @property
     def may_lag(self) -> bool:
         """Whether nothing needs a step before the run ends or someone reads it."""

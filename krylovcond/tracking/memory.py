@@ -17,7 +17,7 @@ SIGNS = np.random.default_rng(161803).choice([-1.0, 1.0], 4099).tolist()
 _SHORT = 32768  # up to this length, more probes cost next to nothing
 TINY = 2048  # up to this length, calls cost more than their arithmetic, and wake no BLAS thread
 
-RawPush = Callable[[Array, Array, float], float]
+Push = Callable[[Array, Array, float, float], float]  # see Memory.push
 
 
 class Memory(Protocol):
@@ -68,14 +68,14 @@ class Sketch:
         target, factor = next(self._targets), next(self._signs) * scale
         return scale * math.hypot(*map(abs, self._kernels.dots_then_add(self._rows, dual, target, factor, vector)))
 
-    def raw_push(self) -> RawPush | None:
+    def raw_push(self) -> Push | None:
         """For short, real vectors, a `push` that gives no NumPy warning, and so needs no guard against one."""
         if not self._tiny:
             return None
         gemv, axpy, sums, length = self._kernels.gemv, self._kernels.axpy, self.matrix, self._tiny
         targets, signs, hypot = self._targets, self._signs, math.hypot
 
-        def push(vector: Array, dual: Array, scale: float) -> float:
+        def push(vector: Array, dual: Array, scale: float, csc_theta: float) -> float:
             products = gemv(1.0, sums, dual, 0.0, None, 0, 1, 0, 1, 2).tolist()  # trans=2; keywords are slow
             axpy(vector, next(targets), length, next(signs) * scale)
             return scale * hypot(*products)

@@ -33,13 +33,13 @@ class Variables:
     __call__ = read
 
 
-def drop_snapshot(frame: FrameType) -> None:
-    """Before Python 3.13, reading locals leaves a copy of them that keeps the solver's old vectors alive.
+def drop_snapshot(values: dict[str, Any]) -> None:
+    """Before Python 3.13, a frame holds on to its ``f_locals``, a copy that keeps the solver's old vectors alive.
 
     That costs a few percent on long vectors. A debugger may write the copy back, so leave it whole for one.
     """
     if sys.version_info < (3, 13) and sys.gettrace() is None and sys.getprofile() is None:
-        frame.f_locals.clear()
+        values.clear()
 
 
 class Routine:

@@ -18,7 +18,6 @@ from ...records import NON_FINITE, Sign
 from ...tracking.kernels import Kernels
 from ...verification.vectors import Vectors
 from ..insides.copying import PrivateModule
-from ..insides.routine import drop_snapshot
 from .eigen import EigenTap
 from .internals import (
     CONDITION_LIMITS,
@@ -31,7 +30,7 @@ from .internals import (
     swap_propack_operator,
 )
 from .lagging import LaggingTap, RawStep
-from .tap import LONG_VECTOR, Relay
+from .tap import Relay
 
 nan = math.nan
 
@@ -82,17 +81,15 @@ class LsqrTap(LaggingTap):
             vector, norm = (right.ravel(), float(alpha)) if self._pending else (left.ravel(), float(beta))
             self._feed.step(0.0, norm, vector, vector, float(norm > 0), nan if residual is None else float(residual))
         self._pending = adjoint
-        if len(left) > LONG_VECTOR:
-            drop_snapshot(self.frame)
-        elif self.recorder.count == SYMMETRY_STEPS and adjoint and left.ndim == 1 and not np.iscomplexobj(right):
-            self.begin_to_lag(self._feed, self.routine.step)
+        sound = adjoint is True and left.ndim == 1 and not np.iscomplexobj(right)
+        self.after_careful_step(self._feed, self.routine.step, max(len(left), np.size(right)), sound=sound)
 
     def raw_step(self, variables: tuple[Any, ...]) -> RawStep:
         left, beta, right, alpha, residual = variables
-        vector, norm, push = (right, alpha, self.pushes[1]) if self._pending else (left, beta, self.pushes[0])
+        vector, norm, previous, side = (right, alpha, beta, 1) if self._pending else (left, beta, alpha, 0)
         if not 0.0 < (norm := float(norm)) < math.inf:
             return None
-        step = 0.0, norm, push(vector, vector, 1.0), float(residual)
+        step = 0.0, norm, self.pushes[side](vector, vector, 1.0, float(previous) / norm), float(residual)
         self._pending = not self._pending
         return step
 

@@ -1,15 +1,17 @@
-"""The cheap way through a step of a three-term solver on short, real vectors."""
+"""The cheap way through a step of a three-term solver on real vectors."""
 
 from collections.abc import Callable
 from operator import itemgetter
+from types import FrameType
 from typing import Any
 
 from ...recording.backlog import Backlog
-from ...recording.feeds import ThreeTermFeed
+from ...recording.feeds import SYMMETRY_STEPS, ThreeTermFeed
 from ...recording.guard import pass_on_if_theirs
 from ...recording.lifecycle import Conclusion
-from ..insides.routine import Variables
+from ..insides.routine import Variables, drop_snapshot
 from .linear import LinearTap
+from .tap import LONG_VECTOR
 
 # A step's alpha, beta, loss and residual; or None, with nothing changed, if the step needs care.
 RawStep = tuple[float, float, float, float] | None
@@ -25,16 +27,26 @@ class LaggingTap(LinearTap):
         """It runs outside the guard, so it must keep to Python's floats and `pushes`, which give no NumPy warning."""
         raise NotImplementedError
 
-    def begin_to_lag(self, feed: ThreeTermFeed, variables: Variables) -> None:
-        if not self.recorder.may_lag or self.frame is None or (pushes := feed.raw_pushes()) is None:
-            return
-        self.pushes, self._backlog = pushes, Backlog(self.recorder)
-        frame, read, raw_step, keep = self.frame, itemgetter(*variables.names), self.raw_step, self._backlog.raw.extend
+    def after_careful_step(self, feed: ThreeTermFeed, variables: Variables, length: int, *, sound: bool = True) -> None:
+        """``length`` is that of the longest vector. ``sound`` says that `raw_step` can go on from this step."""
+        assert self.frame is not None
+        if length > LONG_VECTOR:
+            drop_snapshot(self.frame.f_locals)
+        may_begin = sound and self.recorder.count == SYMMETRY_STEPS and self.recorder.may_lag
+        if may_begin and (pushes := feed.raw_pushes()) is not None:
+            self.pushes = pushes
+            self._begin_to_lag(self.frame, variables, drops=length > LONG_VECTOR)
+
+    def _begin_to_lag(self, frame: FrameType, variables: Variables, *, drops: bool) -> None:
+        self._backlog = Backlog(self.recorder)
+        read, raw_step, keep = itemgetter(*variables.names), self.raw_step, self._backlog.raw.extend
 
         def quickly() -> bool:
             try:
-                if step := raw_step(read(frame.f_locals)):
+                if step := raw_step(read(values := frame.f_locals)):
                     keep(step)
+                    if drops:
+                        drop_snapshot(values)
                     return True
             except Exception as error:  # the careful way meets it again, under the guard
                 pass_on_if_theirs(error)

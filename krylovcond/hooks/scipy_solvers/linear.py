@@ -103,7 +103,7 @@ class UnorthogonalTap(LinearTap):
         residual = self._residual(self.frame)
         self.recorder.step(nan, nan, residual=residual, flags=0 if residual < math.inf else NON_FINITE, width=0)
         if (self.recorder.record.size or 0) > LONG_VECTOR:
-            drop_snapshot(self.frame)
+            drop_snapshot(self.frame.f_locals)
 
     def catch_up(self, result: Any) -> None:
         recorder, record = self.recorder, self.recorder.record

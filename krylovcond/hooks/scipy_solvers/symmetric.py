@@ -11,15 +11,14 @@ import numpy as np
 
 from ...conditioning.arrays import Array, in_double
 from ...recording.checks.permit import Permit
-from ...recording.feeds import SYMMETRY_STEPS, ThreeTermFeed
+from ...recording.feeds import ThreeTermFeed
 from ...records import NON_FINITE, Sign
 from ...tracking.kernels import Kernels
 from ...verification.operands import Operand
 from ..insides.copying import PrivateModule
-from ..insides.routine import drop_snapshot
 from .internals import CG, MINRES, System, minres_conjugates, status_of
 from .lagging import LaggingTap, RawStep
-from .tap import LONG_VECTOR, Relay
+from .tap import Relay
 
 
 class CgTap(LaggingTap):
@@ -72,10 +71,7 @@ class CgTap(LaggingTap):
         else:
             self._step(self._number(step_length), rho, preconditioned if self._preconditioned else residual, residual)
         self._rho = rho
-        if len(residual) > LONG_VECTOR and self.frame is not None:
-            drop_snapshot(self.frame)
-        elif self.recorder.count == SYMMETRY_STEPS and self._number is float and rho > 0:
-            self.begin_to_lag(self._feed, CG.step)
+        self.after_careful_step(self._feed, CG.step, len(residual), sound=self._number is float and rho > 0)
 
     def raw_step(self, variables: tuple[Any, ...]) -> RawStep:
         rho, step_length, residual, preconditioned = variables
@@ -84,9 +80,10 @@ class CgTap(LaggingTap):
         inverse, ratio, norm = 1 / step_length, rho / self._rho, sqrt(rho)
         if not (diagonal := inverse + self._carried) + ratio < inf:
             return None
-        loss = self.pushes[0](preconditioned, residual, 1 / norm)
+        beta = sqrt(ratio) * inverse
+        loss = self.pushes[0](preconditioned, residual, 1 / norm, diagonal / beta if beta else inf)
         self._rho, self._carried = rho, ratio * inverse
-        return diagonal, sqrt(ratio) * inverse, loss, norm
+        return diagonal, beta, loss, norm
 
     def _note_reference(self, rho: float, residual: Array) -> None:
         """The norm of b, carried into the norm in which the residuals are recorded."""
@@ -180,14 +177,14 @@ class MinresTap(LaggingTap):
             self._feed = self._begin(self.frame)
         beta = float(beta)
         self._feed.step(complex(alpha), beta, vector, dual, 1 / beta if beta else 0.0, abs(float(residual.real)))
-        if self.recorder.count == SYMMETRY_STEPS and not np.iscomplexobj(vector):
-            self.begin_to_lag(self._feed, MINRES.step)
+        self.after_careful_step(self._feed, MINRES.step, len(vector), sound=vector.dtype.kind != "c")
 
     def raw_step(self, variables: tuple[Any, ...]) -> RawStep:
         alpha, beta, vector, dual, residual = variables
         if not 0.0 < (beta := float(beta)) < inf or (scale := 1 / beta) == inf:
             return None
-        return float(alpha), beta, self.pushes[0](vector, dual, scale), abs(float(residual))
+        alpha = float(alpha)
+        return alpha, beta, self.pushes[0](vector, dual, scale, abs(alpha) * scale), abs(float(residual))
 
     def _begin(self, frame: FrameType) -> ThreeTermFeed:
         first, start, _, start_norm, b_norm, _ = MINRES.end(frame)

@@ -36,6 +36,44 @@ def test_steps_made_in_one_pass_equal_those_made_one_by_one(matrix, varied, name
     assert [(f.code, f.step) for f in lagging.findings] == [(f.code, f.step) for f in prompt.findings]
 
 
+@pytest.mark.parametrize("name", ["cg", "minres", "lsqr", "lsmr"])
+@pytest.mark.parametrize("size", [3000, 40000])
+def test_longer_vectors_lag_too_and_read_the_same_losses(name, size):
+    matrix = sparse.diags_array(np.r_[np.linspace(0.1, 2, size - 1), 3.0])
+    options = {"atol": 0, "btol": 0} if name[0] == "l" else {"rtol": 1e-99}
+    options["iter_lim" if name == "lsqr" else "maxiter"] = 45
+
+    def watched(on_step):
+        monitor, lagged = kc.Monitor(on_step), []
+
+        def product(x):
+            lagged.append(monitor.trace._record.backlog is not None)
+            return matrix @ x
+
+        operator = linalg.LinearOperator(matrix.shape, product, product, dtype=float)
+        x = monitor.solver(getattr(linalg, name))(operator, random_array(0, size), **options)[0]
+        return lagged[20], monitor.trace, x
+
+    (lagged, lagging, x), (waited, prompt, _) = watched(None), watched(id)
+    assert (lagged, waited, "orthogonality_lost" in codes(lagging)) == (True, False, True)
+    assert np.array_equal(x, getattr(linalg, name)(matrix, random_array(0, size), **options)[0])
+    for column in ("csc_theta", "alpha", "beta", "residual", "orthogonality_loss"):
+        np.testing.assert_allclose(getattr(lagging, column), getattr(prompt, column), rtol=1e-14)
+
+
+@pytest.mark.parametrize("on_step", [None, id])
+@pytest.mark.parametrize("name", ["cg", "minres", "lsqr", "lsmr"])
+def test_a_thinned_sketch_reads_the_loss_at_a_small_angle(name, on_step):
+    """Twelve tight clusters all but close the Krylov space, at a step that the schedule would skip."""
+    matrix = sparse.diags_array(np.repeat(np.linspace(1, 2, 12), 3000) + 1e-10 * random_array(1, 36000))
+    options = {"atol": 0, "btol": 0} if name[0] == "l" else {"rtol": 1e-99}
+    options["iter_lim" if name == "lsqr" else "maxiter"] = 15
+    monitor = kc.Monitor(on_step)
+    monitor.solver(getattr(linalg, name))(matrix, random_array(0, 36000), **options)
+    small, read = monitor.trace.csc_theta > 1e3, np.isfinite(monitor.trace.orthogonality_loss)
+    assert (small.any(), read[small].all(), read.all()) == (True, True, False)
+
+
 def test_a_trace_is_up_to_date_whenever_it_is_read_and_after_an_exception():
     lengths = []
 
