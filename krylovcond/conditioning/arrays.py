@@ -94,4 +94,4 @@ def spectral_norm(matrix: Array) -> float:
     largest = float(np.abs(matrix).max())
     if not 0 < largest < np.inf:
         return 0.0 if largest == 0 else np.inf
-    return largest * float(np.linalg.norm(matrix / largest, 2))
+    return largest * float(np.linalg.svd(matrix / largest, compute_uv=False)[0])

@@ -13,7 +13,7 @@ from scipy.linalg.blas import get_blas_funcs
 
 from ..conditioning.arrays import Array
 
-_PIECE = 8192
+PIECE = 8192
 
 
 @cache
@@ -27,7 +27,7 @@ class Kernels:
     def __init__(self, length: int, dtype: Any) -> None:
         self.dtype = np.dtype(dtype)
         self._dot, self.axpy, self.nrm2, self.gemv = routines(self.dtype)
-        self._pieces = [(min(_PIECE, length - start), start) for start in range(0, length, _PIECE)]
+        self._pieces = [(min(PIECE, length - start), start) for start in range(0, length, PIECE)]
 
     def prepared(self, vector: Array) -> Array:
         return vector.astype(self.dtype, "C", "same_kind", False, False)

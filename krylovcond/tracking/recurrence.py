@@ -4,17 +4,18 @@ import math
 from functools import cache
 
 import numpy as np
-from scipy.linalg.blas import daxpy, dscal
+from scipy.linalg.blas import daxpy, ddot, dscal
 
 from ..conditioning.arrays import Array
 from ..conditioning.precision import Precision
+from .kernels import PIECE
 
 # One draw of the rounding errors can all but miss a converging Ritz vector, and then lag by a factor of
 # a hundred. Several draws do not all miss it.
 _DRAWS = 4
 _ADVICE_MARGIN = 4.0
 _OFFSETS = 4093
-_SHORT = 8192  # OpenBLAS wakes no thread for a vector up to this length
+_CACHE_LINE = 64
 
 
 @cache
@@ -27,8 +28,16 @@ def _noise(size: int) -> tuple[Array, list[int]]:
 def _axpy_in_pieces(
     source: Array, target: Array, size: int, factor: float, start: int = 0, stride: int = 1, to: int = 0
 ) -> None:
-    for at in range(0, size, _SHORT):
-        daxpy(source, target, min(_SHORT, size - at), factor, start + at, stride, to + at)
+    for at in range(0, size, PIECE):
+        daxpy(source, target, min(PIECE, size - at), factor, start + at, stride, to + at)
+
+
+def _lengthened(row: Array, size: int) -> Array:
+    """It starts on a cache line, where short vector operations are a fifth faster."""
+    room = np.zeros(size + _CACHE_LINE // row.itemsize)
+    longer = room[-room.ctypes.data % _CACHE_LINE // row.itemsize :][:size]
+    longer[: len(row)] = row
+    return longer
 
 
 class OmegaRecurrence:
@@ -47,7 +56,7 @@ class OmegaRecurrence:
         self._gone = self._second_of_pair = False
 
     def _make_room(self, size: int) -> None:
-        self._rows = [np.concatenate([row, np.zeros(size - len(row))]) for row in self._rows]
+        self._rows = [_lengthened(row, size) for row in self._rows]
         self._pool, self._offsets = _noise(size)
 
     def advance(self, alpha: float, beta: float) -> tuple[float, bool]:
@@ -66,7 +75,7 @@ class OmegaRecurrence:
 
         loss = 1.0
         if beta > rounding:
-            axpy, scale = daxpy if size <= _SHORT else _axpy_in_pieces, 1 / beta  # a fifth of NumPy's overhead
+            axpy, scale = daxpy if size <= PIECE else _axpy_in_pieces, 1 / beta  # a fifth of NumPy's overhead
             dscal(-previous_beta * scale, new)
             axpy(self._pool, new, size, rounding * scale, offset)
             if j:
@@ -74,7 +83,7 @@ class OmegaRecurrence:
                 axpy(np.multiply(np.subtract(alphas[:old], alpha, terms), own, terms), new, old, scale)
                 axpy(np.multiply(links, current[_DRAWS:size], terms), new, old, scale)
                 axpy(np.multiply(links, own, terms), new, old, scale, 0, 1, _DRAWS)
-            loss = min(1.0, math.sqrt(new.dot(new) / _DRAWS))
+            loss = min(1.0, math.sqrt((ddot(new, new) if size <= PIECE else new.dot(new)) / _DRAWS))
         self._count, self._previous_beta = j + 1, beta
 
         # The recurrence has three terms, so a loss is only removed by cleaning two vectors in a row.

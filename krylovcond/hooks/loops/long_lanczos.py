@@ -11,13 +11,12 @@ from ...recording.feeds import SYMMETRY_STEPS
 from ...recording.recorder import Recorder
 from ...records import FULL_FORMULA, NON_FINITE, REORTHOGONALIZE, Sign
 from ...tracking.basis import BasisTracker
-from ...tracking.kernels import Kernels, routines
+from ...tracking.kernels import PIECE, Kernels, routines
 from ...tracking.memory import Sketch
 from ...tracking.thinning import LONG, Thinning
 from .products import IMPLIED, PARALLEL, Product, are_units, least_cosine
 
 nan = math.nan
-_PIECE = 8192  # stays in the cache for all its inner products, and wakes no BLAS thread
 
 
 class LongLanczos:
@@ -28,7 +27,7 @@ class LongLanczos:
         self._recorder, self._precision, self._implied = recorder, recorder.record.precision, implied
         self._dtype = np.result_type(first.x, first.y, np.float32)
         self._kernels = Kernels(len(first.x), self._dtype)
-        self._pieces = [(min(_PIECE, len(first.x) - at), at) for at in range(0, len(first.x), _PIECE)]
+        self._pieces = [(min(PIECE, len(first.x) - at), at) for at in range(0, len(first.x), PIECE)]
         # Pythagoras must leave four digits of the sine in single precision, and eleven in double.
         self._least_sine_squared = max(1e-4, 1e4 * float(np.finfo(self._dtype).eps))
         self._least_square = float(np.finfo(self._dtype).tiny) ** 0.5

@@ -41,9 +41,14 @@ def ask(binding: Any, name: str, handle: Handle, kind: Any = ctypes.c_int) -> in
     return int(result.value)
 
 
+@cache
+def _c_real() -> Any:
+    return np.ctypeslib.as_ctypes_type(petsc().RealType)
+
+
 def solvers_norm(vector: Handle) -> float:
     """The 2-norm of a Vec, which keeps it: a solver that is about to ask for it is spared the work. Collective."""
-    norm = np.ctypeslib.as_ctypes_type(petsc().RealType)()
+    norm = _c_real()()
     call(petsc(), "VecNorm", ctypes.c_void_p(vector), petsc().NormType.NORM_2, ctypes.byref(norm))
     return float(norm.value)
 

@@ -1,4 +1,4 @@
-"""Products with several vectors that lie apart in memory, a piece at a time, so that each is fetched only once."""
+"""Products with several vectors that lie apart in memory, in calls too short to wake a BLAS thread."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from ...conditioning.arrays import Array
-from ...tracking.kernels import routines
+from ...tracking.kernels import PIECE, routines
 
-PIECE = 8192  # too short to wake a BLAS thread
+# Memory is fastest when it is read straight on, so each column goes this far before the next begins.
+_STRETCH = 32 * PIECE
 
 
 class Panel:
@@ -21,16 +22,31 @@ class Panel:
         """This rank's share of each column's inner product with each vector, in a row for each vector.
 
         ``less`` holds coefficients: the leading columns times these are first taken out of the first vector, in place.
-        With ``squares``, each row ends with the vector's squared norm.
+        With ``squares``, each row ends with the vector's squared norm. Call it under the guard, as NumPy may warn.
         """
-        dot, axpy, rights = self._dot, self._axpy, [np.asarray(vector, self._dtype) for vector in vectors]
+        rights = [np.asarray(vector, self._dtype) for vector in vectors]
         pairs = [(column, right) for column in self._columns for right in rights]
         pairs += [(right, right) for right in rights] if squares else []
         terms = [] if less is None else list(zip(self._columns, (-less).tolist(), strict=False))
-        length, parts = len(rights[0]), [[0.0] * len(pairs)]
-        for at in range(0, length, PIECE):
-            size = min(PIECE, length - at)
+        length, sums = len(rights[0]), np.zeros(len(pairs), np.result_type(self._dtype, float))
+        for start in range(0, length, _STRETCH):
+            stop = min(start + _STRETCH, length)
             for column, factor in terms:
-                axpy(column, rights[0], size, factor, at, 1, at)
-            parts.append([dot(left, right, size, at, 1, at) for left, right in pairs])
-        return np.transpose(np.sum(parts, axis=0).reshape(-1, len(rights)))
+                for at in range(start, stop, PIECE):
+                    self._axpy(column, rights[0], min(PIECE, stop - at), factor, at, 1, at)
+            # Backwards, since the columns that were read last may still be in the cache.
+            sums += self._dots(pairs[::-1], start, stop)[::-1]
+        return np.transpose(sums.reshape(-1, len(rights)))
+
+    def _dots(self, pairs: list[tuple[Array, Array]], start: int, stop: int) -> Array:
+        """matmul's own loop takes a real vector's whole pieces, a quarter faster than Python's."""
+        pieces = (stop - start) // PIECE * (self._dtype.kind == "f")
+        whole, rest = slice(start, start + pieces * PIECE), range(start + pieces * PIECE, stop, PIECE)
+        parts = np.empty((len(pairs), pieces + len(rest), 1, 1), self._dtype)
+        for part, (left, right) in zip(parts, pairs, strict=True):
+            if pieces:
+                np.matmul(left[whole].reshape(-1, 1, PIECE), right[whole].reshape(-1, PIECE, 1), part[:pieces])
+            for index, at in enumerate(rest, pieces):
+                part[index] = self._dot(left, right, min(PIECE, stop - at), at, 1, at)
+        sums: Array = parts.sum(axis=(1, 2, 3), dtype=np.result_type(self._dtype, float))
+        return sums

@@ -9,9 +9,8 @@ import numpy as np
 
 from ...conditioning.arrays import Array, spectral_norm
 from ...recording.ranks import Ranks
-from ...tracking.kernels import routines
+from ...tracking.kernels import PIECE, routines
 from ...tracking.thinning import Thinning
-from .panel import PIECE
 
 _SUMS = 2
 

@@ -1,0 +1,20 @@
+"""A panel is plain arithmetic, so it is tested without PETSc."""
+
+import numpy as np
+import pytest
+from support import random_array
+
+from krylovcond.hooks.petsc.panel import Panel
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
+@pytest.mark.parametrize("length", [0, 5, 8192, 20_000, 270_000, 280_000])
+def test_products_are_those_of_the_dense_matrix_across_pieces_and_stretches(length, dtype):
+    columns, (first, second) = random_array(0, 3, length, dtype=dtype), random_array(1, 2, length, dtype=dtype)
+    less = random_array(2, 2, dtype=dtype)
+    rest = first - less.astype(complex) @ columns[:2]
+    expected = [[*(columns.conj() @ vector), np.vdot(vector, vector)] for vector in (rest, second.astype(complex))]
+    products = Panel(list(columns), dtype).products(first, second, less=less, squares=True)
+    eps = np.finfo(dtype).eps
+    np.testing.assert_allclose(products, expected, rtol=100 * eps, atol=10 * eps * length)
+    np.testing.assert_allclose(first, rest, rtol=0, atol=100 * eps)
