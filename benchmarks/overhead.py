@@ -37,12 +37,20 @@ def row(*cells):
     print(f"| {' | '.join(f'{cell:.2f}' if isinstance(cell, float) else str(cell) for cell in cells)} |", flush=True)
 
 
+def require_watched(solve):
+    """A tap that gave up would look cheap. This first solve also imports, and tries the tap."""
+    with kc.watch() as monitor:
+        solve()
+    if not len(monitor.trace) or any(finding.code == "not_monitored" for finding in monitor.findings):
+        raise SystemExit(monitor.report())
+
+
 def solver_table(title, solve, arguments, columns=tuple(COLUMNS), names=cases.SOLVERS, main=()):
     columns = [column for column in columns if not arguments.column or column.strip('`"') in arguments.column]
     table(f"Monitored time over bare time: {title}", "solver", *columns)
     for name in [name for name in names if name in (arguments.solver or names)]:
         monitored = [partial(solve, name, options=COLUMNS[column]) for column in columns]
-        monitored[-1]()  # the first solve imports, and tries its tap
+        require_watched(partial(solve, name))
         patience = [arguments.patience * (1 if column in main else LESSER_SHARE) for column in columns]
         row(name, *paired_ratios(partial(solve, name), monitored, patience=patience))
 
@@ -63,7 +71,7 @@ def search(arguments):
 def growth(arguments):
     columns = ("default", "`verify=True`")
     solver_table("n = 2,500,000, 40 steps", partial(cases.solve, size=2_500_000, steps=40), arguments, columns)
-    solver_table("n = 250,000, 1,000 steps", partial(cases.solve, size=250_000, steps=1000), arguments, columns[:1])
+    solver_table("n = 250,000, 1,000 steps", partial(cases.solve, size=250_000, steps=1000), arguments, columns)
 
 
 def basis(arguments):
@@ -74,7 +82,7 @@ def basis(arguments):
                 partial(way, *cases.growing_basis(20_000, columns, kappa))
                 for way in (cases.observe_each, cases.lstsq_each, cases.gram_schmidt_twice)
             )
-            versus = paired_ratios(observe, [lstsq], patience=0)[0] if columns == 150 else "not run"
+            versus = paired_ratios(observe, [lstsq], patience=arguments.patience)[0] if columns == 150 else "not run"
             # The wide basis takes too long for an interval.
             ratios = paired_ratios(twice, [observe], patience=0, least=6 if columns == 150 else 1)
             row(f"20,000 x {columns}", f"{kappa:.0e}", versus, *ratios)

@@ -98,7 +98,7 @@ def monitored(job: Job, **options: Any) -> Callable[[], Any]:
 
 def measure(name: str, job: Job, arguments: argparse.Namespace) -> None:
     solver, bare = job
-    columns = [bare, monitored(job, verify=False), monitored(job), monitored(job, verify=True)]
+    columns = [bare, monitored(job), monitored(job, verify=False), monitored(job, verify=True)]
     for work in columns:
         work()  # the first solve allocates and imports
     tracemalloc.start()  # it sees NumPy's arrays, and none of PETSc's
@@ -108,7 +108,7 @@ def measure(name: str, job: Job, arguments: argparse.Namespace) -> None:
     if any(finding.code == "not_monitored" for finding in trace.findings):
         raise SystemExit(trace.report())
     clock = partial(slowest, clock=time.process_time if arguments.cpu else time.perf_counter)
-    patience = arguments.seconds / len(columns)
+    patience = arguments.seconds * np.array([0.5, 1, 0.2, 0.2])
     ratios = paired_ratios(
         bare, columns, within=arguments.within, patience=patience, least=arguments.pairs, clock=clock
     )
@@ -122,7 +122,7 @@ def main() -> None:
     parser.add_argument("--longer", type=int, default=1, help="multiply each solve's steps by this")
     parser.add_argument("--pairs", type=int, default=LEAST_PAIRS, help="the fewest pairs for a ratio")
     parser.add_argument("--within", type=float, default=0.02, help="add pairs until the 95%% interval is this narrow")
-    parser.add_argument("--seconds", type=float, default=120, help="or until a row has taken about this long")
+    parser.add_argument("--seconds", type=float, default=60, help="or until the default's pairs have taken this long")
     parser.add_argument("--only", default="", help="keep the rows whose names hold this")
     parser.add_argument("--cpu", action="store_true", help="count processor time, for one rank on a busy machine")
     arguments = parser.parse_args()
@@ -130,7 +130,7 @@ def main() -> None:
     size = arguments.side**2
 
     PETSc.Sys.Print(f"n = {size}, {WORLD.size} rank(s). Medians of paired ratios, with their 95% intervals.\n")
-    titles = ("bare again", "verify=False", "default", "verify=True", "memory, in vectors")
+    titles = ("bare again", "default", "verify=False", "verify=True", "memory, in vectors")
     PETSc.Sys.Print(f"| solver | steps | ms a step, alone | {' | '.join(titles)} |\n{'|---' * 8}|")
     for name, make in jobs(arguments.side, arguments.longer).items():
         if arguments.only in name:
