@@ -9,7 +9,7 @@ from ..records import Record, Severity, Sign
 from .answer import achieved, at_stake, confirmed, failed, if_at_stake, tolerance
 from .convergence import at_rounding_level
 from .orthogonality import losses
-from .progress import progress, relative_residuals
+from .progress import STALLED, progress, relative_residuals
 from .remedies import advise
 from .spectrum import cycles, ends, operator_condition, wanted_values
 from .verdict import Advice, Verdict
@@ -89,9 +89,14 @@ def is_singular(record: Record) -> bool:
         return False
     if record.method == "lanczos" and Sign.ASYMMETRY not in record.evidence:
         turned = record.evidence.get(Sign.INDEFINITE_OPERATOR)
-        low, high = ends(record, range(min(record.steps, turned.step if turned else record.steps)))
-        return abs(low) < 20 * eps * high
-    return progress(record).stalled_from is not None and operator_condition(record) > 0.01 / eps
+        # The step that turns may be the one with a pivot of zero, or the one after, which has divided by it.
+        counts = (turned.step - 1, turned.step) if turned else (record.steps,)
+        extremes = (ends(record, range(min(record.steps, count))) for count in counts)
+        return any(abs(low) < 20 * eps * high for low, high in extremes)
+    # On a singular matrix the solver's own residual can sink below the least that there is, which hides the stall.
+    own = np.fmin.reduce(relative_residuals(record), initial=math.inf)
+    deceived = not record.settings.preconditioned and own < STALLED * achieved(record)
+    return (deceived or progress(record).stalled_from is not None) and operator_condition(record) > 0.01 / eps
 
 
 def singular_system(record: Record) -> Iterator[Verdict]:

@@ -71,10 +71,21 @@ def stagnation(record: Record) -> Iterator[Verdict]:
         message = (
             f"Step {index + 1}: the solve makes no more headway from here to step {record.steps}, and ends at {level}."
         )
-        return message + _why_slow(record), advise("stagnation", record)
+        return or_singular(record, message + _why_slow(record), advise("stagnation", record))
 
     # Without an outcome, the plateau may be one that the solver was about to leave.
     yield Verdict("stagnation", "warning" if gave_up else "info", index + 1, explain)
+
+
+def or_singular(record: Record, message: str, advice: Advice) -> tuple[str, Advice]:
+    """Add that as a possible cause. Short cycles and minres show a singular operator's condition as only 1e9 or so."""
+    unsearched = record.purpose == "linear" and record.settings.opaque and Sign.NOT_REPEATABLE not in record.evidence
+    if not unsearched or not operator_condition(record) > record.precision.ill_conditioned:
+        return message, advice
+    return (
+        f"{message} The operator may be singular, with a part of b outside its range.",
+        advice._replace(text=f"First pass verify=True, which looks for a null vector. {advice.text}"),
+    )
 
 
 def _below_rounding(record: Record) -> tuple[str, Advice]:

@@ -13,7 +13,7 @@ from .spectrum import cycles, sampled_cycles, wanted_values
 
 _LEAST_STEPS = 50  # a shorter unrestarted solve is a smoother, or was cut off before it could tell
 _LEAST_CYCLES = 50  # an eigensolver's residuals wander for longer
-_STALLED = 0.9  # the second half of a stalled run removes under a tenth of the residual
+STALLED = 0.9  # the second half of a stalled run removes under a tenth of the residual
 _SAMPLED_CYCLES = 9
 nan = math.nan
 
@@ -83,7 +83,7 @@ def _of_residuals(record: Record, goal: float) -> Progress:
         return Progress(reached, goal, reached if record.purpose == "linear" and count else nan)
     half = (count - 1) // 2
     told = record.value(count - 1, "cycle") > 0 or count >= _LEAST_STEPS
-    stalled = int((_STALLED * best < best[-1]).argmax()) if told and best[-1] > _STALLED * best[half] else None
+    stalled = int((STALLED * best < best[-1]).argmax()) if told and best[-1] > STALLED * best[half] else None
     return Progress(reached, goal, _rate(best[half], best[-1], count - 1 - half), stalled)
 
 
@@ -107,5 +107,5 @@ def _of_ritz_values(record: Record, goal: float) -> Progress:
     (middle, _), (end, last) = samples[half], samples[-1]
     floor = record.precision.eps ** (2 / 3)  # as in ARPACK's own test
     reached = float((last.residuals / np.abs(last.values).clip(floor)).max())
-    stalled = middle - 1 if len(every) >= _LEAST_CYCLES and best[-1] > _STALLED * best[half] else None
+    stalled = middle - 1 if len(every) >= _LEAST_CYCLES and best[-1] > STALLED * best[half] else None
     return Progress(reached, goal, _rate(best[half], best[-1], end - middle), stalled)

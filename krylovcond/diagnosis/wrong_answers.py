@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from ..records import Record, Severity, Sign
 from ..records.catalogue import Stopping
 from .answer import achieved, falls_short, tolerance
-from .convergence import at_rounding_level
+from .convergence import at_rounding_level, or_singular
 from .remedies import advise
 from .spectrum import cycles, wanted_values
 from .verdict import Advice, Verdict
@@ -37,7 +37,8 @@ def _linear(record: Record) -> tuple[str, Advice]:
     floor = record.seen(Sign.ROUNDING_FLOOR)
     out_of_reach = tolerance(record) < floor and achieved(record) < 10 * floor
     if record.entry.stopping is Stopping.BACKWARD_ERROR and not out_of_reach:
-        return f"{message} It tests the residual against ||A|| ||x||, not ||b||.", advise("backward_error", record)
+        message += " It tests the residual against ||A|| ||x||, not ||b||."
+        return or_singular(record, message, advise("backward_error", record))
     if out_of_reach or (at_rounding_level(record) and record.method != "none"):
         return f"{message} Rounding in {record.dtype} keeps it above that.", advise("below_rounding", record)
     return f"{message} The residual that it tests is not the true one.", advise("false_convergence", record)

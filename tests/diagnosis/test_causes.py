@@ -104,9 +104,27 @@ def test_a_right_hand_side_outside_the_range(name, scaled, caplog):
 
 
 @pytest.mark.parametrize("name", ["cg", "gmres"])
-def test_the_projected_matrix_alone_shows_a_singular_system(name):
-    _, trace = solved(name, opaque(neumann(10)), random_array(0, 100) + 0.3, maxiter=200 if name == "cg" else 40)
+@pytest.mark.parametrize("seed", range(5))
+def test_the_projected_matrix_alone_shows_a_singular_system(name, seed):
+    limits = {"maxiter": 200} if name == "cg" else {"restart": 100, "maxiter": 2}
+    _, trace = solved(name, opaque(neumann(10)), random_array(seed, 100) + 0.3, **limits)
     assert problems(trace) == ["singular_system"]
+
+
+@pytest.mark.parametrize(("name", "limit", "code"), [("gmres", 5, "stagnation"), ("minres", 200, "false_convergence")])
+@pytest.mark.parametrize("seed", range(5))
+def test_where_it_cannot_a_singular_system_is_a_possible_cause_that_verify_confirms(name, limit, code, seed):
+    A, b = opaque(neumann(10)), random_array(seed, 100) + 0.3
+    first = solved(name, A, b, maxiter=limit)[1].findings[0]
+    if first.code != "singular_system":  # rounding may let it show after all
+        assert (first.code, "may be singular" in first.message) == (code, True)
+        assert first.remedy.startswith("First pass verify=True")
+    assert problems(solved(name, A, b, verify=True, maxiter=limit)[1]) == ["singular_system"]
+
+
+def test_a_stall_on_a_well_conditioned_operator_does_not_suggest_a_singular_system():
+    first = solved("gmres", opaque(np.roll(np.eye(60), 1, axis=0)), np.eye(60)[0], maxiter=4)[1].findings[0]
+    assert (first.code, "singular" in first.message) == ("stagnation", False)
 
 
 @pytest.mark.parametrize("form", [lambda M: M, opaque], ids=["matrix", "operator"])

@@ -134,7 +134,7 @@ def test_inner_solves_that_did_their_part_have_not_failed(caplog):
     A = gallery.laplacian(12, 11)
     smoother = linalg.LinearOperator(A.shape, lambda r: linalg.cg(A, r, maxiter=3)[0], dtype=float)
     with kc.watch() as monitor:
-        x = scipy.optimize.newton_krylov(lambda x: A @ x + x**3 - 1, np.zeros(132))
+        x = scipy.optimize.newton_krylov(lambda x: A @ x + x**3 - 1, np.ones(132), inner_inner_m=2)
         fit = scipy.optimize.least_squares(
             lambda x: np.vander(np.linspace(0, 1, 20), 6) @ x - 1, np.zeros(6), tr_solver="lsmr"
         )
