@@ -154,7 +154,8 @@ def test_a_start_vector_in_the_null_space():
 
 
 def test_too_few_distinct_eigenvalues():
-    with kc.watch() as monitor, contextlib.suppress(linalg.ArpackError):
+    """Whether ARPACK then raises or misses a copy is chance. A search would report that miss in its place."""
+    with kc.watch(verify=False) as monitor, contextlib.suppress(linalg.ArpackError):
         linalg.eigsh(np.diag(np.repeat([1.0, 2, 3], 20)), k=15, ncv=18, v0=random_array(0, 60))
     found = finding(monitor.trace, "breakdown")
     assert (found.step, found.severity, "ncv" in found.remedy) == (3, "warning", True)

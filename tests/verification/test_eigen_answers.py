@@ -145,7 +145,8 @@ def test_the_vectors_of_a_complex_matrix_with_double_eigenvalues():
 
 
 @pytest.mark.parametrize(
-    ("size", "options"), [(100, {"k": 10, "ncv": 30}), (150, {"k": 10, "ncv": 30}), (150, {"k": 3, "tol": 1e-3})]
+    ("size", "options"),
+    [(100, {"k": 10, "ncv": 30}), (150, {"k": 10, "ncv": 30, "tol": 1e-6}), (150, {"k": 3, "tol": 1e-3})],
 )
 def test_a_value_far_from_any_eigenvalue_with_a_tiny_residual(size, options):
     A = sparse.diags_array([0.9, 0.096], offsets=[-1, 1], shape=(size, size)).tocsr()

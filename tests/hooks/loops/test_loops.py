@@ -37,7 +37,10 @@ def test_494_bus_loses_orthogonality_with_no_small_angle(hook):
     assert trace.csc_theta == pytest.approx(lanczos_cscs(A, V, 100), rel=1e-8)
     assert (trace.csc_theta.argmax() + 1, round(trace.csc_theta.max())) == (2, 164)
     assert trace.estimator == {"operator": "sketch", "scalars": "recurrence"}[hook]
-    assert finding(trace, "orthogonality_lost").step in {"operator": (13, 14), "scalars": (11, 12, 13)}[hook]
+    # The true crossing moves with the machine's rounding. The recurrence models it, and may run early.
+    crossing = next(j for j in range(1, 100) if true_loss(V[:, :j], V[:, j]) > np.finfo(float).eps ** 0.5)
+    expected = {"operator": (crossing, crossing + 1), "scalars": (11, 12, 13)}[hook]
+    assert finding(trace, "orthogonality_lost").step in expected
     assert "small_angle" not in codes(trace)
 
 
