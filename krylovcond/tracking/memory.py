@@ -69,16 +69,17 @@ class Sketch:
         return scale * math.hypot(*map(abs, self._kernels.dots_then_add(self._rows, dual, target, factor, vector)))
 
     def raw_push(self) -> Push | None:
-        """For short, real vectors, a `push` that gives no NumPy warning, and so needs no guard against one."""
+        """For real vectors, a `push` that gives no NumPy warning and so needs no guard, if there is one."""
         if not self._tiny:
             return None
         gemv, axpy, sums, length = self._kernels.gemv, self._kernels.axpy, self.matrix, self._tiny
         targets, signs, hypot = self._targets, self._signs, math.hypot
+        products = np.zeros(len(self._rows), sums.dtype)
 
         def push(vector: Array, dual: Array, scale: float, csc_theta: float) -> float:
-            products = gemv(1.0, sums, dual, 0.0, None, 0, 1, 0, 1, 2).tolist()  # trans=2; keywords are slow
+            gemv(1.0, sums, dual, 0.0, products, 0, 1, 0, 1, 2, 1)  # trans=2, overwrite_y=1; keywords are slow
             axpy(vector, next(targets), length, next(signs) * scale)
-            return scale * hypot(*products)
+            return scale * hypot(*products.tolist())
 
         return push
 
@@ -99,9 +100,13 @@ class ThinnedSketch(Sketch):
         self._skipped = None if weight else (dual, scale)
         if not weight:
             return math.nan
-        loss = super().push(vector, dual, scale * weight) / weight
+        with np.errstate(all="ignore"):  # only here, since with cold caches it is most of a skipped step's cost
+            loss = super().push(vector, dual, scale * weight) / weight
         self._thinning.saw(loss)
         return loss
+
+    def raw_push(self) -> Push:
+        return self.push
 
     def read_skipped(self) -> float | None:
         """The loss of the vector last pushed, if it was skipped. It must not have changed since."""

@@ -9,6 +9,8 @@ from typing import Any
 
 from .copying import PrivateModule
 
+_LOCALS_ARE_A_COPY = sys.version_info < (3, 13)
+
 
 class UnexpectedInsides(LookupError):
     """This version of the library is not built as the hooks expect."""
@@ -38,7 +40,7 @@ def drop_snapshot(values: dict[str, Any]) -> None:
 
     That costs a few percent on long vectors. A debugger may write the copy back, so leave it whole for one.
     """
-    if sys.version_info < (3, 13) and sys.gettrace() is None and sys.getprofile() is None:
+    if _LOCALS_ARE_A_COPY and sys.gettrace() is None and sys.getprofile() is None:
         values.clear()
 
 

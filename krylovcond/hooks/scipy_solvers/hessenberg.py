@@ -14,6 +14,7 @@ from ...recording.feeds import OnePassFeed, ThreeTermFeed
 from ...recording.lifecycle import Conclusion
 from ...records import Sign
 from ..insides.copying import PrivateModule
+from ..insides.routine import drop_snapshot
 from .internals import (
     FGMRES,
     FUNM,
@@ -28,6 +29,7 @@ from .internals import (
     status_of,
 )
 from .linear import LinearTap
+from .tap import LONG_VECTOR
 
 
 class _OnePassTap(LinearTap):
@@ -91,6 +93,8 @@ class GmresTap(_OnePassTap):
             length=float(length),
             residual=abs(sine_of(rotation) * complex(right_side[j])),
         )
+        if rows.shape[1] > LONG_VECTOR:
+            drop_snapshot(self.frame.f_locals)
 
     def catch_up(self, result: Any) -> None:
         if self.frame is not None and self.recorder.count:
