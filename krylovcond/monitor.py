@@ -10,10 +10,10 @@ from weakref import WeakValueDictionary
 
 from .conditioning.precision import dtype_name, working_dtype
 from .conditioning.space import Space
+from .hooks.loops.bundle import LoopHooks
 from .hooks.loops.operator import MonitoredOperator, refuse_to_pickle
 from .hooks.loops.product_watcher import ProductWatcher
-from .hooks.loops.runs import Declaration, Runs
-from .hooks.loops.scalars import ArnoldiColumns, LanczosScalars
+from .hooks.loops.runs import Declaration
 from .hooks.loops.vectors import VectorHook, orthogonalizer
 from .recording.history import History
 from .recording.observer import Observer
@@ -66,19 +66,23 @@ class Monitor:
             raise TypeError(f"comm must be an mpi4py communicator, got {type(comm).__name__}")
         if not isinstance(verify, bool) and not (isinstance(verify, str) and verify == "auto"):
             raise ValueError(f"verify must be 'auto', True or False, got {verify!r}")
-        space = Space(inner, comm)
-        leads = Ranks(comm).rank == 0
+        self._space = Space(inner, comm)
+        leads = comm is None or Ranks(comm).rank == 0
         threshold = None if warn_above is None else float(warn_above)
         self._observer = Observer(on_step, threshold, orthogonality, verify, saves=leads)
         if stream is not None and leads:
             self._observer.listeners.append(TraceStream(stream, self._observer.history))
         if progress and leads:
             self._observer.listeners.append(Progress())
-        self._runs = Runs(self._observer, space)
-        self._vectors = VectorHook(self._runs)
-        self._lanczos = LanczosScalars(self._runs)
-        self._arnoldi = ArnoldiColumns(self._runs)
         self._traces: WeakValueDictionary[int, Trace] = WeakValueDictionary()
+        self._loop_hooks: list[LoopHooks] = []  # a list, so that copies and racing threads all take its first
+
+    @property
+    def _loops(self) -> LoopHooks:
+        """Made on first use: a monitor of one small solve would pay for them and never use them."""
+        if not self._loop_hooks:
+            self._loop_hooks.append(LoopHooks(self._observer, self._space))
+        return self._loop_hooks[0]
 
     def observe(
         self, basis: Any, vector: Any, result: Any = None, *, rows: bool = False, window: int | None = None
@@ -90,15 +94,15 @@ class Monitor:
         ``window=2`` projects on the last two vectors only, as Lanczos does, and measures the loss on all.
         Arrays may be PyTorch's, JAX's or the Array API standard's, and may lead with batch axes.
         """
-        return self._vectors.observe(basis, vector, result, rows, window)
+        return self._loops.vectors.observe(basis, vector, result, rows, window)
 
     def observe_lanczos(self, alpha: Any, beta: Any) -> Step:
         """Record a Lanczos step from its diagonal entry and the norm of its residual."""
-        return self._lanczos.observe(alpha, beta)
+        return self._loops.lanczos.observe(alpha, beta)
 
     def observe_arnoldi(self, column: Any) -> Step:
         """Record an Arnoldi step from its Hessenberg column, the subdiagonal entry last."""
-        return self._arnoldi.observe(column)
+        return self._loops.arnoldi.observe(column)
 
     @overload
     def orthogonalizer(self, f: Callable[P, R], *, rows: bool = False) -> Callable[P, R]: ...
@@ -108,7 +112,7 @@ class Monitor:
         """Decorate ``f(basis, vector, ...)``, which returns the residual or a tuple led by it."""
         if f is None:
             return lambda function: self.orthogonalizer(function, rows=rows)
-        return orthogonalizer(VectorHook(self._runs), f, rows)
+        return orthogonalizer(VectorHook(self._loops.runs), f, rows)
 
     def operator(self, A: Any, method: str = "lanczos", *, M: Any = None, rows: bool = False) -> Any:
         """Stand in for ``A`` in a Lanczos, CG or Arnoldi loop that you cannot edit.
@@ -117,15 +121,15 @@ class Monitor:
         ``rows=True`` says that a block holds its vectors as rows, and makes ``X @ A`` a product too.
         """
         require_choice("method", method, ("lanczos", "arnoldi"))
-        watcher = ProductWatcher(self._runs, A, method, M, rows)
-        stand_in = self._runs.operators[id(A)] = MonitoredOperator(A, watcher)
+        watcher = ProductWatcher(self._loops.runs, A, method, M, rows)
+        stand_in = self._loops.runs.operators[id(A)] = MonitoredOperator(A, watcher)
         return stand_in
 
     def solver(self, f: Callable[P, R]) -> Callable[P, R]:
         """The same SciPy solver, with the same signature and results, monitored. Nothing global is patched."""
         from .hooks.scipy_solvers.ways_in import monitored
 
-        return cast(Callable[P, R], monitored(f, self._observer))
+        return cast("Callable[P, R]", monitored(f, self._observer))
 
     def callback(
         self, A: Any, b: Any, method: str = "cg", M: Any = None, *, x0: Any = None, shift: float = 0.0
@@ -138,7 +142,7 @@ class Monitor:
         from .hooks.loops.callback import make_callback
 
         require_choice("method", method, ("cg", "minres", "gmres"))
-        return make_callback(self._runs, A, b, method, M, x0, shift)
+        return make_callback(self._loops.runs, A, b, method, M, x0, shift)
 
     def attach(self, solver: Any) -> AbstractContextManager["Monitor"]:
         """Monitor a petsc4py KSP or a slepc4py EPS during the block. Collective on its communicator."""
@@ -159,11 +163,11 @@ class Monitor:
         if dtype is not None and not dtype_name(dtype).startswith(("float", "bfloat", "complex")):
             raise ValueError(f"dtype must be a floating type, got {dtype!r}")
         name = None if dtype is None else working_dtype(dtype_name(dtype))
-        return self._runs.declare(Declaration(method, None if label is None else str(label), name, guided))
+        return self._loops.runs.declare(Declaration(method, None if label is None else str(label), name, guided))
 
     def restart(self) -> None:
         """Say that your loop's next step begins a new cycle. `observe_lanczos` cannot tell by itself."""
-        self._runs.transforms.in_turn(self._runs.restart)
+        self._loops.runs.transforms.in_turn(self._loops.runs.restart)
 
     @property
     def traces(self) -> list[Trace]:
@@ -182,7 +186,7 @@ class Monitor:
         return [finding for trace in self.traces for finding in trace.findings]
 
     def _history(self) -> History:
-        self._runs.transforms.settle()
+        self._loops.runs.transforms.settle()
         return self._observer.history
 
     def _trace(self, record: Record) -> Trace:

@@ -39,7 +39,7 @@ _INDEPENDENT = ("not_monitored", "suspect_arguments")
 def verdicts(record: Record) -> list[Verdict]:
     with np.errstate(all="ignore"):
         found = [verdict for rule in _RULES for verdict in rule(record)]
-    if record.purpose == "basis":
+    if record.purpose == "basis" or not found:
         return sorted(found, key=lambda verdict: -SEVERITIES.index(verdict.severity))
     found = [_excused(record, verdict) for verdict in _folded(record, found)]
     # Among equals, what concerns the answer comes before what concerns the basis.

@@ -82,6 +82,8 @@ def not_positive_definite(record: Record) -> Iterator[Verdict]:
 
 
 def non_finite(record: Record) -> Iterator[Verdict]:
+    if record.stays_below("flags", NON_FINITE):  # then no step has that bit
+        return
     indices = np.flatnonzero(record.column("flags").astype(int) & NON_FINITE)
     if not len(indices):
         return

@@ -30,7 +30,7 @@ def losses(record: Record) -> Array:
 
 
 def orthogonality_lost(record: Record) -> Iterator[Verdict]:
-    if not (record.column("orthogonality_loss") > record.precision.lost).any():
+    if record.stays_below("orthogonality_loss", record.precision.lost):
         return
     values = losses(record)
     lost = np.flatnonzero(values > record.precision.lost)

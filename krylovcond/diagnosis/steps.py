@@ -16,6 +16,8 @@ _NAMED_COLUMNS = 5  # each column is a fault of its own, but a Krylov run repeat
 
 def ill_conditioned_steps(record: Record) -> Iterator[Verdict]:
     alarm = min(record.threshold, record.precision.breakdown)
+    if record.stays_below("condition", alarm):
+        return
     groups: dict[tuple[str, Severity], list[int]] = {}
     for index in np.flatnonzero(record.column("condition") >= alarm).tolist():
         for code, severity in faults_at(record, index):

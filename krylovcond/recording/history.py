@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 
 from ..records import Record, Severity
 
@@ -26,8 +26,8 @@ def site_of(record: Record) -> Site:
 class History:
     def __init__(self) -> None:
         self._records: dict[Record, None] = {}  # an ordered set
-        self._shelves: dict[Severity | None, dict[Site, deque[tuple[Record, int]]]] = {t: {} for t in _BUDGETS}
-        self._bytes: dict[Severity | None, Counter[Site]] = {tier: Counter() for tier in _BUDGETS}
+        self._shelves: dict[Severity | None, dict[Site, deque[tuple[Record, int]]]] = defaultdict(dict)
+        self._bytes: dict[Severity | None, Counter[Site]] = defaultdict(Counter)
         self.dropped: Counter[Site] = Counter()
 
     def records(self) -> list[Record]:
@@ -49,13 +49,9 @@ class History:
     def retire(self, record: Record, worst: Severity | None) -> None:
         """Count a finished run against its budget. The busiest call site gives up its oldest runs first."""
         tier: Severity | None = "warning" if worst == "error" else worst
-        shelves, used, site, size = (
-            self._shelves[tier],
-            self._bytes[tier],
-            site_of(record),
-            _footprint(record),
-        )
+        site, size = site_of(record), _footprint(record)
         with _lock:
+            shelves, used = self._shelves[tier], self._bytes[tier]
             while used.total() and used.total() + size > _BUDGETS[tier]:
                 busiest = max(used, key=used.__getitem__)
                 oldest, freed = shelves[busiest].popleft()

@@ -32,6 +32,7 @@ FIELDS = (
 STRIDE = len(FIELDS)
 OFFSET = {name: offset for offset, name in enumerate(FIELDS)}
 FULL_FORMULA, REORTHOGONALIZE, NON_FINITE = 1, 2, 4
+_QUICK_STEPS = 500  # up to here, Python's own max is faster than NumPy with cold caches
 
 
 @dataclass(slots=True, eq=False)
@@ -91,6 +92,12 @@ class Record:
             catch_up()
         # The slice is a copy: a view would stop the table from growing.
         return np.frombuffer(self.table[OFFSET[name] :: STRIDE], dtype=np.float64)
+
+    def stays_below(self, name: str, level: float) -> bool:
+        """A quick way for a rule to see that it has nothing to do. A column too long for that gives False."""
+        if self.steps > _QUICK_STEPS:
+            return False
+        return max(-math.inf, -math.inf, *self.table[OFFSET[name] :: STRIDE]) < level  # max passes over a later NaN
 
     def value(self, index: int, name: str) -> float:
         return self.table[index * STRIDE + OFFSET[name]]

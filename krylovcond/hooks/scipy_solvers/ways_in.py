@@ -21,7 +21,7 @@ def monitored(function: Any, observer: Observer) -> Any:
     if isinstance(function, MonitoredSolver):
         return function.also_for(observer)
     name = getattr(function, "__name__", type(function).__name__)
-    if name not in TAPS or not any(function is solver for solver in _scipys_own(name)):
+    if name not in TAPS or not _is_scipys_own(function, name):
         raise TypeError(
             f"f must be one of the solvers of scipy.sparse.linalg ({', '.join(TAPS)}), got {name}. "
             "For a function that calls one of them, use `with krylovcond.watch()`."
@@ -37,6 +37,10 @@ def redirections() -> list[Redirection]:
             _say_skipped(name)
         found += map(_redirection, functions)
     return found
+
+
+def _is_scipys_own(function: Any, name: str) -> bool:
+    return any(_names_in(home).get(name) is function for home in _homes(name)) and _is_solver(function, name)
 
 
 def _scipys_own(name: str) -> list[Any]:

@@ -1,5 +1,7 @@
 """What saves time on short and on long vectors changes no number that it reports."""
 
+import copy
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -8,6 +10,7 @@ from support import codes, finding, problems, random_array, solved
 
 import krylovcond as kc
 from krylovcond.methods import gallery
+from krylovcond.tracking.memory import ThinnedSketch
 
 A, b = gallery.strakos(), random_array(0, 48)
 TURNS_INDEFINITE = sparse.diags_array(np.r_[-1e-3, np.linspace(1, 100, 47)])
@@ -130,3 +133,31 @@ def test_a_lack_of_symmetry_shows_on_long_vectors_too(name):
         )
         operator = linalg.LinearOperator(matrix.shape, matrix.dot, matrix.dot, dtype=float)
         assert ("not_hermitian" in problems(solved(name, operator, random_array(0, 40000), **options)[1])) == (skew > 0)
+
+
+@pytest.mark.parametrize("steps", [1, 40, 500, 501, 2000])
+@pytest.mark.parametrize(("alpha", "code"), [(np.nan, "non_finite"), (1e9, "small_angle")])
+def test_a_fault_among_unknown_values_is_found_in_a_run_of_any_length(steps, alpha, code):
+    """The rules first glance at a short run with Python's max, which a leading NaN would blind."""
+    monitor = kc.Monitor(orthogonality="off")
+    for step in range(1, steps + 1):
+        monitor.observe_lanczos(alpha if step == steps else np.nan if step == 1 and alpha > 0 else 2.0, 1.0)
+    assert finding(monitor.trace, code).step == steps
+
+
+def test_a_copy_made_before_any_use_continues_the_same_run():
+    monitor = kc.Monitor()
+    twin = copy.copy(monitor)
+    for each in (twin, monitor, twin):
+        each.observe_lanczos(2.0, 1.0)
+    assert [len(trace) for trace in monitor.traces] == [3]
+
+
+@pytest.mark.parametrize("spoilt", [1e300, np.inf, np.nan])
+def test_a_thinned_sketch_gives_no_floating_point_warning(spoilt):
+    """A lagging step runs outside the guard, and a cast to the sketch's precision can overflow."""
+    sketch = ThinnedSketch(40000, np.float32, 3e-4)
+    push, vector = sketch.raw_push(), np.full(40000, spoilt)
+    with np.errstate(all="raise"):
+        losses = [push(vector, vector, 1.0, 1.0) for _ in range(20)]
+    assert not np.isfinite(losses).any()
