@@ -20,6 +20,7 @@ import numpy as np
 import scipy
 from pairs import paired_ratios, seconds
 from scipy.sparse import linalg
+from shares import PARTS, shares
 
 import krylovcond as kc
 from krylovcond.methods import gallery, lanczos
@@ -74,6 +75,19 @@ def growth(arguments):
     solver_table("n = 250,000, 1,000 steps", partial(cases.solve, size=250_000, steps=1000), arguments, columns)
 
 
+def parts(arguments):
+    for size, steps, solves in ((250_000, 100, 9), (2_500_000, 40, 3), (250_000, 1000, 3)):
+        title = f"Shares of the solver's own time, medians of {solves}: n = {size:,}, {steps:,} steps"
+        table(title, "solver", *PARTS, "in all", "in all, `verify=True`")
+        for name in arguments.solver or cases.SOLVERS:
+            require_watched(partial(cases.solve, name, size, 1))
+            default, verified = (
+                np.median([shares(partial(cases.solve, name, size, steps, options)) for _ in range(solves)], axis=0)
+                for options in ({}, {"verify": True})
+            )
+            row(name, *(f"{share:.1%}" for share in (*default, verified[-1])))
+
+
 def basis(arguments):
     table("The full formula over a growing basis", "basis", "kappa", "lstsq / observe", "observe / Gram-Schmidt twice")
     for columns in (150, 1000):
@@ -82,7 +96,8 @@ def basis(arguments):
                 partial(way, *cases.growing_basis(20_000, columns, kappa))
                 for way in (cases.observe_each, cases.lstsq_each, cases.gram_schmidt_twice)
             )
-            versus = paired_ratios(observe, [lstsq], patience=arguments.patience)[0] if columns == 150 else "not run"
+            patience = arguments.patience * LESSER_SHARE
+            versus = paired_ratios(observe, [lstsq], patience=patience)[0] if columns == 150 else "not run"
             # The wide basis takes too long for an interval.
             ratios = paired_ratios(twice, [observe], patience=0, least=6 if columns == 150 else 1)
             row(f"20,000 x {columns}", f"{kappa:.0e}", versus, *ratios)
@@ -171,7 +186,8 @@ def imports(arguments):
 
 
 SECTIONS = {
-    section.__name__: section for section in (large, small, search, growth, basis, scalars, guided, memory, imports)
+    section.__name__: section
+    for section in (large, small, search, growth, parts, basis, scalars, guided, memory, imports)
 }
 
 if __name__ == "__main__":
