@@ -66,7 +66,10 @@ def test_check_runs_on_every_real_matrix(name, check):
     square = A.shape[0] == A.shape[1]
     (trace,) = output["traces"]
     assert trace["method"] == ("gram-schmidt" if not square else "lanczos" if (A.conj().T == A).all() else "arnoldi")
-    assert len(trace["csc_theta"]) == len(trace["condition"]) == min(100, *A.shape)
+    steps, limit = len(trace["csc_theta"]), min(100, *A.shape)
+    # Only a residual that is all rounding error ends a run early, and whether one comes depends on the BLAS.
+    assert steps == limit or (steps < limit and trace["csc_theta"][-1] > 0.1 / np.finfo(float).eps)
+    assert len(trace["condition"]) == steps
     if trace["method"] == "lanczos" and output["rerun"]:
         assert output["rerun"]["cured"]
 

@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.linalg import eigvalsh_tridiagonal
 from scipy.sparse import linalg
 from support import codes, finding, plain_lanczos, problems, random_array, solved, warnings_logged
 
@@ -26,12 +27,16 @@ def failing(error, name, *arguments, **keywords):
 
 
 def test_a_converged_ritz_value_is_blamed_for_the_loss_and_its_ghosts_are_counted():
-    trace = through_operator(np.diag(np.r_[np.linspace(0, 1, 199), 10]), np.ones(200), 60)
+    A = np.diag(np.r_[np.linspace(0, 1, 199), 10])
+    trace = through_operator(A, np.ones(200), 60)
     lost = finding(trace, "orthogonality_lost")
     assert problems(trace) == ["orthogonality_lost", "ghost_eigenvalues"]
     assert (lost.step in (7, 8), trace.csc_theta.max() < 20) == (True, True)
     assert "converged Ritz value 10, not the angle" in lost.message
-    assert "6 copies of the eigenvalue 10." in finding(trace, "ghost_eigenvalues").message
+    # How many copies have formed by now depends on the rounding, so count those of the same loop.
+    _, alphas, betas = plain_lanczos(A, np.ones(200), 60)
+    copies = np.sum(abs(eigvalsh_tridiagonal(alphas, betas[:-1]) - 10) < 1e-7)
+    assert f"{copies} copies of the eigenvalue 10." in finding(trace, "ghost_eigenvalues").message
 
 
 def test_true_multiple_eigenvalues_are_no_ghosts():

@@ -116,7 +116,8 @@ def test_arnoldi_through_the_operator_with_restarts(dtype):
     stand_in, start, expected = monitor.operator(A, "arnoldi"), random_array(1, 50, dtype=dtype), []
     for _ in range(3):
         V, H = plain_arnoldi(stand_in, start, 8)
-        expected += [dense_csc(V[:, : j + 1], A @ V[:, j]) for j in range(8)]
+        # A copy, as in the loop: some BLAS round the product with a strided vector differently.
+        expected += [dense_csc(V[:, : j + 1], A @ V[:, j].copy()) for j in range(8)]
         start = V[:, :8].sum(axis=1)
     trace = monitor.trace
     assert trace.csc_theta == pytest.approx(expected, rel=1e-9)
