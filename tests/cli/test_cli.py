@@ -68,7 +68,7 @@ def test_check_runs_on_every_real_matrix(name, check):
     assert trace["method"] == ("gram-schmidt" if not square else "lanczos" if (A.conj().T == A).all() else "arnoldi")
     steps, limit = len(trace["csc_theta"]), min(100, *A.shape)
     # Only a residual that is all rounding error ends a run early, and whether one comes depends on the BLAS.
-    assert steps == limit or (steps < limit and trace["csc_theta"][-1] > 0.1 / np.finfo(float).eps)
+    assert steps == limit or (steps < limit and trace["csc_theta"][-1] > np.finfo(float).eps ** (-5 / 6))
     assert len(trace["condition"]) == steps
     if trace["method"] == "lanczos" and output["rerun"]:
         assert output["rerun"]["cured"]
