@@ -80,8 +80,9 @@ def begin(name: str, observers: Sequence[Observer], *, dtype: str = "float64", r
 
 
 def run(tap: Tap, solver: Callable[[], T]) -> T:
-    _running.recorders.append(tap.recorder)
-    try:
+    outer = _running.recorders
+    try:  # a signal handler may raise after any call, so none stands between here and the undoing
+        _running.recorders = [*outer, tap.recorder]
         try:
             result = solver()
         except BaseException as error:
@@ -90,7 +91,7 @@ def run(tap: Tap, solver: Callable[[], T]) -> T:
         finish(tap, result)
         return result
     finally:
-        _running.recorders.pop()
+        _running.recorders = outer
         tap.release()
 
 

@@ -6,11 +6,13 @@ import signal
 
 import numpy as np
 import pytest
+from interrupting import interrupt_at, signal_points
 from scipy.sparse import linalg
 from support import codes
 
 import krylovcond as kc
 from krylovcond.methods import gallery
+from krylovcond.recording.lifecycle import is_nested
 
 pytestmark = pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs interval timers")
 A, b = gallery.laplacian(30, 30), np.ones(900)
@@ -80,3 +82,22 @@ def test_a_timer_always_ends_a_watched_solve(name, handler, kind):
             with pytest.raises(kind):
                 solve_until_stopped(delay)
     assert not any("not_monitored" in codes(trace) for trace in monitor.traces)
+
+
+def test_a_signal_at_any_point_of_a_solve_ends_it_and_leaves_nothing_behind():
+    def solve():
+        linalg.cg(A, b, maxiter=9)  # long enough to defer its last steps
+
+    signal.signal(signal.SIGALRM, Alarm())
+    with kc.watch() as monitor:
+        solve()  # the first fills caches
+    with kc.watch():
+        points = signal_points(solve)
+    assert {"run", "quickly", "work_off"} <= {code.co_name for code, _ in points}
+    for point in points:
+        with kc.watch() as interrupted, pytest.raises(Late):
+            interrupt_at(point, solve)
+        assert not is_nested(), point
+        for trace in interrupted.traces:
+            assert "not_monitored" not in codes(trace), point
+            assert trace.csc_theta.tolist() == monitor.trace.csc_theta[: len(trace)].tolist(), point

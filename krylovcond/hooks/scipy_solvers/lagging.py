@@ -58,7 +58,7 @@ class LaggingTap(LinearTap):
         """Call this before recording a step in any other way."""
         backlog, self._backlog = self._backlog, None
         if backlog is not None:
-            del self.quickly
+            vars(self).pop("quickly", None)  # a signal may have come before it was set
             backlog.close()
 
     def conclude(self, result: Any) -> None:
