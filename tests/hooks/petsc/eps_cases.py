@@ -42,7 +42,7 @@ def columns_of(eps):
 
 
 def check(kind, A, B=None, inverted=False, extra="", **monitor_options):
-    """Three cycles, each against a serial run from the vectors that the restart left."""
+    """Three cycles, each against a serial run from the vectors that the restart left, or Lanczos's own basis."""
     definite = np.array_equal(A, A.conj().T)
     problem = f"-eps_{'gen_' * (B is not None)}{'non_' * (not definite)}hermitian"
     options = (
@@ -61,10 +61,22 @@ def check(kind, A, B=None, inverted=False, extra="", **monitor_options):
         kept = eps.getDS().getDimensions()[0] if kind == "krylovschur" else locked
         starts.append(np.column_stack([V[:, :kept], V[:, WIDTH if kind == "lanczos" else kept]]))
 
-    twin = make_eps(A, options, B)
+    def keep_basis(eps, cycle, limit, locked, wanted):
+        bases.append(columns_of(eps))
+        return int(locked >= wanted) or -int(cycle >= limit)
+
+    twin, bases = make_eps(A, options, B), []
     twin.setMonitor(keep)
+    twin.setStoppingTest(keep_basis)
     solve(twin)
     cycles = [arnoldi_cscs(operator, V, WIDTH + 1 - V.shape[1], M if weighted else None) for V in starts[:3]]
+    if kind == "lanczos":
+        # It restarts from one Ritz vector. A second run from there can magnify rounding 1,000-fold a step.
+        root = np.linalg.cholesky(M).conj().T
+        cycles = [
+            [dense_csc(root @ V[:, : j + 1], root @ operator @ V[:, j]) for j in range(WIDTH - len(cycle), WIDTH)]
+            for V, cycle in zip(bases, cycles, strict=True)
+        ]
     assert trace.cycle.tolist() == [index for index, cycle in enumerate(cycles) for _ in cycle]
     assert_close(trace.csc_theta, np.concatenate(cycles))
     assert trace.solver == f"eps.{kind}"
