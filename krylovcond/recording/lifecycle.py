@@ -80,9 +80,9 @@ def begin(name: str, observers: Sequence[Observer], *, dtype: str = "float64", r
 
 
 def run(tap: Tap, solver: Callable[[], T]) -> T:
-    outer = _running.recorders
+    running, recorder = _running.recorders, tap.recorder
     try:  # a signal handler may raise after any call, so none stands between here and the undoing
-        _running.recorders = [*outer, tap.recorder]
+        running.append(recorder)
         try:
             result = solver()
         except BaseException as error:
@@ -91,7 +91,7 @@ def run(tap: Tap, solver: Callable[[], T]) -> T:
         finish(tap, result)
         return result
     finally:
-        _running.recorders = outer
+        running.remove(recorder)  # not always the last: greenlets share a thread
         tap.release()
 
 
