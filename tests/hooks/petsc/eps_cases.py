@@ -42,7 +42,7 @@ def columns_of(eps):
 
 
 def check(kind, A, B=None, inverted=False, extra="", **monitor_options):
-    """Three cycles, each against a serial run from the vectors that the restart left, or Lanczos's own basis."""
+    """Three cycles, each against the solver's own basis, and a serial run from the vectors that the restart left."""
     definite = np.array_equal(A, A.conj().T)
     problem = f"-eps_{'gen_' * (B is not None)}{'non_' * (not definite)}hermitian"
     options = (
@@ -70,17 +70,21 @@ def check(kind, A, B=None, inverted=False, extra="", **monitor_options):
     twin.setStoppingTest(keep_basis)
     solve(twin)
     cycles = [arnoldi_cscs(operator, V, WIDTH + 1 - V.shape[1], M if weighted else None) for V in starts[:3]]
-    if kind == "lanczos":
-        # It restarts from one Ritz vector. A second run from there can magnify rounding 1,000-fold a step.
-        root = np.linalg.cholesky(M).conj().T
-        cycles = [
-            [dense_csc(root @ V[:, : j + 1], root @ operator @ V[:, j]) for j in range(WIDTH - len(cycle), WIDTH)]
-            for V, cycle in zip(bases, cycles, strict=True)
-        ]
     assert trace.cycle.tolist() == [index for index, cycle in enumerate(cycles) for _ in cycle]
-    assert_close(trace.csc_theta, np.concatenate(cycles))
+    if kind != "arnoldi":  # it overwrites its basis before the stopping test
+        root = np.linalg.cholesky(M).conj().T if weighted else np.eye(SIZE)
+        on_own_basis = [
+            dense_csc(root @ V[:, : j + 1], root @ operator @ V[:, j])
+            for V, cycle in zip(bases, cycles, strict=True)
+            for j in range(WIDTH - len(cycle), WIDTH)
+        ]
+        assert_close(trace.csc_theta, on_own_basis)
+    short = kind == "lanczos" and "full" not in extra
+    # After the short recurrence restarts, a second run can magnify rounding 1,000-fold a step.
+    serial = np.concatenate(cycles[:1] if short else cycles)
+    assert_close(trace.csc_theta[: len(serial)], serial)
     assert trace.solver == f"eps.{kind}"
-    if kind != "lanczos" or "full" in extra:  # the short recurrence does lose orthogonality as values converge
+    if not short:  # the short recurrence does lose orthogonality as values converge
         assert codes(trace) == ["out_of_iterations"]
         assert not trace.orthogonality_loss.max() > 1e-9
     return trace
