@@ -13,7 +13,8 @@ def test_products_are_those_of_the_dense_matrix_across_pieces_and_stretches(leng
     columns, (first, second) = random_array(0, 3, length, dtype=dtype), random_array(1, 2, length, dtype=dtype)
     less = random_array(2, 2, dtype=dtype)
     rest = first - less.astype(complex) @ columns[:2]
-    expected = [[*(columns.conj() @ vector), np.vdot(vector, vector)] for vector in (rest, second.astype(complex))]
+    # NumPy sums pairwise. One long BLAS sum can err by more than the tolerance.
+    expected = [[np.sum(row.conj() * right) for row in (*columns, right)] for right in (rest, second.astype(complex))]
     products = Panel(list(columns), dtype).products(first, second, less=less, squares=True)
     eps = np.finfo(dtype).eps
     np.testing.assert_allclose(products, expected, rtol=100 * eps, atol=10 * eps * length)
