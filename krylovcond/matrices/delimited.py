@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -23,6 +24,7 @@ from .refusals import BadFile, quoted, require_memory
 
 _SAMPLE_LINES = 50
 _MISSING = {"na", "n/a", "null", "none", "true", "false"}
+_VALUE_NAME = re.compile(r"v|val\w*|w|weights?|data|entry|a|re(al)?|im(ag\w*)?", re.IGNORECASE)
 _FILLED = re.compile(r'[^\s,;|"]')
 
 
@@ -72,6 +74,40 @@ def read_delimited(text: str, start: int = 0) -> Table:
 
     whole = all(row[labelled].isdecimal() for row in rows[first + skipped :] if len(row) > labelled)
     return Table(matrix[skipped:], header, whole, line_of)
+
+
+def without_text_columns(text: str, is_header: Callable[[list[str]], bool]) -> str:
+    """Take out the columns that hold words and no number, if a line that ``is_header`` names them. Lines stay."""
+    sample = list(islice(content_lines(text), _SAMPLE_LINES))
+    contents = [without_comment(line[0]) for line in sample]
+    # Free text may hold any punctuation, so the header alone tells the delimiter.
+    headers = (
+        (index, mark)
+        for index, line in enumerate(contents)
+        for mark in (";", "|", "\t", ",", None)
+        if is_header(_cells(line, mark))
+    )
+    index, delimiter = next(headers, (None, None))
+    if index is None:
+        return text
+    names, rows = _cells(contents[index], delimiter), [_cells(content, delimiter) for content in contents[index + 1 :]]
+    columns = [[cell for row in rows for cell in row[place : place + 1] if cell] for place in range(len(names))]
+    numeric = [
+        place
+        for place, cells in enumerate(columns)
+        if any(spelled_number(cell.replace(",", ".")) is not None for cell in cells)
+    ]
+    if len(numeric) == len(names) or not is_header([names[place] for place in numeric]):
+        return text
+    if any(_VALUE_NAME.fullmatch(name) for place, name in enumerate(names) if place not in numeric):
+        return text  # or values that are spelt in some odd way would all read as 1
+
+    def shorten(line: re.Match[str]) -> str:
+        cells = _cells(line[0], delimiter)
+        return ";".join(cells[place] if place < len(cells) else "" for place in numeric)
+
+    start = sample[index].start()
+    return text[:start] + re.sub(r"(?m)^(?![^\S\n]*[#%]).+", shorten, text[start:])
 
 
 @dataclass(frozen=True)

@@ -142,7 +142,7 @@ def _read_columns(joined: str, form: _Format, line_of: Locator) -> Array:
     plain = joined.replace("d", "E").replace("D", "E").replace("e", "E").replace("E ", "E+")
     explicit = (not form.decimals or plain.count(".") == count) and (not form.scale or plain.count("E") == count)
     if explicit and "_" not in plain:
-        with suppress(ValueError), np.errstate(all="ignore"):
+        with suppress(ValueError):
             values = np.frombuffer(plain.encode("ascii"), f"S{width}").astype(float)
             if np.isfinite(values).all():
                 return values

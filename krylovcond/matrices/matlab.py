@@ -71,7 +71,7 @@ def read_matlab(data: bytes, name: str | None, allowance: Allowance) -> Reading:
     found: dict[str, Variable] = {}
     for kind, content in _elements(memoryview(data)[_HEADER_LENGTH:], order):
         if kind == _COMPRESSED:
-            kind, content = _next(_elements(_inflate(content, order, allowance), order))
+            kind, content = _only_element(_inflate(content, order, allowance), order)
         if kind != _ARRAY:
             raise _damaged(f"an element of type {kind} stands where a variable should")
         found.update(_numeric_variables(content, order, None, 0))
@@ -103,6 +103,13 @@ def _next(elements: Iterator[_Element]) -> _Element:
     if element is None:
         raise _damaged("a variable ends early")
     return element
+
+
+def _only_element(data: memoryview, order: str) -> _Element:
+    """Octave overstates the size of a short character matrix. The checksum has shown that nothing is cut off."""
+    if len(data) >= 8 and (tag := struct.unpack_from(f"{order}II", data))[0] == _ARRAY:
+        return _ARRAY, data[8 : 8 + tag[1]]
+    return _next(_elements(data, order))
 
 
 def _inflate(content: memoryview, order: str, allowance: Allowance) -> memoryview:

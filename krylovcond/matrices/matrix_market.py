@@ -2,11 +2,20 @@
 
 import re
 from collections.abc import Iterator
+from itertools import islice
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from .assembly import Locator, mirror_images, nowhere, refuse_first, require_square, sparse_matrix
+from .assembly import (
+    Locator,
+    mirror_images,
+    nowhere,
+    refuse_first,
+    require_square,
+    sparse_matrix,
+    stored_in_both_triangles,
+)
 from .entries import Entries, read_entries
 from .flawless import BLOCK_LENGTH, flawless_entries, flawless_rows
 from .numerals import content_lines, last_line, line_at, require_whole_last_number, without_comment
@@ -29,10 +38,13 @@ class _Header(NamedTuple):
     field: str
     symmetry: str
     shape: tuple[int, int]
-    entries: int
+    entries: int | None
+    """None in the dialect of arpack-ng's examples, which counts nothing."""
     indices: int
     """How many begin each line."""
     end: int
+    vectors: int = 0
+    """Lis puts a right-hand side and a first guess after the entries, and counts them in the size line."""
 
 
 def find_banner(text: str) -> re.Match[str] | None:
@@ -41,12 +53,40 @@ def find_banner(text: str) -> re.Match[str] | None:
 
 def read_matrix_market(text: str, banner: re.Match[str]) -> Reading:
     header = _header(text, banner)
+    if header.entries is None:
+        return _read_arpack_example(text, header)
+    if header.vectors:
+        text = _without_vectors(text, header, header.entries)
     width = header.indices + _NUMBERS_PER_VALUE[header.field]
     entries = read_entries(text, header.end, header.entries, width, f"{header.field} {header.layout}")
     if header.field != "pattern":
         require_whole_last_number(text, header.end, _last_word)
     indices = [*entries.table.T[: header.indices], *[np.ones(header.entries)] * (header.indices == 1)]
     return _assemble(header, indices, entries.values(header.indices), 1, entries.line_of)
+
+
+def _without_vectors(text: str, header: _Header, entries: int) -> str:
+    lines = list(islice(content_lines(text, header.end), entries, None))
+    if len(lines) != header.vectors * header.shape[0]:
+        cause = (
+            f"{header.vectors * header.shape[0]} lines of vectors are due after the entries, and there are {len(lines)}"
+        )
+        raise BadFile(f"the file is cut off or damaged: {cause}", last_line(text))
+    return text[: lines[0].start()]
+
+
+def _read_arpack_example(text: str, header: _Header) -> Reading:
+    """It may count from 0, writes complex values as (re, im), and stores both triangles whatever its banner says."""
+    body, pairs = re.subn(r"\(([^(),\n]*),([^(),\n]*)\)", r" \1 \2", text[header.end :])
+    width = 4 if pairs else 2 + _NUMBERS_PER_VALUE[header.field]
+    if next(content_lines(body), None) is None:
+        raise BadFile("the file is cut off before its first entry", last_line(text))
+    entries = read_entries(text[: header.end] + body, header.end, None, width, f"{header.field} {header.layout}")
+    base = int(entries.table[:, :2].min() != 0)
+    both = stored_in_both_triangles(*entries.table.T[:2]).any()
+    symmetry = "general" if both else header.symmetry
+    form = f"Matrix Market with no count of entries ({symmetry}), counted from {base}"
+    return Reading(entries.matrix(header.shape, base, symmetry), form, ("A cut between two lines would not show.",))
 
 
 def read_flawless_matrix_market(stream: BinaryIO) -> Reading | None:
@@ -58,6 +98,8 @@ def read_flawless_matrix_market(stream: BinaryIO) -> Reading | None:
         return None
     try:
         header = _header(head, banner)
+        if header.entries is None or header.vectors:
+            return None
         stream.seek(header.end + 1)
         numbers = _NUMBERS_PER_VALUE[header.field]
         if header.indices == 2:
@@ -93,12 +135,16 @@ def _header(text: str, banner: re.Match[str]) -> _Header:
     if size_line is None:
         raise BadFile("the file is cut off before the line that gives the size", last_line(text))
     line = line_at(text, size_line.start())
-    sizes = _sizes(size_line[0], ["rows", "columns"][:axes] + ["entries"] * sparse, line)
+    words = without_comment(size_line[0]).split()
+    uncounted = sparse and axes == len(words) == 2
+    with_vectors = sparse and axes == 2 and len(words) == 5 and {*words[3:]} <= {"0", "1"}
+    names = ["rows", "columns"][:axes] + ["entries"] * (sparse and not uncounted) + ["b", "x"] * with_vectors
+    sizes = _sizes(size_line[0], names, line)
     rows, columns = sizes[0], sizes[1] if axes == 2 else 1
     require_square(rows, columns, symmetry, line)
-    entries = sizes[-1] if sparse else _array_entries(rows, columns, symmetry)
-    require_shape(rows, columns, entries, line)
-    return _Header(layout, field, symmetry, (rows, columns), entries, axes * sparse, size_line.end())
+    entries = None if uncounted else sizes[axes] if sparse else _array_entries(rows, columns, symmetry)
+    require_shape(rows, columns, len(text) if entries is None else entries, line)
+    return _Header(layout, field, symmetry, (rows, columns), entries, axes * sparse, size_line.end(), sum(sizes[3:]))
 
 
 def _assemble(header: _Header, indices: list[Array], values: Array, base: int, line_of: Locator) -> Reading:

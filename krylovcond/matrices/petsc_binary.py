@@ -104,10 +104,17 @@ def _holds_halves_of_doubles(singles: Array) -> bool:
 
 
 def _holds_quadruples(values: Array) -> bool:
-    """Read as complex, their low halves are noise. Where those are all zero, a 1 gives them away as 1.9375."""
+    """Read as complex, their low halves are noise. Where those are all zero, the high halves give them away.
+
+    A quadruple has four more bits of exponent. So every one from 2^-15 to 2^17 reads as a double from 1 to 4, and a 1
+    as 1.9375. A complex matrix that is just like that, with no imaginary part, cannot be told from one.
+    """
     real, imaginary = np.abs(values.real[values != 0]), np.abs(values.imag[values != 0])
-    narrow = real.size > 0 and bool(((real > 1e-5) & (real < 1e6)).all())
-    return narrow and bool((~(imaginary < 1e100)).any() or (not imaginary.any() and (real == 1.9375).any()))
+    if not real.size or not ((real > 1e-5) & (real < 1e6)).all():
+        return False
+    if (~(imaginary < 1e100)).any():
+        return True
+    return not imaginary.any() and bool((real == 1.9375).any() and ((real >= 1) & (real < 4)).all())
 
 
 def _matrix(stored: _Object) -> Any:

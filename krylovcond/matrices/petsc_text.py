@@ -93,7 +93,7 @@ def _from_rows(text: str, start: int) -> Any:
         entries = _ENTRY.findall(row[2])
         lengths.append(len(entries))
         columns += [int(column) for column, _ in entries]
-        values += [number(value.replace(" ", ""), line) for _, value in entries]
+        values += [number(value.replace(" ", "").replace("+-", "-"), line) for _, value in entries]
     tail = text[position:].partition("\n")[2]
     if re.fullmatch(r"\s*(r|ro|row ?\d*)", tail) or text.endswith(":"):
         raise BadFile("the file is cut off", last_line(text))

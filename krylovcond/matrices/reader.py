@@ -6,8 +6,7 @@ import re
 import stat
 from typing import Any, NamedTuple
 
-import numpy as np
-
+from ..conditioning.quiet import quietly
 from .assembly import dense_matrix
 from .containers import Members, archive_members, choose_member, decompress
 from .harwell_boeing import find_header, read_harwell_boeing
@@ -59,8 +58,7 @@ def read_file(path: str | os.PathLike[str], name: str | None = None, format: str
         raise ValueError(f"format must be one of {', '.join(FORMATS)}, got {format!a}")
     label, name = split_name(os.fsdecode(path), name)
     try:
-        with np.errstate(all="ignore"):  # what overflows is refused as not finite
-            return _open(_Request(label, name, format, Allowance()))
+        return quietly(_open, _Request(label, name, format, Allowance()))  # what overflows is refused as not finite
     except ValueError as error:
         raise ValueError(f"{label!a}: {error}") from None
     except MemoryError:

@@ -1,14 +1,15 @@
 """Tables that list a sparse matrix's entries: triplets, edges and Abaqus's lines. Nothing in them says that they do."""
 
 import re
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from .assembly import refuse_first, sparse_matrix, stored_in_both_triangles
-from .delimited import Table, read_delimited
-from .entries import Entries, require_count
-from .numerals import content_lines, without_comment
+from .delimited import Table, read_delimited, without_text_columns
+from .entries import Entries, read_entries, require_count
+from .numerals import content_lines, require_whole_last_number, without_comment
 from .reading import Array, Reading
 from .refusals import BadFile
 
@@ -17,6 +18,7 @@ _ROW_NAME = re.compile(r"(i|r|rows?|u|from|src|source|node.?1)(.?ind\w*|.?idx?|.
 _COLUMN_NAME = re.compile(r"(j|c|cols?|columns?|v|to|dst|target|node.?2)(.?ind\w*|.?idx?|.?node\w*)?")
 _KONECT = re.compile(r"\s*% *(sym|asym|bip) +\w+.*(?:\s+% *(\d{1,18}) +(\d{1,18}) +(\d{1,18}))?", re.IGNORECASE)
 _SNAP = re.compile(r"^# *FromNodeId\s+ToNodeId", re.IGNORECASE | re.MULTILINE)
+_METIS = re.compile(r"(?:\s*%.*\n)*\s*(\d{1,18})[ \t]+(\d{1,18})(?:[ \t]+([01]{1,3})(?:[ \t]+(\d{1,3}))?)?[ \t]*\n")
 _AS_TABLE = "If it is a dense table, say --format table."
 _NO_BANNER = "the banner is missing; it looks like '%%MatrixMarket matrix coordinate real general'"
 _LARGEST_INDEX = 2.0**53
@@ -46,8 +48,12 @@ def read_table(text: str, format: str | None) -> Reading:
     """Guess the format where it is None."""
     if format == "table":
         return read_delimited(text).reading()
+    if ranges := _hypre_ranges(text):
+        return _hypre(text, *ranges)
+    if format is None:
+        _refuse_metis_graph(text)
     konect = _KONECT.match(text)
-    table, declared = _read_under_size_line(text, guessing=format is None)
+    table, declared = _read_under_size_line(without_text_columns(text, _names_indices), guessing=format is None)
     if konect and konect[2]:
         declared = _Declared((int(konect[3]), int(konect[4])), int(konect[2]))
     if format == "abaqus" or (format is None and _looks_like_abaqus(table)):
@@ -62,6 +68,51 @@ def read_table(text: str, format: str | None) -> Reading:
         require_count(len(table.values), declared.entries, text, table.line_of)
     reading = _sparse(table, format or "", declared, konect[1].lower() if konect else "")
     return reading if format or konect else reading._replace(notes=(*reading.notes, _AS_TABLE))
+
+
+def _hypre_ranges(text: str) -> tuple[list[int], int] | None:
+    """hypre's IJ text begins with the first and the last of its rows and of its columns. Gives those, and their end."""
+    lines = list(islice(content_lines(text), 2))
+    if len(lines) < 2 or not re.fullmatch(r"\s*\d{1,18}(\s+\d{1,18}){3}\s*", lines[0][0]):
+        return None
+    first_row, last_row, first_column, last_column = ranges = [int(word) for word in lines[0][0].split()]
+    is_entry = re.fullmatch(r"\s*(\d{1,18})\s+\d+\s+\S+\s*", lines[1][0])
+    fits = is_entry and first_row <= int(is_entry[1]) <= last_row and first_column <= last_column
+    # "rows columns entries flag" can fit too, but hypre writes every value with an exponent.
+    return (ranges, lines[0].end()) if fits and (first_row == 0 or "e" in lines[1][0].lower()) else None
+
+
+def _hypre(text: str, ranges: list[int], start: int) -> Reading:
+    base, last_row, first_column, last_column = ranges
+    require_whole_last_number(text, start, lambda content: content.split()[-1:])
+    entries = read_entries(text, start, None, 3, "hypre")
+    if base > 1 or first_column != base or entries.table[:, 1].max() > last_column:
+        raise BadFile(
+            f"holds one rank's rows ({base} to {last_row}) of a hypre matrix; join the files of all ranks without "
+            "their first lines, and read them with --format triplets"
+        )
+    matrix = entries.matrix((last_row + 1 - base, last_column + 1 - base), base)
+    return Reading(matrix, f"hypre's IJ text, counted from {base}")
+
+
+def _refuse_metis_graph(text: str) -> None:
+    """Its first line is ``nodes edges`` and perhaps a code for weights. Line i lists the neighbours of node i."""
+    head = _METIS.match(text)
+    if head is None or re.search(r"[^\d\s]", body := re.sub(r"(?m)^%.*\n?", "", text[head.end() :])):
+        return
+    nodes, edges, code = int(head[1]), int(head[2]), (head[3] or "").zfill(3)
+    for_a_node = (code[0] == "1") + (code[1] == "1") * int(head[4] or 1)
+    if not edges or len(body.split()) != 2 * edges * (1 + (code[2] == "1")) + nodes * for_a_node:
+        return
+    lines = [line.split()[for_a_node :: 1 + (code[2] == "1")] for line in body.split("\n")]
+    links = {(node, int(word[:18])) for node, line in enumerate(lines, 1) for word in line}
+    if len(links) == 2 * edges and all(one != other and (other, one) in links for one, other in links):
+        raise BadFile("is a METIS graph, which is not read; save it as an edge list or as Matrix Market", 1)
+
+
+def _names_indices(names: list[str]) -> bool:
+    spelt = [name.lower().replace(" ", "_") for name in names]
+    return all(any(map(kind.fullmatch, spelt)) for kind in (_ROW_NAME, _COLUMN_NAME))
 
 
 def _indices_first(table: Table) -> Table | None:

@@ -366,3 +366,86 @@ def test_real_samples_agree_with_one_another():
         assert_sparse(read_matrix(forms / file), K)
     assert_dense(read_matrix(forms / "Ab.npz"), K)
     assert_dense(read_matrix(forms / "oct_complex.txt"), K + 1j * np.eye(6))
+
+
+MARKET = "%%MatrixMarket matrix coordinate real {}\n"
+
+
+@pytest.mark.parametrize("base", [0, 1])
+def test_hypres_text(read, base):
+    padded = np.pad(A, (0, 1))
+    assert_sparse(read(f"{base} {4 + base} {base} {4 + base}\n" + listing(padded, "{i} {j} {v:.14e}", base)), padded)
+    with pytest.raises(ValueError, match=r"one rank's rows .* hypre"):
+        read(f"{base} {1 + base} {base} {1 + base}\n" + listing(A[1:3], "{i} {j} {v:.14e}", base))
+
+
+@pytest.mark.parametrize(("flags", "vectors"), [("0 0", 0), ("1 0", 1), ("1 1", 2)])
+def test_lis_puts_vectors_after_the_entries(read, flags, vectors):
+    text = MARKET.format("general") + f"4 4 10 {flags}\n" + listing(A) + "1 1.5\n2 2.5\n3 0\n4 1\n" * vectors
+    assert_sparse(read(text), A)
+    with pytest.raises(ValueError, match="cut off"):
+        read(text[: text.rindex("\n", 0, -1) + 1])
+
+
+@pytest.mark.parametrize("base", [0, 1])
+def test_the_examples_of_arpack_ng(read, base):
+    head = MARKET.format("symmetric") + "4 4\n\n"
+    assert_sparse(read(head + listing(A, base=base)), A)
+    assert_sparse(read(head + listing(np.tril(A), base=base)), np.tril(A) + np.tril(A, -1).T)
+    assert_sparse(read(head + listing(Z, "{i}  {j}  ( {re}, {im})", base)), Z)
+
+
+@pytest.mark.parametrize(
+    ("head", "line"),
+    [
+        ("row,col,value,note", "{i},{j},{v},from element {i}"),
+        ("row,col,value,note", '{i},{j},{v},"a; b, c | d"'),
+        ("kind;i;j;value", "spring;{i};{j};{v}"),
+        ("source\ttarget\tlabel\tweight", "{i}\t{j}\t3rd kind\t{v}"),
+        ("row col value unit", "{i} {j} {v} N/m"),
+        ("row,col,value,note", "{i},{j},{v},"),
+    ],
+)
+def test_named_triplets_with_a_column_of_text(read, head, line):
+    assert_sparse(read(f"{head}\n{listing(A, line)}"), A)
+
+
+def test_values_that_are_words_are_not_taken_for_a_column_of_text(read):
+    with pytest.raises(ValueError, match=r"line 2: '4\.5 kN' is not a number"):
+        read("row,col,value\n" + listing(A, "{i},{j},{v} kN"))
+
+
+@pytest.mark.parametrize(
+    "graph",
+    [
+        "% a path\n4 3\n2\n1 3\n2 4\n3\n",
+        "4 4\n2 4\n1 3\n2 4\n1 3\n",  # a ring, which could pass for a list of edges
+        "3 2 001\n2 7\n1 7 3 5\n2 5\n",
+        "3 1 010 2\n4 4 2\n5 5 1\n6 6\n",
+    ],
+)
+def test_a_metis_graph_is_refused_by_name(read, graph):
+    with pytest.raises(ValueError, match="METIS graph"):
+        read(graph)
+
+
+def test_a_complex_petsc_binary_may_hold_the_double_that_a_quadruple_one_begins_with(read):
+    for matrix in (np.array([[1.9375, -1], [0.5, 8]]), np.array([[1.9375, 2], [2j, 3]])):
+        header = np.array([1211216, 2, 2, -1], ">i4").tobytes()
+        assert_dense(read(header + matrix.astype(">c16").tobytes()), matrix + 0j)
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "entries", "corner"),
+    [
+        ("hypre.IJ.00000", (459, 459), None, 1),
+        ("lis_testmat.mtx", (100, 100), 460, 4),
+        ("arpack_As.mtx", (8, 8), 22, 1),
+        ("arpack_Az.mtx", (8, 8), 22, 1),
+        ("petsc_complex_dense.txt", (2, 2), 4, 1 - 2j),
+        ("oct_v7_with_text.mat", (2, 2), 4, 4),
+    ],
+)
+def test_files_from_other_solvers(name, shape, entries, corner):
+    matrix = sparse.csr_array(read_matrix(shared_path(f"forms/{name}")))
+    assert (matrix.shape, matrix.nnz, matrix[0, 0]) == (shape, entries or matrix.nnz, corner)
