@@ -93,6 +93,10 @@ def truth_of(arguments, result, record):
     return GAVE_UP if record.outcome == "not converged" and truth not in (RIGHT, BETWEEN) else truth
 
 
+def faults_of(record):
+    return [finding for finding in kc.Trace(record).findings if finding.severity != "info"]
+
+
 class Judge:
     def __init__(self, verify):
         self.verify, self.rows, self.outcomes, self.left = verify, [], Counter(), 0
@@ -105,10 +109,9 @@ class Judge:
                 record, self.left = tap.recorder.record, self.left - 1
                 with unwatched(), warnings.catch_warnings(), np.errstate(all="ignore"):
                     warnings.simplefilter("ignore")
-                    faults = [finding for finding in kc.Trace(record).findings if finding.severity != "info"]
-                    judged = self.left >= 0 or faults or record.settings.inner
+                    judged = self.left >= 0 or faults_of(record) or record.settings.inner
                     self.rows.append(
-                        (truth_of(tap.arguments, result, record) if judged else UNJUDGED, faults, self.test)
+                        (truth_of(tap.arguments, result, record) if judged else UNJUDGED, record, self.test)
                     )
 
         lifecycle._check_and_close = close_and_judge
@@ -135,6 +138,8 @@ def main():
         os.chdir(directory)  # away from this project's pytest settings
         quiet = ["-qq", "--tb=line", "-p", "no:cacheprovider", "--disable-warnings"]
         status = pytest.main([*quiet, "-m", "not slow", "-k", SELECTION, "--pyargs", *modules], [judge])
+    # Only now, since an inner solve's findings wait for the end of its outer iteration.
+    judge.rows = [(truth, faults_of(record), test) for truth, record, test in judge.rows]
     print(f"\n{dict(judge.outcomes)}\n\n| the answer | solves | warned |\n|---|---|---|")
     for truth, count in Counter(row[0] for row in judge.rows).most_common():
         print(f"| {truth} | {count} | {sum(bool(row[1]) for row in judge.rows if row[0] == truth)} |")

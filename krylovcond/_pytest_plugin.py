@@ -69,8 +69,8 @@ class SuiteWatcher:
             outcome.get_result().krylovcond = self._summarize(item)
 
     def _summarize(self, item: pytest.Item) -> list[dict[str, Any]]:
+        from .conditioning.exceptions import pass_on_if_theirs
         from .monitor import Monitor
-        from .recording.guard import pass_on_if_theirs
         from .recording.history import History
         from .report.suite import digest, unreadable
 

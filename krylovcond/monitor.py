@@ -70,8 +70,9 @@ class Monitor:
         leads = comm is None or Ranks(comm).rank == 0
         threshold = None if warn_above is None else float(warn_above)
         self._observer = Observer(on_step, threshold, orthogonality, verify, saves=leads)
-        if stream is not None and leads:
-            self._observer.listeners.append(TraceStream(stream, self._observer.history))
+        self._stream = TraceStream(stream, self._observer.history) if stream is not None and leads else None
+        if self._stream is not None:
+            self._observer.listeners.append(self._stream)
         if progress and leads:
             self._observer.listeners.append(Progress())
         self._traces: WeakValueDictionary[int, Trace] = WeakValueDictionary()
@@ -187,6 +188,8 @@ class Monitor:
 
     def _history(self) -> History:
         self._loops.runs.transforms.settle()
+        if self._stream is not None:
+            self._stream.flush()
         return self._observer.history
 
     def _trace(self, record: Record) -> Trace:

@@ -5,12 +5,13 @@ from collections.abc import Iterable
 from typing import Any
 
 from .diagnosis import diagnose
-from .diagnosis.answer import confirmed
+from .diagnosis.answer import badness, confirmed
 from .monitor import Monitor, require_choice
 from .records import SEVERITIES, Severity
-from .report.standing import badness, judgements, rank
+from .records.text import inert
+from .report.standing import judgements, rank
 from .report.text import report_run, report_runs
-from .report.words import counted, inert
+from .report.words import counted
 from .trace import Trace
 
 __all__ = ["assert_no_faults"]

@@ -10,8 +10,9 @@ from .diagnosis import diagnose
 from .diagnosis.projected import projected_matrix
 from .diagnosis.spectrum import cycles, operator_condition, ritz_values
 from .records import FULL_FORMULA, Finding, Record, Step
+from .records.text import inert
 from .report.text import report_run
-from .report.words import counted, inert
+from .report.words import counted
 from .storage.writer import write_traces
 
 if TYPE_CHECKING:
@@ -157,4 +158,4 @@ def load(path: str | os.PathLike[str]) -> list[Trace]:
     """Read the traces in a saved or streamed file."""
     from .storage.reader import read_traces
 
-    return [Trace(record) for record in read_traces(path)[0]]
+    return [Trace(record) for record in read_traces(path).records]

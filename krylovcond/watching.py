@@ -1,13 +1,14 @@
 """The public face of the hooks that need no edit to the code that they watch."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from typing import Any
 
 from .monitor import Monitor
+from .recording.transparent import transparent_block
 
 
-@contextmanager
+@transparent_block
 def watch(*, petsc: bool = False, **monitor_options: Any) -> Iterator[Monitor]:
     """Monitor every SciPy solver that this thread calls in the block. The other options are `Monitor`'s.
 
@@ -23,6 +24,8 @@ def watch(*, petsc: bool = False, **monitor_options: Any) -> Iterator[Monitor]:
         leads = world_rank() == 0
     monitor = Monitor(**monitor_options)
     with ExitStack() as stack:
+        if monitor._stream is not None:
+            stack.enter_context(monitor._stream.marking_its_end())
         stack.enter_context(watching(monitor._observer))
         if petsc:
             monitor._observer.saves &= leads

@@ -23,7 +23,7 @@ def main(arguments: "Sequence[str] | None" = None) -> int:
         sys.stdout = None  # or Python would try to flush it again at exit
         return 0
     except (OSError, ValueError, MemoryError, ImportError) as error:
-        from ..report.words import inert
+        from ..records.text import inert
 
         named = isinstance(error, OSError) and error.filename is not None
         message = f"{error.filename!a}: {error.strerror}" if named else str(error) or "out of memory"  # type: ignore[union-attr]
@@ -44,7 +44,7 @@ def _read(words: list[str]) -> "Any":
 
     class Parser(argparse.ArgumentParser):
         def error(self, message: str) -> "NoReturn":
-            from ..report.words import inert
+            from ..records.text import inert
 
             super().error(inert(message))  # it echoes arguments as they are
 

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from ..matrices.reader import FORMATS
+from ..records.text import inert
 from ..report.terminal import print_report
-from ..report.words import counted, inert
+from ..report.words import counted
 from ..storage.encoding import encode
 from ..trace import Trace
 from .cure import Cure, try_remedy

@@ -4,6 +4,7 @@ import argparse
 import ast
 import os
 import shlex
+from contextlib import nullcontext
 from typing import Any
 
 from IPython.core import magic
@@ -37,7 +38,8 @@ def register(shell: Any) -> None:
         if options.name:
             shell.user_ns[options.name] = monitor
         try:
-            with watching(monitor._observer, all_threads=True):
+            marking = nullcontext() if monitor._stream is None else monitor._stream.marking_its_end()
+            with marking, watching(monitor._observer, all_threads=True):
                 exec(statements, shell.user_global_ns, shell.user_ns)
                 return last_value and eval(last_value, shell.user_global_ns, shell.user_ns)
         finally:

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 
 from scipy.sparse import issparse
 
+from ..records.text import inert
 from ..report.text import WIDTH
-from ..report.words import counted, figure, inert
+from ..report.words import counted, figure
 from .fitting import Fit
 from .problem import Problem, Source
 from .survey import Survey

@@ -12,6 +12,7 @@ from .foreign import Form
 from .operands import is_plain, operands
 from .orthogonalize import project_out
 from .projection import Projection, project
+from .quiet import quiet
 from .space import Space
 
 Scale = str | tuple[float, float, float]
@@ -44,6 +45,7 @@ def condition(
     return conditions.tolist()
 
 
+@quiet
 def _condition(basis: Any, vector: Any, space: Space, scale: Scale, rows: bool, form: Form | None) -> "Condition":
     column = as_columns(vector, "vector", rows=rows)
     if column.shape[1] != 1 or not len(column):
@@ -55,8 +57,7 @@ def _condition(basis: Any, vector: Any, space: Space, scale: Scale, rows: bool, 
             raise ValueError(f"{name} must be finite, but it holds NaN or Inf")
     scale = _checked_scale(scale)
     space.require_length(len(column))
-    with np.errstate(all="ignore"):
-        return Condition(project(space, columns, column), scale, form)
+    return Condition(project(space, columns, column), scale, form)
 
 
 class Condition:
@@ -80,10 +81,10 @@ class Condition:
     published: dict[str, PublishedEstimate]
     """The paper's Table 1: ``"wedin"``, ``"stewart"`` and ``"golub_van_loan"`` (also Higham's)."""
 
+    @quiet
     def __init__(self, projection: Projection, scale: Scale, form: Form | None = None) -> None:
         self._projection, self._scale, self._form = projection, scale, form
-        with np.errstate(all="ignore"):
-            self._measure()
+        self._measure()
 
     def _measure(self) -> None:
         p = self._projection
@@ -161,6 +162,7 @@ class Condition:
         perturbation = self._worst_perturbation()
         return perturbation if self._form is None else cast(Array, self._form.restore_array(perturbation))
 
+    @quiet
     def _worst_perturbation(self) -> Array:
         p = self._projection
         length, count = len(p.residual), len(p.column_scales)
@@ -170,16 +172,15 @@ class Condition:
             raise ValueError("basis is rank deficient: r jumps under a perturbation, so none is the worst")
         if length == count:
             return np.outer(p.q[:, 0], np.eye(count)[0])  # r stays zero under every perturbation
-        with np.errstate(all="ignore"):
-            along = p.residual / p.residual_norm if p.residual_norm else _unit_outside(p.space, p.q)
-            if length == count + 1:
-                return np.outer(along, np.linalg.svd(self._response())[0][:, 0].conj())
-            weakest = np.linalg.svd(self._inverse)[0][:, 0]
-            # Householder QR gives a second unit vector even where x is parallel to the first.
-            plane = np.linalg.qr(np.column_stack([weakest, self._solution]))[0]
-            across = _unit_outside(p.space, np.column_stack([p.q, along]))
-            perturbation: Array = np.column_stack([along, across])[:, : plane.shape[1]] @ plane.conj().T
-            return perturbation
+        along = p.residual / p.residual_norm if p.residual_norm else _unit_outside(p.space, p.q)
+        if length == count + 1:
+            return np.outer(along, np.linalg.svd(self._response())[0][:, 0].conj())
+        weakest = np.linalg.svd(self._inverse)[0][:, 0]
+        # Householder QR gives a second unit vector even where x is parallel to the first.
+        plane = np.linalg.qr(np.column_stack([weakest, self._solution]))[0]
+        across = _unit_outside(p.space, np.column_stack([p.q, along]))
+        perturbation: Array = np.column_stack([along, across])[:, : plane.shape[1]] @ plane.conj().T
+        return perturbation
 
     def equilibrated(self) -> "Condition":
         """The same projection with each column of the basis scaled to norm 1."""

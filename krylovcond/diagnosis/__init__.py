@@ -1,8 +1,8 @@
 """Private. Records in, findings out; one rule a function."""
 
-import numpy as np
-
+from ..conditioning.quiet import quiet
 from ..records import SEVERITIES, Finding, Record
+from .answer import confirmed
 from .causes import bad_preconditioner, inconsistent_operator, singular_system, suspect_arguments
 from .convergence import out_of_iterations, solver_breakdown, stagnation
 from .inputs import non_finite, not_hermitian, not_monitored, not_positive_definite
@@ -36,9 +36,9 @@ _OF_THE_BASIS = ("small_angle", "breakdown", "ill_conditioned_basis", "orthogona
 _INDEPENDENT = ("not_monitored", "suspect_arguments")
 
 
+@quiet
 def verdicts(record: Record) -> list[Verdict]:
-    with np.errstate(all="ignore"):
-        found = [verdict for rule in _RULES for verdict in rule(record)]
+    found = [verdict for rule in _RULES for verdict in rule(record)]
     if record.purpose == "basis" or not found:
         return sorted(found, key=lambda verdict: -SEVERITIES.index(verdict.severity))
     found = [_excused(record, verdict) for verdict in _folded(record, found)]
@@ -66,10 +66,25 @@ def _folded(record: Record, found: list[Verdict]) -> list[Verdict]:
     return [root._replace(severity=severity), *notes, *apart]
 
 
+def _is_excusable(record: Record, verdict: Verdict) -> bool:
+    return verdict.code not in ("non_finite", "not_monitored") and not _asked_for(record, verdict)
+
+
 def _excused(record: Record, verdict: Verdict) -> Verdict:
-    """An outer iteration checks its own answer, and has made do with whatever finite step it got."""
-    excusable = verdict.code not in ("non_finite", "not_monitored") and not _asked_for(record, verdict)
-    return verdict._replace(severity="info") if record.settings.inner and excusable else verdict
+    """An outer iteration that converged has made do with whatever finite step it got."""
+    return verdict._replace(severity="info") if record.settings.excused and _is_excusable(record, verdict) else verdict
+
+
+def needs_excuse(record: Record, found: list[Verdict]) -> bool:
+    """Whether an inner solve failed, and in no other ways than its outer iteration can excuse."""
+    faults = [verdict for verdict in found if verdict.severity != "info"]
+    return (bool(faults) or record.outcome == "not converged") and all(_is_excusable(record, each) for each in faults)
+
+
+def vouches_for_inner_solves(record: Record) -> bool:
+    """An eigensolver converges on a wrong inverse as well as on a right one, so it takes a check of its pairs."""
+    sound = record.outcome == "converged" and all(verdict.severity == "info" for verdict in verdicts(record))
+    return sound and (record.purpose == "linear" or confirmed(record))
 
 
 def diagnose(record: Record) -> list[Finding]:

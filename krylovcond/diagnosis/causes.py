@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..records import Record, Severity, Sign
-from .answer import achieved, at_stake, confirmed, failed, if_at_stake, tolerance
+from .answer import achieved, at_stake, confirmed, failed, has_real_values, if_at_stake, tolerance
 from .convergence import at_rounding_level
 from .orthogonality import losses
 from .progress import STALLED, progress, relative_residuals
@@ -28,6 +28,9 @@ def inconsistent_operator(record: Record) -> Iterator[Verdict]:
     name, noise = record.settings.culprit, record.seen(Sign.NOT_REPEATABLE)
     if noise > defect / 10:
         message = f"Two products of {name} with the same vector differ by {noise:.2g} of their size."
+    elif Sign.REAL_LINEAR in record.evidence:
+        message = f"{name} is linear over the reals only, as a real FFT is, and this solver takes complex multiples."
+        message += " The values came out real, but the vectors need not be eigenvectors." * has_real_values(record)
     else:
         message = (
             f"{name} is not linear: its product with u + c v misses the sum of its products by {defect:.2g} "
@@ -35,13 +38,15 @@ def inconsistent_operator(record: Record) -> Iterator[Verdict]:
         )
     # An inner iteration or a difference quotient is only as exact as it needs to be.
     gross = defect > max(precision.eps**0.25, tolerance(record))
-    matters = (at_stake(record) and not defect < tolerance(record)) or (gross and not confirmed(record))
+    matters = (at_stake(record) and not defect < tolerance(record)) or (
+        gross and not confirmed(record) and not has_real_values(record)
+    )
     severity: Severity = "error" if matters else "info"
     yield Verdict(
         "inconsistent_operator",
         severity,
         record.steps,
-        lambda: (message, advise("inconsistent", record)),
+        lambda: (message, advise("real_linear" if Sign.REAL_LINEAR in record.evidence else "inconsistent", record)),
         is_cause=True,
     )
 

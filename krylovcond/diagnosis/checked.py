@@ -3,12 +3,13 @@
 import math
 
 from ..records import Record, Sign
-from .answer import achieved, confirmed
+from .answer import achieved, confirmed, tolerance
 
 
 def checked(record: Record) -> list[str]:
     """Phrases for the verdict of a library solver's run."""
-    if not record.entry.verifiable or record.purpose == "basis" or record.outcome not in ("converged", "not converged"):
+    ended = record.outcome in ("converged", "not converged") or Sign.TRUE_RESIDUAL in record.evidence
+    if not record.entry.verifiable or record.purpose == "basis" or not ended:
         return []
     phrases = _of_linear_solve(record) if record.purpose == "linear" else _of_eigensolve(record)
     return phrases + [f"checks cut short: {record.settings.unchecked}"] * bool(record.settings.unchecked)
@@ -23,7 +24,8 @@ def _of_linear_solve(record: Record) -> list[str]:
     residual = achieved(record)
     if Sign.TRUE_RESIDUAL not in record.evidence:
         return [f"true residual not checked{_hint(record)}"]
-    phrases = [f"residual {residual:.1e} confirmed" if confirmed(record) else f"true residual {residual:.1e}"]
+    judged = confirmed(record) and not math.isnan(tolerance(record))
+    phrases = [f"residual {residual:.1e} confirmed" if judged else f"true residual {residual:.1e}"]
     if confirmed(record) and not math.isnan(cosine := record.seen(Sign.COLUMN_COSINE)):
         phrases.append(f"its largest cosine with a column is {cosine:.1g}")
     return phrases

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from ..records import NON_FINITE, Record, Severity, Sign
 from ..records.catalogue import Stopping
-from .answer import achieved, falls_short, tolerance
+from .answer import achieved, falls_short, name_the_test, tolerance
 from .progress import Progress, may_have_stalled, progress
 from .remedies import advise
 from .spectrum import cycles, ends, operator_condition, wanted_values
@@ -56,8 +56,7 @@ def stagnation(record: Record) -> Iterator[Verdict]:
     if record.purpose == "eigen" and not gave_up:
         return
     if gave_up and at_rounding_level(record):
-        # A library's tolerance is not the user's to change, and a tolerance of 0 asks for a fixed number of steps.
-        meant = settings.library_call or (settings.capped and tolerance(record) < record.precision.eps**2)
+        meant = settings.capped and tolerance(record) < record.precision.eps**2  # it asks for a fixed number of steps
         yield Verdict("stagnation", "info" if meant else "warning", record.steps, lambda: _below_rounding(record))
         return
     if Sign.SOLVER_BREAKDOWN in record.evidence or not may_have_stalled(record):
@@ -71,7 +70,7 @@ def stagnation(record: Record) -> Iterator[Verdict]:
         message = (
             f"Step {index + 1}: the solve makes no more headway from here to step {record.steps}, and ends at {level}."
         )
-        return or_singular(record, message + _why_slow(record), advise("stagnation", record))
+        return or_singular(record, message + name_the_test(record) + _why_slow(record), advise("stagnation", record))
 
     # Without an outcome, the plateau may be one that the solver was about to leave.
     yield Verdict("stagnation", "warning" if gave_up else "info", index + 1, explain)
@@ -94,7 +93,7 @@ def _below_rounding(record: Record) -> tuple[str, Advice]:
         f"Step {record.steps}: the residual ends at {made.reached:.2g}, which is the level of rounding in "
         f"{record.dtype}. The tolerance is below it, and cannot be met."
     )
-    return message, advise("below_rounding", record)
+    return message + name_the_test(record), advise("below_rounding", record)
 
 
 def solver_breakdown(record: Record) -> Iterator[Verdict]:
@@ -115,7 +114,7 @@ def out_of_iterations(record: Record) -> Iterator[Verdict]:
     def explain() -> tuple[str, Advice]:
         limit = "the caller's limit" if record.settings.capped else "its limit"
         message = f"Step {record.steps}: the solver reached {limit}{_forecast(record, progress(record))}."
-        return message + _why_slow(record), advise("out_of_iterations", record)
+        return message + name_the_test(record) + _why_slow(record), advise("out_of_iterations", record)
 
     yield Verdict("out_of_iterations", "info" if record.settings.capped else _severity(record), record.steps, explain)
 
@@ -123,7 +122,8 @@ def out_of_iterations(record: Record) -> Iterator[Verdict]:
 def _forecast(record: Record, made: Progress) -> str:
     if not math.isfinite(made.reached):
         return ""
-    kind = "residual" if record.purpose == "eigen" and record.settings.block else "relative residual"
+    absolute = record.settings.block or record.settings.test in ("absolute", "matrix norm")
+    kind = "residual" if record.purpose == "eigen" and absolute else "relative residual"
     if made.reached == record.seen(Sign.NORMAL_RESIDUAL):
         kind = f"relative residual of {achieved(record):.2g}, and in the normal equations one"
     text = f" at a {kind} of {made.reached:.2g}" + f", where {made.goal:.2g} was asked for" * (made.goal > 0)

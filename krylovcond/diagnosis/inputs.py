@@ -6,7 +6,7 @@ import numpy as np
 
 from ..records import NON_FINITE, Record, Severity, Sign
 from ..records.catalogue import Stopping
-from .answer import at_stake, confirmed, tolerance
+from .answer import at_stake, confirmed, has_real_values, tolerance
 from .causes import is_singular
 from .progress import relative_residuals
 from .remedies import advise
@@ -34,7 +34,7 @@ def not_hermitian(record: Record) -> Iterator[Verdict]:
             severity = "warning" if record.outcome and not confirmed(record) else "info"  # a check may clear it
         # Less than the tolerance does no harm. SciPy's own iterative inverse is only that exact.
         relative = record.entry.stopping is not Stopping.ABSOLUTE_RESIDUAL
-        if seen.value < tolerance(record) and relative and not at_stake(record):
+        if (has_real_values(record) or (seen.value < tolerance(record) and relative)) and not at_stake(record):
             severity = "info"
         if record.purpose == "basis" and severity == "info":
             severity = "warning"
@@ -44,17 +44,20 @@ def not_hermitian(record: Record) -> Iterator[Verdict]:
 def _explain_asymmetry(record: Record) -> tuple[str, Advice]:
     seen, settings, adjoint = record.evidence[Sign.ASYMMETRY], record.settings, record.entry.adjoint
     name = settings.culprit or "A"
+    assumed = "symmetric" if settings.complex_symmetric else "Hermitian"
     message = (
         f"Step {seen.step}: <u, {name} v> and <{name}{'^H' * adjoint} u, v> differ by {seen.value:.2g} of the "
         f"operator's norm, where rounding gives {record.precision.eps:.0e}. "
         + (
             "rmatvec is not the adjoint of matvec."
             if adjoint
-            else f"{settings.culprit or 'The operator'} is not Hermitian."
+            else f"{settings.culprit or 'The operator'} is not {assumed}."
         )
     )
     advice = advise("mass_not_hermitian" if settings.generalized and name in ("M", "B") else "not_hermitian", record)
-    if settings.opaque and Sign.NOT_REPEATABLE not in record.evidence:
+    if has_real_values(record):
+        message += " The values came out real all the same, as they can with a real FFT; the vectors are in doubt."
+    elif settings.opaque and Sign.NOT_REPEATABLE not in record.evidence:
         message += " Or an operator changes from call to call, as it does if it draws a minibatch, or is not linear."
         advice = advice._replace(text=f"First pass verify=True, which tells these apart. {advice.text}")
     return message, advice

@@ -8,11 +8,11 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from ..conditioning.arrays import Array
 from ..records import Record, Severity, Sign
-from .answer import confirmed, failed
+from .answer import at_stake, confirmed, failed
 from .convergence import at_rounding_level
 from .projected import THREE_TERM, most_converged, repeated_values, tridiagonal
 from .remedies import advise
-from .steps import NO_HARM, explain_shift
+from .steps import NO_HARM, explain_shift, find_shift
 from .verdict import Advice, Verdict, where
 
 # How far a loss may exceed what the error analysis predicts and still count as explained. The analysis
@@ -53,6 +53,11 @@ def orthogonality_lost(record: Record) -> Iterator[Verdict]:
     yield Verdict("orthogonality_lost", severity, index + 1, explain, is_cause=True)
 
 
+def _spares_the_answer(record: Record) -> bool:
+    """Lanczos loses orthogonality toward values that have converged, and their copies do not move the lowest one."""
+    return bool(record.settings.lowest_only) and not at_stake(record) and find_shift(record) is None
+
+
 def _severity(record: Record, worst: float) -> Severity:
     if record.purpose == "basis":
         return "warning"
@@ -62,6 +67,8 @@ def _severity(record: Record, worst: float) -> Severity:
             record.settings.gram_schmidt == "classical" and record.settings.refinement == "refine_never"
         )
         grave = one_classical_pass and worst > 0.1 and failed(record) and not at_rounding_level(record)
+    elif _spares_the_answer(record):
+        grave = False
     elif record.settings.block is not None:
         grave = False  # it orthonormalizes its block anew at each step
     else:
@@ -142,4 +149,5 @@ def ghost_eigenvalues(record: Record) -> Iterator[Verdict]:
             advise("ghosts", record),
         )
 
-    yield Verdict("ghost_eigenvalues", "warning", cycle.start + max(1, haunted - kept), explain)
+    severity: Severity = "info" if _spares_the_answer(record) else "warning"
+    yield Verdict("ghost_eigenvalues", severity, cycle.start + max(1, haunted - kept), explain)

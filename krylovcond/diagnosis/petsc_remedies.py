@@ -103,6 +103,11 @@ _REMEDIES: dict[str, dict[str, str]] = {
         "ksp": "The updated residual has drifted from the true one. If the preconditioner holds an inner "
         "iteration, use -ksp_type fgmres.",
     },
+    "direct_solve": {
+        "ksp": "The matrix is singular or nearly so, or its factorization needs pivoting. Look for a missing boundary "
+        "condition. PETSc's own LU does not pivot, and -pc_factor_mat_solver_type mumps does."
+    },
+    "loose_tolerance": {"eps": "Make the test relative to each eigenvalue with -eps_conv_rel, or lower -eps_tol."},
     "wrong_pair": {
         "eps": "Any inner solve must be more exact than -eps_tol. -eps_true_residual makes the solver test the "
         "residual of the problem itself."

@@ -82,7 +82,16 @@ def _testing_the_residual(record: Record) -> Options | None:
 
 def _reachable_tolerance(record: Record) -> Options | None:
     reached, floor = progress(record).reached, record.seen(Sign.ROUNDING_FLOOR)
-    return {"ksp_rtol": round_up(3 * max(reached, floor))} if 0 < reached < 0.1 else None
+    first = record.seen(Sign.FIRST_RESIDUAL) if Sign.FIRST_RESIDUAL in record.evidence else 1.0
+    return {"ksp_rtol": round_up(3 * max(reached, floor) / first)} if 0 < reached < 0.1 * min(first, 1.0) else None
+
+
+def _far_below_the_values(record: Record) -> float:
+    """A tolerance for the test in force that leaves half the digits."""
+    residual = record.seen(Sign.PAIR_RESIDUAL) / record.seen(Sign.LOOSE_RESIDUAL)  # as large as the values
+    return round_up(
+        max(record.precision.lost * residual, 100 * record.precision.eps) / record.seen(Sign.TOLERANCE_SCALE)
+    )
 
 
 def _not_assuming_definiteness(record: Record) -> Options:
@@ -204,6 +213,7 @@ _PLANS: dict[str, dict[str, Callable[[Record], Options | None]]] = {
     "unexplained_loss": {"ksp": _refined, "eps": _reorthogonalized},
     "ill_conditioned_basis": {"ksp": _refined, "eps": _reorthogonalized},
     "ghosts": {"eps": _reorthogonalized},
+    "loose_tolerance": {"eps": lambda record: {"eps_tol": _far_below_the_values(record)}},
     "wrong_pair": {"eps": _exact_products},
     "breakdown": {"eps": _by_blocks},
     "missed": {"eps": _looking_longer},

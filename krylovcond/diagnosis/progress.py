@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..conditioning.arrays import Array
+from ..conditioning.quiet import quiet
 from ..records import Record, Sign
 from ..records.catalogue import Stopping
 from .answer import achieved, tolerance
@@ -47,19 +48,15 @@ def smoothed_residuals(record: Record) -> Array:
     return np.fmin.accumulate(residuals)
 
 
+@quiet
 def progress(record: Record) -> Progress:
     squared = record.purpose == "eigen" and record.entry.adjoint  # svds hands on the square of its tolerance
     goal = max(tolerance(record) ** (2 if squared else 1), record.precision.eps)
-    with np.errstate(all="ignore"):
-        if record.entry.stopping is Stopping.LEAST_SQUARES:
-            return _of_least_squares(record, goal)
-        if (
-            record.purpose == "eigen"
-            and record.entry.stopping is Stopping.RITZ_RESIDUAL
-            and record.settings.block is None
-        ):
-            return _of_ritz_values(record, goal)
-        return _of_residuals(record, goal)
+    if record.entry.stopping is Stopping.LEAST_SQUARES:
+        return _of_least_squares(record, goal)
+    if record.purpose == "eigen" and record.entry.stopping is Stopping.RITZ_RESIDUAL and record.settings.block is None:
+        return _of_ritz_values(record, goal)
+    return _of_residuals(record, goal)
 
 
 def may_have_stalled(record: Record) -> bool:
@@ -107,5 +104,7 @@ def _of_ritz_values(record: Record, goal: float) -> Progress:
     (middle, _), (end, last) = samples[half], samples[-1]
     floor = record.precision.eps ** (2 / 3)  # as in ARPACK's own test
     reached = float((last.residuals / np.abs(last.values).clip(floor)).max())
+    if record.settings.test is not None:
+        reached, goal = float(last.residuals.max()), (record.settings.tol or nan) * (record.settings.reference or nan)
     stalled = middle - 1 if len(every) >= _LEAST_CYCLES and best[-1] > STALLED * best[half] else None
     return Progress(reached, goal, _rate(best[half], best[-1], end - middle), stalled)

@@ -91,6 +91,10 @@ _REMEDIES: dict[str, dict[str, str]] = {
         "": "Make every product apply one fixed, linear operator: draw a minibatch or a dropout mask once, before "
         "the solve, add no constant, and tighten any inner iteration. No other solver can make up for it."
     },
+    "real_linear": {
+        "": "If the answer is at stake, stack the real and imaginary parts into one real vector, and solve that real "
+        "problem. If the operator is meant to be linear, look for a stray conjugate, or a dropped imaginary part."
+    },
     "singular": {
         "": "lsqr gives the least squares solution. If the system is meant to have a solution, take the part along "
         "the null vector out of b (for a constant one, subtract b's mean), or add the missing boundary condition."

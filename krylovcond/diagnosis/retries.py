@@ -24,6 +24,7 @@ def _same(record: Record, **options: Any) -> Retry:
 
 def round_up(value: float) -> float:
     """To one digit."""
+    value = min(max(value, 1e-300), 1e300)
     unit = 10.0 ** math.floor(math.log10(value))
     return float(f"{math.ceil(value / unit) * unit:.0e}")
 
@@ -159,7 +160,7 @@ def _testing_the_residual(record: Record) -> Retry | None:
         return _same(record, x0=None)  # SciPy leaves the shift out of the first residual
     if settings.shift or settings.preconditioned:
         asked = tolerance(record)
-        rtol = max(round_up(asked * asked / achieved(record) / 1000), round_up(record.precision.eps))
+        rtol = round_up(max(record.precision.eps, asked * asked / achieved(record) / 1000))
         return _same(record, rtol=rtol, maxiter=max(100 * record.steps, 1000)) if rtol < asked else None
     low, high = ends(record, range(record.steps))
     if low * high > 0 and (operator_condition(record) < 1e8 or (record.size or 0) > _FULL_GMRES_UP_TO):

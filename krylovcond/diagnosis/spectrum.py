@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal, svdvals
 
 from ..conditioning.arrays import Array
+from ..conditioning.quiet import quiet
 from ..records import Record, Sign
 from ..verification.eigenpairs import smallest_gain
 from ..verification.ranking import wanted
@@ -36,6 +37,7 @@ def sampled_cycles(every: list[range], most: int) -> list[range]:
     return every if len(every) <= most else [every[round(index)] for index in np.linspace(0, len(every) - 1, most)]
 
 
+@quiet
 def ritz_values(record: Record, steps: range) -> Array | None:
     """In increasing order, after the last of ``steps`` whose data are finite. For Golub-Kahan, singular values."""
     if record.method not in THREE_TERM:
@@ -116,12 +118,12 @@ def _gains(record: Record, steps: range) -> tuple[float, float] | None:
     return (smallest_gain(alpha[:size], beta[:size]), max(-low, high)) if size else None
 
 
+@quiet
 def operator_condition(record: Record) -> float:
     """A lower bound on the condition number of the operator that the solver iterates with, or NaN."""
     every = cycles(record)[: 1 if record.entry.augments else None]
     sampled = sampled_cycles(every, _MOST_CYCLES)
-    with np.errstate(all="ignore"):
-        gains = [found for steps in sampled if (found := _gains(record, steps)) is not None]
+    gains = [found for steps in sampled if (found := _gains(record, steps)) is not None]
     if not gains or not (most := max(pair[1] for pair in gains)):
         return math.nan
     least = min(pair[0] for pair in gains)

@@ -1,11 +1,11 @@
 """What a rule returns."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
+from ..conditioning.exceptions import error_text, pass_on_if_theirs
+from ..conditioning.quiet import quiet
 from ..records import Finding, Record, Retry, Severity
 
 
@@ -24,12 +24,20 @@ class Verdict(NamedTuple):
     consequence_of: str | None = None
     is_cause: bool = False  # whatever else went wrong in a library's solve may follow from it
 
+    @quiet
     def finding(self) -> Finding:
-        with np.errstate(all="ignore"):
+        try:
             message, advice = self.explain()
+        except Exception as error:  # the code and the severity must reach the user all the same
+            pass_on_if_theirs(error)
+            message = f"Step {self.step}: the details could not be worked out ({error_text(error)})."
+            advice = Advice("See the manual's entry for this code, and please report this.")
         if self.consequence_of is not None:
             advice = Advice(f"Cure the {self.consequence_of} first: this follows from it.")
         return Finding(self.code, self.severity, self.step, message, *advice, self.consequence_of)
+
+
+Judgements = Sequence[Finding] | Sequence[Verdict]
 
 
 def may_be_krylov(record: Record) -> bool:

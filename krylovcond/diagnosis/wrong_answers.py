@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from ..records import Record, Severity, Sign
 from ..records.catalogue import Stopping
-from .answer import achieved, falls_short, tolerance
+from .answer import achieved, falls_short, name_the_test, tolerance, too_loose
 from .convergence import at_rounding_level, or_singular
 from .remedies import advise
 from .spectrum import cycles, wanted_values
@@ -21,7 +21,16 @@ def false_convergence(record: Record) -> Iterator[Verdict]:
     solves_exactly = record.purpose == "linear" and stopping is not Stopping.LEAST_SQUARES
     if wrong or (solves_exactly and achieved(record) > _NOTED_SHORTFALL * max(asked, 100 * record.precision.eps)):
         explain = _linear if solves_exactly else _least_squares if record.purpose == "linear" else _eigen
-        yield Verdict("false_convergence", "warning" if wrong else "info", record.steps, lambda: explain(record))
+        yield Verdict(
+            "false_convergence",
+            "warning" if wrong else "info",
+            record.steps,
+            lambda: _with_test(record, *explain(record)),
+        )
+
+
+def _with_test(record: Record, message: str, advice: Advice) -> tuple[str, Advice]:
+    return message + name_the_test(record), advice
 
 
 def _success(record: Record) -> str:
@@ -29,6 +38,11 @@ def _success(record: Record) -> str:
 
 
 def _linear(record: Record) -> tuple[str, Advice]:
+    if record.settings.test == "none":
+        text = (
+            f"The direct solve leaves a true relative residual of {achieved(record):.2g}, and the solver tests nothing."
+        )
+        return text, advise("direct_solve", record)
     known = Sign.TRUE_RESIDUAL in record.evidence
     message = (
         f"{_success(record)} at a {'true relative residual of' if known else 'relative residual of about'} "
@@ -56,10 +70,11 @@ def _least_squares(record: Record) -> tuple[str, Advice]:
 
 
 def _eigen(record: Record) -> tuple[str, Advice]:
-    if record.entry.stopping is Stopping.ABSOLUTE_RESIDUAL or Sign.LOOSE_RESIDUAL in record.evidence:
+    if too_loose(record):
+        asked = record.settings.tol if record.settings.test else record.settings.reference
         message = (
             f"{_success(record)} with a residual of {record.seen(Sign.LOOSE_RESIDUAL):.2g} times the largest returned "
-            f"value. Its tolerance of {record.settings.reference or math.nan:.2g} is absolute, and too loose for them."
+            f"value. Its tolerance of {asked or math.nan:.2g} is absolute, and too loose for them."
         )
         return message, advise("loose_tolerance", record)
     message = (
@@ -102,6 +117,8 @@ def _what_was_missed(record: Record) -> str:
         place = f"of modulus at most {abs(real):.{digits}g}"
     else:
         place = f"of {'at least' if real > outranked else 'at most'} {real:.{digits}g}"
+    if Sign.THRESHOLD in record.evidence:
+        return f"the solver missed {noun} {place}, which is within the threshold {outranked:.{digits}g}."
     part = "a value with real part " * (not math.isnan(imaginary) and bool(imaginary))
     return f"the solver missed {noun} {place}, and returned {part}{outranked:.{digits}g} in its place."
 

@@ -5,4 +5,5 @@ from .libraries import MODULES
 
 def tapped_modules() -> dict[str, str]:
     """From a library's module to the module whose `redirections()` tap it."""
-    return {"scipy.sparse.linalg": "krylovcond.hooks.scipy_solvers.ways_in", **MODULES}
+    scipy = "krylovcond.hooks.scipy_solvers"
+    return {"scipy.sparse.linalg": f"{scipy}.ways_in", "scipy.optimize": f"{scipy}.optimize", **MODULES}

@@ -4,15 +4,16 @@ import os
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from importlib import import_module
 from itertools import chain
 
+from ..conditioning.exceptions import error_text, pass_on_if_theirs
 from ..recording.blocks import BLOCKS
-from ..recording.guard import pass_on_if_theirs
 from ..recording.logbook import logger
 from ..recording.observer import Observer
+from ..recording.transparent import transparent_block
+from ..records.text import inert
 from .insides.imports import Wait
 from .insides.redirection import Redirection
 from .tapped import tapped_modules
@@ -23,7 +24,7 @@ _armed: dict[str, list[Redirection]] = {}
 _waits: list[Wait] = []
 
 
-@contextmanager
+@transparent_block
 def watching(observer: Observer, *, all_threads: bool = False, outermost: bool = False) -> Iterator[None]:
     """With ``outermost``, the options of the blocks that are already open still apply."""
     block = observer, None if all_threads else threading.get_ident()
@@ -65,7 +66,7 @@ def _arm(library: str, tap: str) -> None:
         redirections = import_module(tap).redirections()
     except Exception as error:
         pass_on_if_theirs(error)
-        cause = f"{type(error).__name__}: {error}"
+        cause = inert(error_text(error))
         logger.warning("krylovcond: not_monitored: this %s is not built as watch expects (%s)", library, cause)
         redirections = []
     with _lock:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from ..conditioning.arrays import Array, as_numbers
 from ..conditioning.precision import precision_of
 from ..monitor import Monitor, require_choice
 from ..recording.recorder import DGKS_LIMIT
+from ..recording.transparent import transparent_block
 from ..tracking.recurrence import OmegaRecurrence
 
 _MOST_PASSES = 6
@@ -207,7 +207,7 @@ def _allocate(A: Any, start: Any, steps: int, space: _Geometry) -> tuple[Array, 
     return V, np.zeros((steps + 1, steps), dtype)
 
 
-@contextmanager
+@transparent_block
 def _run(monitor: Monitor | None, method: str, reorthogonalize: str) -> Iterator[None]:
     require_choice("reorthogonalize", reorthogonalize, ("none", "full", "guided"))
     if monitor is None:

@@ -7,7 +7,7 @@ import threading
 
 import numpy as np
 
-from .guard import quietly
+from ..conditioning.quiet import quietly
 from .recorder import Recorder
 
 

@@ -3,9 +3,9 @@
 import os
 import sys
 import sysconfig
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
-from types import CodeType, FrameType, TracebackType
+from types import CodeType, FrameType, FunctionType, TracebackType
 from typing import Any
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -49,6 +49,38 @@ def hide_our_frames() -> None:
         BaseException.with_traceback(error, entry)
 
 
+def callers() -> Iterator[FrameType]:
+    """The running frames that are not ours, from the innermost out. SciPy's decorators are left out too."""
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None:
+        if not is_ours(frame) and not module_of(frame).startswith("scipy._lib."):
+            yield frame
+        frame = frame.f_back
+
+
+def module_of(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__"))
+
+
+def is_running(frame: FrameType) -> bool:
+    """Whether the caller runs inside this frame."""
+    inner: FrameType | None = sys._getframe(1)
+    while inner is not None and inner is not frame:
+        inner = inner.f_back
+    return inner is frame
+
+
+def is_applying(operators: list[object]) -> bool:
+    """Whether the caller runs inside one of these functions, or inside a product with one of these operators."""
+    for frame in callers():
+        code = frame.f_code
+        is_product = code.co_name in ("matvec", "rmatvec", "matmat", "__call__") and code.co_argcount > 0
+        owner = frame.f_locals.get(code.co_varnames[0]) if is_product else None
+        if any(each is owner or (type(each) is FunctionType and each.__code__ is code) for each in operators):
+            return True
+    return False
+
+
 def calling_solver(names: Container[str]) -> str | None:
     """The innermost SciPy solver with one of these names that is now running in this thread."""
     frame: FrameType | None = sys._getframe(1)
@@ -62,14 +94,10 @@ def calling_solver(names: Container[str]) -> str | None:
 def locate() -> tuple[str | None, str | None]:
     """The caller as ``file:line`` and, if that is inside a library, the user's line that led there."""
     site = None
-    frame: FrameType | None = sys._getframe(1)
-    while frame is not None:
-        # SciPy's decorators stand between some solvers and their callers.
-        if not is_ours(frame) and not frame.f_globals.get("__name__", "").startswith("scipy._lib."):
-            line = f"{frame.f_code.co_filename}:{frame.f_lineno}"
-            site = site or line
-            generated = line.startswith("<") and frame.f_globals.get("__name__") != "__main__"
-            if not generated and not line.startswith(_LIBRARIES):
-                return site, None if line == site else line
-        frame = frame.f_back
+    for frame in callers():
+        line = f"{frame.f_code.co_filename}:{frame.f_lineno}"
+        site = site or line
+        generated = line.startswith("<") and module_of(frame) != "__main__"
+        if not generated and not line.startswith(_LIBRARIES):
+            return site, None if line == site else line
     return site, None

@@ -8,13 +8,13 @@ from functools import partial
 import numpy as np
 
 from ..conditioning.arrays import Array, in_double, spectral_norm
+from ..conditioning.quiet import quietly
 from ..conditioning.space import Space
 from ..records import FULL_FORMULA, REORTHOGONALIZE
 from ..tracking import thinning
 from ..tracking.basis import BasisTracker
 from ..tracking.kernels import Kernels
 from ..tracking.memory import Copies, Memory, Push, Sketch, ThinnedSketch
-from .guard import quietly
 from .recorder import Recorder
 
 nan = math.nan
@@ -89,6 +89,10 @@ class ThreeTermFeed:
         self._operator_norm = 0.0
         # Copies of long vectors would cost as much as the whole thinned sketch.
         self._copies = not all(gauge.is_thinned for gauge in self._gauges)
+        # Golub-Kahan's coefficients are real, so it works for an operator that is linear over the reals alone, such
+        # as a real FFT. Then only the real parts of inner products must vanish, and the sketch does not show those.
+        self._real_parts = self._sides == 2 and "complex" in recorder.record.dtype
+        self._copies |= self._real_parts
 
     def start(self, vector: Array, scale: float = 1.0) -> None:
         if self._recorder.count:
@@ -142,7 +146,8 @@ class ThreeTermFeed:
         self._operator_norm = max(self._operator_norm, abs(alpha), beta)
         mismatch = abs(alpha.imag)
         if len(self._recent) == 2:
-            mismatch = max(mismatch, beta * scale * abs(kernels.dot(self._recent[0], dual)))
+            overlap = kernels.dot(self._recent[0], dual)
+            mismatch = max(mismatch, beta * scale * abs(overlap.real if self._real_parts else overlap))
         step = self._recorder.count + 1
         if self._operator_norm:
             self._suspect(mismatch / self._operator_norm, step)

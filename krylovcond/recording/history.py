@@ -3,8 +3,14 @@
 import os
 import threading
 from collections import Counter, defaultdict, deque
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import NamedTuple
 
-from ..records import Record, Severity
+from ..diagnosis import diagnose
+from ..diagnosis.answer import badness
+from ..diagnosis.verdict import Judgements
+from ..records import STRIDE, Record, Severity
 
 _MEBIBYTE = 2**20
 # Separate budgets, so that no number of clean solves can push out one that had a finding.
@@ -14,55 +20,112 @@ _BUDGETS: dict[Severity | None, int] = {
     "warning": 32 * _MEBIBYTE,
 }
 
+_STEPS_OF_A_SHORTENED_RUN = 100
 _lock = threading.RLock()  # one for all, so that a fork can renew it
 
 Site = tuple[str | None, str | None, str]
+
+
+class _Shelved(NamedTuple):
+    record: Record
+    size: int
+    kind: Hashable | None
+
+
+class _Worst(NamedTuple):
+    record: Record
+    badness: float
+    evicted: bool = False
 
 
 def site_of(record: Record) -> Site:
     return record.origin, record.call_site, record.solver or record.method
 
 
+def kind_of(record: Record, found: Judgements) -> Hashable | None:
+    """What a summary would tell apart: the call site, the outcome and the findings. None for a run with no news."""
+    codes = frozenset((each.code, each.severity) for each in found if each.consequence_of is None)
+    ended_well = record.outcome in ("converged", "finished", "stopped")
+    return None if ended_well and not codes else (site_of(record), record.outcome, codes)
+
+
 class History:
     def __init__(self) -> None:
-        self._records: dict[Record, None] = {}  # an ordered set
-        self._shelves: dict[Severity | None, dict[Site, deque[tuple[Record, int]]]] = defaultdict(dict)
+        # Each run has a ticket, so that a shortened copy can take its place in the order.
+        self._records: dict[object, Record] = {}
+        self._tickets: dict[Record, object] = {}
+        self._shelves: dict[Severity | None, dict[Site, deque[_Shelved]]] = defaultdict(dict)
         self._bytes: dict[Severity | None, Counter[Site]] = defaultdict(Counter)
+        self._worst: dict[Hashable, _Worst] = {}
         self.dropped: Counter[Site] = Counter()
 
     def records(self) -> list[Record]:
         with _lock:
-            return list(self._records)
+            return list(self._records.values())
 
     def latest(self) -> Record | None:
         with _lock:
-            return next(reversed(self._records), None)
+            return next(reversed(self._records.values()), None)
 
     def add(self, record: Record) -> None:
         with _lock:
-            self._records[record] = None
+            self._records[self._tickets.setdefault(record, object())] = record
 
     def remove(self, record: Record) -> None:
         with _lock:
-            self._records.pop(record, None)
+            self._records.pop(self._tickets.pop(record, None), None)
 
-    def retire(self, record: Record, worst: Severity | None) -> None:
-        """Count a finished run against its budget. The busiest call site gives up its oldest runs first."""
-        tier: Severity | None = "warning" if worst == "error" else worst
-        site, size = site_of(record), _footprint(record)
+    def retire(self, record: Record, found: Judgements) -> None:
+        """Count a finished run against its budget. The busiest call site gives up its oldest runs first.
+
+        The worst run of each kind gives up only its later steps.
+        """
+        tier: Severity | None = None if not found else "info" if found[0].severity == "info" else "warning"
+        site, size, kind = site_of(record), footprint(record), kind_of(record, found)
         with _lock:
+            if kind is not None:
+                self._keep_if_worst(record, kind)
             shelves, used = self._shelves[tier], self._bytes[tier]
             while used.total() and used.total() + size > _BUDGETS[tier]:
                 busiest = max(used, key=used.__getitem__)
-                oldest, freed = shelves[busiest].popleft()
-                used[busiest] -= freed
-                self.dropped[busiest] += 1
-                self.remove(oldest)
-            shelves.setdefault(site, deque()).append((record, size))
+                oldest = shelves[busiest].popleft()
+                used[busiest] -= oldest.size
+                self._evict(oldest)
+            shelves.setdefault(site, deque()).append(_Shelved(record, size, kind))
             used[site] += size
 
+    def _keep_if_worst(self, record: Record, kind: Hashable) -> None:
+        new, old = _Worst(record, badness(record)), self._worst.get(kind)
+        if old is None or new.badness > old.badness:
+            self._worst[kind] = new
+            if old is not None and old.evicted:
+                self._drop(old.record)
 
-def _footprint(record: Record) -> int:
+    def _evict(self, run: _Shelved) -> None:
+        worst = self._worst.get(run.kind)
+        if worst is None or worst.record is not run.record:
+            self._drop(run.record)
+            return
+        short = shortened(run.record)
+        self._worst[run.kind] = worst._replace(record=short, evicted=True)
+        ticket = self._tickets[short] = self._tickets.pop(run.record, object())
+        self._records[ticket] = short
+
+    def _drop(self, record: Record) -> None:
+        self.dropped[site_of(record)] += 1
+        self.remove(record)
+
+
+def shortened(record: Record) -> Record:
+    """A copy with all of the findings, but only the first steps and none of the projected matrices."""
+    findings, reason = diagnose(record), record.unmonitored
+    if record.steps > _STEPS_OF_A_SHORTENED_RUN:
+        reason = f"The memory bound kept the findings, and {_STEPS_OF_A_SHORTENED_RUN} of the {record.steps} steps."
+    table = record.table[: _STEPS_OF_A_SHORTENED_RUN * STRIDE]
+    return replace(record, table=table, hessenberg={}, heads={}, cosines=[], findings=findings, unmonitored=reason)
+
+
+def footprint(record: Record) -> int:
     """Bytes, with generous allowances for Python's own objects."""
     arrays = (*record.hessenberg.values(), *record.heads.values(), *record.cosines)
     return 3000 + 9 * len(record.table) + sum(200 + array.nbytes for array in arrays)

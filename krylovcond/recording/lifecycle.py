@@ -3,15 +3,19 @@
 `run` does it all for a solver that is called from Python. PETSc's taps call the parts as its events go by.
 """
 
+import sys
 import threading
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 from ..conditioning.arrays import Array
+from ..conditioning.exceptions import error_text
 from ..records import Outcome, Record, Stop
 from ..records.catalogue import look_up
-from .callsite import locate
+from .callsite import is_running, locate
 from .observer import Observer
+from .outer_iteration import OuterIteration, under_way
 from .ranks import Ranks
 from .recorder import Recorder
 
@@ -48,6 +52,10 @@ class Tap:
         """The current approximate solution, for `Stop`."""
         return None
 
+    def is_preconditioning(self) -> bool:
+        """Whether the caller runs inside this solve's preconditioner, or its inverse of a shifted matrix."""
+        return False
+
     def release(self) -> None:
         """Let go of the solver's vectors now: a tap is in a reference cycle, and may linger."""
         vars(self).clear()
@@ -55,7 +63,7 @@ class Tap:
 
 class _Running(threading.local):
     def __init__(self) -> None:
-        self.recorders: list[Recorder] = []
+        self.recorders: dict[Recorder, None] = {}
 
 
 _running = _Running()
@@ -63,11 +71,6 @@ _running = _Running()
 
 def inside_on_step() -> bool:
     return any(recorder.calling_back for recorder in _running.recorders)
-
-
-def is_nested() -> bool:
-    """Whether a solve that begins now does so inside another, as its preconditioner or its operator."""
-    return bool(_running.recorders)
 
 
 def begin(name: str, observers: Sequence[Observer], *, dtype: str = "float64", rank: int = 0) -> Recorder:
@@ -80,9 +83,10 @@ def begin(name: str, observers: Sequence[Observer], *, dtype: str = "float64", r
 
 
 def run(tap: Tap, solver: Callable[[], T]) -> T:
-    running, recorder = _running.recorders, tap.recorder
+    running, iterations, recorder = _running.recorders, under_way.iterations, tap.recorder
+    iteration = OuterIteration(None, partial(is_running, sys._getframe()), tap.is_preconditioning)
     try:  # a signal handler may raise after any call, so none stands between here and the undoing
-        running.append(recorder)
+        running[recorder] = iterations[iteration] = None
         try:
             result = solver()
         except BaseException as error:
@@ -91,7 +95,8 @@ def run(tap: Tap, solver: Callable[[], T]) -> T:
         finish(tap, result)
         return result
     finally:
-        running.remove(recorder)  # not always the last: greenlets share a thread
+        del running[recorder], iterations[iteration]  # not always the last: greenlets share a thread
+        iteration.end(recorder.vouches, recorder.outer)
         tap.release()
 
 
@@ -117,7 +122,7 @@ def abandon(tap: Tap, error: BaseException | None) -> None:
         error.iterate = guard.guard(tap.iterate)
     else:
         guard.guard(tap.salvage, error)
-    conclusion = tap.outcome_of(error)
+    conclusion = guard.attempt(tap.outcome_of, error) or ending(error)
     if tap._ranks is None and conclusion[0] == "not converged":
         _check_and_close(tap, None, conclusion, call_back=False)
     else:
@@ -158,4 +163,4 @@ def settle(recorder: Recorder, ranks: Ranks) -> None:
 def ending(error: BaseException | None) -> Conclusion:
     if isinstance(error, Stop):
         return "stopped", None
-    return "raised", None if error is None else f"{type(error).__name__}: {error}"
+    return "raised", None if error is None else error_text(error)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from ..diagnosis.verdict import Verdict
 from ..records import Record
+from ..records.text import inert
 
 # No NullHandler: Python's last-resort handler must show a warning when nothing is configured.
 logger = logging.getLogger("krylovcond")
@@ -36,7 +37,8 @@ class Logbook:
             folded = f" [{count} times so far; the next line comes at {10 ** len(str(count))}]"
         finding = verdict.finding()
         name = ascii(record.label)[1:-1] if record.label else record.solver or record.method
-        parts = finding.code, name, record.origin or record.call_site, finding.message, finding.remedy, folded
+        site = str(record.origin or record.call_site)
+        parts = tuple(map(inert, (finding.code, name, site, finding.message, finding.remedy, folded)))
         if self._say is None:
             logger.log(level, _LINE, *parts, extra={"finding": finding})
         else:

@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..conditioning.arrays import Array
+from ..conditioning.exceptions import error_text
 from ..records import Stop
 from .guard import Guard
 
@@ -97,7 +98,7 @@ class Ranks(Guard):
 
 
 def _packed(error: BaseException | None) -> bytes:
-    text = f"{type(error).__name__}: {error}"
+    text = "" if error is None else error_text(error)
     try:
         return pickle.dumps((text, pickle.dumps(error)))
     except Exception:

@@ -9,15 +9,20 @@ from typing import Any
 import numpy as np
 
 from ..conditioning.arrays import Array
-from ..diagnosis import verdicts
+from ..conditioning.exceptions import error_text, pass_on_if_theirs
+from ..conditioning.quiet import quietly
+from ..diagnosis import needs_excuse, verdicts, vouches_for_inner_solves
 from ..diagnosis.inputs import not_monitored
 from ..diagnosis.orthogonality import orthogonality_lost
 from ..diagnosis.steps import faults_at, step_verdict
 from ..diagnosis.verdict import Verdict
 from ..records import NON_FINITE, OFFSET, REORTHOGONALIZE, STRIDE, Evidence, Outcome, Record, Sign, Step, Stop
-from .guard import Guard, pass_on_if_theirs, quietly
+from ..records.text import inert
+from .guard import Guard
+from .history import kind_of
 from .logbook import logger
 from .observer import Observer
+from .outer_iteration import OuterIteration
 from .ranks import job_rank
 
 nan, inf = math.nan, math.inf
@@ -41,6 +46,7 @@ class Recorder(Guard):
         self._callbacks = [o.on_step for o in observers if o.on_step is not None]
         self._listeners = [listener for o in observers if self._leads for listener in o.listeners]
         self._delivered = 0
+        self.outer: OuterIteration | None = None  # of an inner solve
         self._logged: set[tuple[str, bool]] = set()  # each code, and whether as a note
         self.defers = False  # a solve that is sure to be closed logs each finding once, when its severity is known
         self._append = record.table.frombytes
@@ -235,8 +241,8 @@ class Recorder(Guard):
         self.fault = None
         callbacks, self._callbacks = self._callbacks, []
         undelivered = range(self._delivered + 1, self.count + 1)
-        self.measure(self._judge)
-        self._tell("finished")
+        if not self.guard(self._wait_for_outer_iteration):
+            self.publish()
         self.calling_back = True
         try:
             for number in undelivered if call_back else ():
@@ -253,10 +259,30 @@ class Recorder(Guard):
         for observer in self._observers:
             observer.history.remove(self.record)
 
+    def _wait_for_outer_iteration(self) -> bool:
+        if self.outer is None or not needs_excuse(self.record, found := verdicts(self.record)):
+            return False
+        if not self.outer.answers_for():
+            return False
+        self.notify()
+        self.outer.hold(self, kind_of(self.record, found))
+        return True
+
+    def publish(self, *, excused: bool = False) -> None:
+        """Judge a closed run, log it, and tell the listeners."""
+        self.outer, self.record.findings = None, None
+        self.record.settings.excused = excused or None
+        self.measure(self._judge)
+        self._tell("finished")
+
+    def vouches(self) -> bool:
+        """Whether this solve, now closed, shows that its inner solves did no harm."""
+        return bool(self.attempt(vouches_for_inner_solves, self.record))
+
     def _judge(self) -> None:
         found = self._log_new_verdicts()
         for observer in self._observers:
-            observer.history.retire(self.record, found[0].severity if found else None)
+            observer.history.retire(self.record, found)
 
     def _tell(self, event: str, *arguments: int) -> None:
         for listener in tuple(self._listeners):
@@ -265,7 +291,7 @@ class Recorder(Guard):
             except Exception as error:  # a full disk must not end the solve
                 pass_on_if_theirs(error)
                 self._listeners.remove(listener)
-                logger.warning("krylovcond: stopped writing this run's steps: %s", error)
+                logger.warning("krylovcond: stopped writing this run's steps: %s", inert(error_text(error)))
 
     def _log(self, verdict: Verdict) -> None:
         self._logged.add((verdict.code, verdict.severity == "info"))
@@ -283,6 +309,8 @@ class Recorder(Guard):
                 self._log(verdict)
 
     def _log_new_verdicts(self) -> list[Verdict]:
+        if self.outer is not None:
+            return []  # its outer iteration may yet excuse it
         found, logged = verdicts(self.record), set(self._logged)
         for verdict in found:
             is_note = verdict.severity == "info"

@@ -54,6 +54,7 @@ class Record:
     outcome: Outcome | None = None
     detail: str | None = None  # the solver's status or exception
     unmonitored: str | None = None  # why steps are missing
+    cut_off: bool = False  # it comes from a file that lacks its end
     settings: Settings = field(default_factory=Settings)
     evidence: dict[Sign, Evidence] = field(default_factory=dict)
     table: "array[float]" = field(default_factory=lambda: array("d"))

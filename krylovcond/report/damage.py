@@ -1,17 +1,19 @@
-"""A loaded trace may hold values that no solver could have given. A report leaves out what they spoil."""
+"""A trace may hold values that defeat our arithmetic, above all a loaded one. A report leaves out what they spoil."""
 
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
-import numpy as np
+from ..conditioning.exceptions import pass_on_if_theirs
+from ..conditioning.quiet import quiet
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
 
+@quiet
 def unless_damaged(work: Callable[P, R], *arguments: P.args, **keywords: P.kwargs) -> R | None:
     try:
-        with np.errstate(all="ignore"):
-            return work(*arguments, **keywords)
-    except (ValueError, LookupError, ArithmeticError):  # LinAlgError is a ValueError
+        return work(*arguments, **keywords)
+    except Exception as error:
+        pass_on_if_theirs(error)
         return None

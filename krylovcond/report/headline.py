@@ -5,9 +5,10 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from ..diagnosis.verdict import Judgements
 from ..records import Record
 from .sites import SiteSummary
-from .standing import Judgements, Status, blind_spot, gave_up, leading, status_of
+from .standing import Status, blind_spot, gave_up, leading, status_of
 from .summary import checks_of
 from .words import counted, listed
 
@@ -18,10 +19,14 @@ _UNSEEN = {
     Status.NOT_MEASURED: "No steps measured",
     Status.RESIDUAL_ONLY: "Only the residual was seen",
 }
+_CUT_OFF = (
+    "Steps and runs may be missing: a process was killed, is still running, or could not write the rest of its trace."
+)
 COUNTED = {
     Status.GAVE_UP: "did not converge",
     Status.RAISED: "raised an exception",
     Status.SLOWED: "slowed by a bad_preconditioner",
+    Status.UNFINISHED: "unfinished",
     Status.PARTLY_SEEN: "partly seen",
     Status.NOT_MEASURED: "not measured",
     Status.RESIDUAL_ONLY: "with only the residual seen",
@@ -36,14 +41,20 @@ class Headline(NamedTuple):
     checks: Sequence[str] = ()
 
 
-def headline(record: Record, found: Judgements) -> Headline:
+def headline(record: Record, found: Judgements, *, unfinished: bool = False) -> Headline:
+    """``unfinished`` says that the run comes from a file whose writer did not get to its end."""
     status, spot = status_of(record, found), blind_spot(record)
     codes = listed(list(dict.fromkeys(each.code for each in leading(record, found))), _MOST_CODES)
     unseen = ""
     if spot is not None:
         cause, stop, _ = str(record.unmonitored).partition(". ")  # the rest is the finding's remedy
         unseen = f"{_UNSEEN[spot]}: {cause}{stop.strip()}"
-    if status is Status.RAISED:
+    if (unfinished or record.cut_off) and not status.is_pressing:
+        status, text = (
+            Status.UNFINISHED,
+            f"UNFINISHED: no fault in what was recorded of {counted(record.steps, 'step')}",
+        )
+    elif status is Status.RAISED:
         text = f"RAISED: an exception ended the run{f', after {codes}' * bool(codes)}"
     elif status.is_pressing:
         text = f"{status.value.upper()}: {codes or 'the solver gave up, and no finding says why'}"
@@ -52,10 +63,12 @@ def headline(record: Record, found: Judgements) -> Headline:
     else:
         text = ("No fault seen" if record.steps else "No steps measured") + " so far" * (record.outcome is None)
         text += f" ({counted(len(found), 'note')})" * bool(found)
+    if unfinished or record.cut_off:
+        text, unseen = text + "; unfinished" * status.is_pressing, f"{_CUT_OFF} {unseen}".strip()
     return Headline(status, text, unseen, checks_of(record))
 
 
-def overall_headline(sites: Sequence[SiteSummary]) -> Headline:
+def overall_headline(sites: Sequence[SiteSummary], *, unfinished: bool = False) -> Headline:
     runs = [run for site in sites for run in site.runs]
     total, tally = sum(site.count for site in sites), Counter(run.status for run in runs)
     # Nothing is known of the runs that were let go, so no verdict may cover them.
@@ -69,6 +82,8 @@ def overall_headline(sites: Sequence[SiteSummary]) -> Headline:
         codes = dict.fromkeys(code for run in runs if run.status is status for code in run.leading_codes)
         text = f"{status.value.upper()}: {tally.pop(status)} of {scope}"
         text += f", with {listed(list(codes), _MOST_CODES)}" * bool(codes)
+    elif unfinished or status is Status.UNFINISHED:
+        status, text = Status.UNFINISHED, f"UNFINISHED: no fault in what was recorded of {scope}"
     elif not any(run.record.steps for run in runs):
         text, tally = f"No steps measured in {scope}", Counter()
     elif status is Status.QUIET:
@@ -81,7 +96,10 @@ def overall_headline(sites: Sequence[SiteSummary]) -> Headline:
     checks: Counter[str] = Counter()
     for site in sites:
         checks.update(site.checks)
-    return Headline(status, text, checks=merged(checks))
+    unfinished = unfinished or any(run.record.cut_off for run in runs)
+    if unfinished and status.is_pressing and not tally[Status.UNFINISHED]:
+        text += "; unfinished"
+    return Headline(status, text, _CUT_OFF * unfinished, merged(checks))
 
 
 def merged(phrases: Mapping[str, int], *, counts: bool = True) -> list[str]:

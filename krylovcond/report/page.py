@@ -3,16 +3,18 @@
 from collections.abc import Container, Iterable, Mapping, Sequence
 from html import escape
 
+from ..conditioning.quiet import quiet
 from ..diagnosis import diagnose
 from ..recording.history import Site
 from ..records import Finding, Record
+from ..records.text import inert
 from .headline import Headline, headline, merged, overall_headline
 from .nothing import NO_RUNS, OUT_OF_SIGHT, hooks_to_try
 from .sites import Judged, SiteSummary, by_site, notable_runs, spans_processes
 from .standing import Cause, Status, causes, named_step
 from .summary import STEP_HEADINGS, facts, name_of, process_of, whereabouts, worst_steps
 from .svg import svg_charts
-from .words import counted, inert, listed
+from .words import counted, listed
 
 # Colours are translucent or inherited, so that they suit a light or a dark notebook.
 _STYLE = """
@@ -62,20 +64,24 @@ _PAGE_SITES, _PAGE_RUNS = 1000, 50
 _QUOTING_SITES = 50  # a finding's words can be costly to work out
 
 
+@quiet
 def html_run(record: Record) -> str:
     return _fragment(_run(record))
 
 
-def html_runs(records: Sequence[Record], dropped: Mapping[Site, int], *, whole_page: bool = False) -> str:
+@quiet
+def html_runs(
+    records: Sequence[Record], dropped: Mapping[Site, int], *, whole_page: bool = False, unfinished: bool = False
+) -> str:
     """Only a page has links: in a notebook, their targets would clash with those of other cells."""
     if len(records) == 1 and not dropped:
-        return html_run(records[0])
-    if not (summaries := by_site(records, dropped)):
+        return _fragment(_run(records[0], unfinished=unfinished))
+    if not (summaries := by_site(records, dropped)) and not unfinished:
         return _fragment(_no_runs())
     sites, runs = (_PAGE_SITES, _PAGE_RUNS) if whole_page else (_NOTEBOOK_SITES, _NOTEBOOK_RUNS)
     shown, several = notable_runs(summaries, runs), spans_processes(records)
     linked = {run.number for run in shown if whole_page}
-    parts = [_verdict(overall_headline(summaries))]
+    parts = [_verdict(overall_headline(summaries, unfinished=unfinished))]
     parts += [_site(site, linked, several, place < _QUOTING_SITES) for place, site in enumerate(summaries[:sites])]
     if len(summaries) > sites:
         parts.append(f"<p>And {counted(len(summaries) - sites, 'more call site')}.</p>")
@@ -93,7 +99,7 @@ def html_runs(records: Sequence[Record], dropped: Mapping[Site, int], *, whole_p
     return _fragment("\n".join(parts))
 
 
-def html_page(records: Sequence[Record], dropped: Mapping[Site, int], title: str) -> str:
+def html_page(records: Sequence[Record], dropped: Mapping[Site, int], title: str, *, unfinished: bool = False) -> str:
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -107,7 +113,7 @@ h1{{font-size:1.3em;overflow-wrap:anywhere}}</style>
 </head>
 <body>
 <h1 id="top">krylovcond: {_text(title)}</h1>
-{html_runs(records, dropped, whole_page=True)}
+{html_runs(records, dropped, whole_page=True, unfinished=unfinished)}
 </body>
 </html>
 """
@@ -195,7 +201,7 @@ def _finding(cause: Cause, markers: Mapping[int, str] | None = None, aside: str 
     return block(finding, f'<span class="kc-status">{finding.severity}</span>', aside, rest)
 
 
-def _run(record: Record) -> str:
+def _run(record: Record, *, unfinished: bool = False) -> str:
     findings = diagnose(record)
     ordered = causes(record, findings)
     listing = [each for cause in ordered for each in (cause.finding, *cause.consequences)]
@@ -204,7 +210,7 @@ def _run(record: Record) -> str:
         id(each): f'<span class="kc-number">{n}</span> <span class="kc-aside">at step {named_step(each)}</span>'
         for n, each in marked
     }
-    parts = [_verdict(headline(record, findings)), _paragraphs([facts(record)], "kc-aside")]
+    parts = [_verdict(headline(record, findings, unfinished=unfinished)), _paragraphs([facts(record)], "kc-aside")]
     parts += [f'<p class="kc-aside">{key} <code>{_text(text)}</code></p>' for key, text in whereabouts(record)]
     parts += [_finding(cause, markers) for cause in ordered]
     parts.append(f'<div class="kc-charts">{charts}</div>')

@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 
 from ..conditioning.arrays import Array
+from ..conditioning.quiet import quiet
 from ..diagnosis import diagnose
 from ..records import Finding, Record
+from ..records.text import inert
 from .damage import unless_damaged
 from .ritz import LARGEST_DRAWN, kind_of_value, operator_words, ritz_history, spectrum_of, wanted_history
 from .scale import WIDEST, breaks, outline
 from .signals import Signal, signal_for, signals
 from .standing import named_step
 from .summary import name_of, restart_steps
-from .words import clip, inert
+from .words import clip
 
 try:
     from matplotlib.axes import Axes
@@ -53,6 +55,7 @@ _MOST_RESTARTS = 2000  # their ticks have merged long before
 _PIECES = 5000  # of a long curve, each drawn by its extremes
 
 
+@quiet
 def plot_steps(record: Record, ax: Axes | None, label: str | None) -> Axes:
     """One log axis serves all signals: a condition is at least 1, and the others are about 1 at most."""
     ax = _axes(ax)
@@ -77,6 +80,7 @@ def plot_steps(record: Record, ax: Axes | None, label: str | None) -> Axes:
     return _finish(ax, max(words, ax.get_ylabel(), key=len))
 
 
+@quiet
 def plot_spectrum(record: Record, ax: Axes | None, label: str | None) -> Axes:
     if (spectrum := spectrum_of(record, wanted_history(record))) is None:
         raise _no_ritz_values(record)
@@ -108,6 +112,7 @@ def _no_ritz_values(record: Record) -> ValueError:
     return ValueError(f"this {name} run has no Ritz values: it showed no projected matrix")
 
 
+@quiet
 def plot_orthogonality(record: Record, ax: Axes | None, label: str | None) -> Axes:
     if not record.cosines:
         raise ValueError(
@@ -131,6 +136,7 @@ def plot_orthogonality(record: Record, ax: Axes | None, label: str | None) -> Ax
     return ax
 
 
+@quiet
 def plot_ritz(record: Record, ax: Axes | None, label: str | None) -> Axes:
     if not (history := unless_damaged(ritz_history, record)):
         raise _no_ritz_values(record)
@@ -156,6 +162,7 @@ def plot_ritz(record: Record, ax: Axes | None, label: str | None) -> Axes:
     return ax
 
 
+@quiet
 def save_overlay(records: Sequence[Record], path: str, image_format: str) -> None:
     """Without pyplot, so that no window opens and no display is needed."""
     figure = Figure((_SIZE[0], max(_SIZE[1], 1.2 * len(records))), layout="constrained")

@@ -7,9 +7,10 @@ import sys
 from time import monotonic
 
 from ..records import Record
+from ..records.text import inert
 from .summary import name_of, outcome_of
 from .terminal import is_terminal
-from .words import clip, counted, figure, inert
+from .words import clip, counted, figure
 
 # Seconds. A terminal rewrites one line, where a log gains a line each time.
 _REDRAW, _NEW_LINE = 0.2, 5.0

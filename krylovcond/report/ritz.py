@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 from ..conditioning.arrays import Array
+from ..conditioning.quiet import quiet
 from ..diagnosis.projected import THREE_TERM, projected_matrix, repeated_values, tridiagonal
 from ..diagnosis.spectrum import operator_condition, ritz_values, wanted_values
 from ..records import Record, Sign
@@ -173,6 +174,7 @@ def _spectrum(record: Record, wanted: Wanted | None) -> Spectrum | None:
     return Spectrum(values, sought, kind_of_value(record), index + 1, condition or math.nan, spoilt)
 
 
+@quiet
 def ritz_history(record: Record) -> list[RitzValues]:
     """Empty if the run did not show its projected matrix."""
     three_term = record.method in THREE_TERM
@@ -182,14 +184,13 @@ def ritz_history(record: Record) -> list[RitzValues]:
     hermitian, history = three_term and Sign.ASYMMETRY not in record.evidence, []
     for index in _spread(usable, orders, budget, _MOST_SAMPLES):
         steps = range(starts[index], index + 1)
-        with np.errstate(all="ignore"):
-            values = _tridiagonal_values(record, steps) if three_term else _hessenberg_values(record, steps)
-            if values is None:
-                continue
-            ghostly = np.zeros(len(values), bool)
-            # While the basis is orthogonal, a repeated value is a multiple eigenvalue.
-            if hermitian and (losses[steps.start : index] > _PARALLEL).any():
-                ghostly = np.isin(values, np.concatenate([[], *repeated_values(values, record)]))
+        values = _tridiagonal_values(record, steps) if three_term else _hessenberg_values(record, steps)
+        if values is None:
+            continue
+        ghostly = np.zeros(len(values), bool)
+        # While the basis is orthogonal, a repeated value is a multiple eigenvalue.
+        if hermitian and (losses[steps.start : index] > _PARALLEL).any():
+            ghostly = np.isin(values, np.concatenate([[], *repeated_values(values, record)]))
         history.append(RitzValues(index + 1, values, ghostly))
     return history
 

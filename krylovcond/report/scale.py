@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..conditioning.arrays import Array
+from ..conditioning.quiet import quiet
 from .signals import Signal
 
 # Decades. Anything beyond is drawn at the edge, so that one wild step cannot flatten the rest.
@@ -18,10 +19,10 @@ class Decades(NamedTuple):
     low: int
     high: int
 
+    @quiet
     def height(self, values: Array | float) -> Array:
         """From 0 to 1, NaN where not known."""
-        with np.errstate(all="ignore"):
-            heights: Array = (np.log10(values).clip(self.low, self.high) - self.low) / (self.high - self.low)
+        heights: Array = (np.log10(values).clip(self.low, self.high) - self.low) / (self.high - self.low)
         return heights
 
     def ticks(self) -> range:
@@ -29,9 +30,9 @@ class Decades(NamedTuple):
         return range(self.low + -self.low % stride, self.high + 1, stride)
 
 
+@quiet
 def decades(values: Array) -> Decades:
-    with np.errstate(all="ignore"):
-        exponents = np.log10(values)
+    exponents = np.log10(values)
     span = exponents[np.isfinite(exponents)].clip(-WIDEST, WIDEST)
     low, high = (math.floor(span.min() + 1e-9), math.ceil(span.max() - 1e-9)) if len(span) else (-1, 0)
     # An infinite value needs room above the threshold.

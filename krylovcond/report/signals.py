@@ -81,7 +81,13 @@ def _residual(record: Record, wanted: Wanted | None) -> Signal:
         eps = record.precision.eps
         goal = max(_positive(tolerance(record) ** (2 if record.entry.adjoint else 1) or eps), eps)
         meaning = "The estimated residual of each wanted Ritz value, relative to the value. The largest must fall."
-        return Signal("residual", "residual estimate", values, goal if record.entry.verifiable else nan, meaning)
+        return Signal(
+            "residual",
+            "residual estimate",
+            values,
+            goal if record.entry.verifiable and record.settings.test is None else nan,
+            meaning,
+        )
     if stopping is Stopping.ABSOLUTE_RESIDUAL:
         meaning = "The largest residual norm of a wanted pair. The solver's tolerance is absolute."
         return Signal("residual", "largest residual", record.column("residual"), reference, meaning)

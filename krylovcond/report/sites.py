@@ -10,11 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..diagnosis import diagnose
+from ..diagnosis.answer import badness
 from ..diagnosis.progress import progress
+from ..diagnosis.verdict import Judgements
 from ..recording.history import Site, site_of
 from ..records import Record
 from .damage import unless_damaged
-from .standing import Cause, Judgements, Status, badness, causes, judgements, largest, leading, rank, status_of
+from .standing import Cause, Status, causes, judgements, largest, leading, rank, status_of
 from .summary import checks_of, outcome_of
 from .words import counted, figure, listed
 

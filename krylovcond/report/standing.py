@@ -11,11 +11,9 @@ import numpy as np
 
 from ..conditioning.arrays import Array
 from ..diagnosis import verdicts
-from ..diagnosis.answer import achieved
-from ..diagnosis.verdict import Verdict
-from ..records import SEVERITIES, Finding, Record, Severity, Sign
+from ..diagnosis.verdict import Judgements, Verdict
+from ..records import SEVERITIES, Finding, Record, Severity
 
-Judgements = Sequence[Finding] | Sequence[Verdict]
 Judgement = TypeVar("Judgement", bound=Finding | Verdict)
 
 OF_THE_ANGLE = ("small_angle", "breakdown", "ill_conditioned_basis")
@@ -33,6 +31,7 @@ class Status(Enum):
     RESIDUAL_ONLY = "residual only"
     NOT_MEASURED = "not measured"
     PARTLY_SEEN = "partly seen"
+    UNFINISHED = "unfinished"
     SLOWED = "slowed"
     RAISED = "raised"
     GAVE_UP = "not converged"
@@ -80,8 +79,7 @@ def largest(values: Array) -> float:
 
 
 def gave_up(record: Record) -> bool:
-    """An inner solve was capped on purpose, so its status is no failure."""
-    return record.outcome == "not converged" and not record.settings.inner
+    return record.outcome == "not converged" and not record.settings.excused
 
 
 def blind_spot(record: Record) -> Status | None:
@@ -106,6 +104,8 @@ def status_of(record: Record, found: Judgements) -> Status:
         return Status.RAISED
     if any(each.code == _WASTEFUL for each in found):
         return Status.SLOWED
+    if record.cut_off:
+        return Status.UNFINISHED
     return blind_spot(record) or (Status.QUIET if record.steps else Status.NO_STEPS)
 
 
@@ -137,22 +137,3 @@ def causes(record: Record, findings: Sequence[Finding]) -> list[Cause]:
 def named_step(finding: Finding) -> int:
     """Where its marker goes. A message may describe a later step than the one at which the fault began."""
     return int(match[1]) if (match := _NAMED_STEP.search(finding.message)) else finding.step
-
-
-def badness(record: Record) -> float:
-    """How far off the answer is known to be, for ranking the runs of one call site; -1 if nothing is known."""
-    evidence = record.evidence
-    if record.purpose == "basis":
-        size = largest(record.column("orthogonality_loss"))
-    elif record.purpose == "eigen":
-        sizes = [record.seen(sign) for sign in (Sign.PAIR_RESIDUAL, Sign.VECTOR_COSINE)]
-        if record.outcome == "not converged" and record.settings.block is None:
-            sizes.append(1 + 1 / (1 + abs(record.seen(Sign.CONVERGED_PAIRS))))
-        size = largest(np.array([*sizes, 1.0 if Sign.MISSED in evidence else math.nan]))
-    elif Sign.REDUCIBLE in evidence:  # the rest of a least squares residual is no error
-        size = record.seen(Sign.REDUCIBLE)
-    elif Sign.TRUE_RESIDUAL in evidence or Sign.RELATIVE_RESIDUAL in evidence:
-        size = math.inf if math.isnan(reached := achieved(record)) else reached
-    else:
-        size = record.value(record.steps - 1, "residual") if record.steps else math.nan
-    return -1.0 if math.isnan(size) else size

@@ -5,13 +5,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from ..conditioning.exceptions import error_text
+from ..conditioning.quiet import quiet
 from ..recording.history import Site
 from ..records import Record
+from ..records.text import inert
 from .headline import COUNTED, merged
 from .sites import by_site
 from .standing import Status
 from .text import check_lines, quotation, wrap
-from .words import counted, inert
+from .words import counted
 
 _LISTED_SITES, _LISTED_TESTS, _LISTED_CAUSES = 30, 3, 3
 _NOTHING_SEEN = (
@@ -21,6 +24,7 @@ _NOTHING_SEEN = (
 )
 
 
+@quiet
 def digest(records: Sequence[Record], dropped: Mapping[Site, int]) -> list[dict[str, Any]]:
     """One test's call sites as plain data, which can travel from a worker."""
     return [
@@ -43,7 +47,7 @@ def digest(records: Sequence[Record], dropped: Mapping[Site, int]) -> list[dict[
 
 def unreadable(count: int, error: Exception) -> list[dict[str, Any]]:
     """In place of a `digest` that failed."""
-    remark = f"krylovcond could not report on these runs ({type(error).__name__}: {error}). Please report this."
+    remark = f"krylovcond could not report on these runs ({error_text(error)}). Please report this."
     entry = {"place": None, "name": "unreported", "count": count, "statuses": {Status.PARTLY_SEEN.value: count}}
     return [entry | {"checks": {}, "remarks": [remark], "causes": {}}]
 

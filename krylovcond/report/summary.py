@@ -7,7 +7,7 @@ from ..diagnosis.checked import checked
 from ..records import Record, Sign
 from .damage import unless_damaged
 from .signals import basis_signals
-from .standing import has_residual_only
+from .standing import gave_up, has_residual_only
 from .words import clip, counted, figure
 
 STEP_HEADINGS = ("step", "cycle", "csc theta", "condition", "loss")
@@ -24,7 +24,7 @@ def name_of(record: Record) -> str:
 
 
 def outcome_of(record: Record) -> str:
-    if record.settings.inner and record.outcome in ("finished", "not converged"):
+    if record.settings.inner and record.outcome in ("finished", "not converged") and not gave_up(record):
         return "capped as an inner solve"
     return record.outcome or "no end recorded"
 

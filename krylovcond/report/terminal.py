@@ -4,7 +4,9 @@ import os
 import re
 from typing import TextIO
 
-_STYLES = {"error": "1;31", "info": "36"} | dict.fromkeys(("warning", "not converged", "raised", "slowed"), "1;33")
+_STYLES = {"error": "1;31", "info": "36"} | dict.fromkeys(
+    ("warning", "not converged", "raised", "slowed", "unfinished"), "1;33"
+)
 _SEVERITY = re.compile(rf"^({'|'.join([*_STYLES, *map(str.upper, _STYLES)])})\b", re.MULTILINE)
 
 

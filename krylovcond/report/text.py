@@ -3,9 +3,11 @@
 import textwrap
 from collections.abc import Mapping, Sequence
 
+from ..conditioning.quiet import quiet
 from ..diagnosis import diagnose
 from ..recording.history import Site
 from ..records import Finding, Record
+from ..records.text import inert
 from .chart import text_chart
 from .headline import Headline, headline, merged, overall_headline
 from .nothing import NO_RUNS, OUT_OF_SIGHT, hooks_to_try
@@ -14,7 +16,7 @@ from .signals import signals
 from .sites import Judged, SiteSummary, by_site, spans_processes
 from .standing import Cause, causes, leading
 from .summary import STEP_HEADINGS, facts, process_of, whereabouts, worst_steps
-from .words import clip, counted, inert, listed, number
+from .words import clip, counted, listed, number
 
 WIDTH = 79
 _FINDING_LINES, _LEADING_FINDINGS = 16, 6
@@ -22,9 +24,10 @@ _SITE_LINES, _FULL_SITES, _COMPARED_SITES, _BRIEF_SITES = 24, 12, 40, 6
 _WANTED_ROWS, _WANTED_COLUMNS = 6, 3
 
 
-def report_run(record: Record) -> str:
+@quiet
+def report_run(record: Record, *, unfinished: bool = False) -> str:
     findings, wanted = diagnose(record), wanted_history(record)
-    verdict = headline(record, findings)
+    verdict = headline(record, findings, unfinished=unfinished)
     heading = [*_verdict(verdict), *wrap(facts(record), most=3)]
     heading += [_path_line(f"{key} ", text) for key, text in whereabouts(record)]
     chart = text_chart(signals(record, wanted))
@@ -34,12 +37,13 @@ def report_run(record: Record) -> str:
     return _join([heading, explained, _wanted(record, wanted), _worst_steps(record), chart])
 
 
-def report_runs(records: Sequence[Record], dropped: Mapping[Site, int]) -> str:
+@quiet
+def report_runs(records: Sequence[Record], dropped: Mapping[Site, int], *, unfinished: bool = False) -> str:
     """``dropped`` counts the runs of each call site that the memory bound let go."""
     if len(records) == 1 and not dropped:
-        return report_run(records[0])
+        return report_run(records[0], unfinished=unfinished)
     if not (sites := by_site(records, dropped)):
-        return _no_runs()
+        return _join([_verdict(overall_headline([], unfinished=True))]) if unfinished else _no_runs()
     entries: list[list[str]] = []
     several, rest, room, remedies = spans_processes(records), [], _SITE_LINES, set[str]()
     for place, site in enumerate(sites):
@@ -57,7 +61,7 @@ def report_runs(records: Sequence[Record], dropped: Mapping[Site, int]) -> str:
     if unlisted := rest[_BRIEF_SITES:]:
         runs, faulty = sum(site.count for site in unlisted), sum(site.status.is_fault for site in unlisted)
         brief.append(f"and {counted(len(unlisted), 'more call site')} ({counted(runs, 'run')}), {faulty} with faults")
-    return _join([_verdict(overall_headline(sites)), *entries, brief])
+    return _join([_verdict(overall_headline(sites, unfinished=unfinished)), *entries, brief])
 
 
 def wrap(text: str, indent: int = 0, most: int | None = None, hanging: int = 2) -> list[str]:

@@ -1,12 +1,12 @@
 """Stream no more than a summary needs, for a worker whose steps nobody asked to keep."""
 
 from collections import Counter
-from contextlib import suppress
+from collections.abc import Hashable
 
 from ..diagnosis import verdicts
-from ..recording.history import History, site_of
+from ..diagnosis.answer import badness
+from ..recording.history import History, kind_of, shortened
 from ..records import Record
-from .lines import dropped_line
 from .sinks import SharedFile
 from .writer import TraceStream
 
@@ -17,28 +17,39 @@ _STEPS_FOR_A_RUN = 5  # its other lines take as much room
 
 
 class Digest(TraceStream):
-    """Writes in batches, and past a bound only counts the runs. The file is gone once the summary is out."""
+    """Writes in batches, and past a bound only each site's worst runs. The file is gone once the summary is out."""
 
     def __init__(self, file: SharedFile, history: History) -> None:
         super().__init__(file, history)
         self._spent: Counter[str] = Counter()
+        self._worst: dict[Hashable, float] = {}  # the badness of the worst run of each kind that was written
 
     def stepped(self, record: Record, number: int) -> None:
         if number % _BATCH == 1 and (record in self._open or self._spent["any"] < _STEPS):
-            with suppress(FileNotFoundError):
-                super().stepped(record, number)
+            super().stepped(record, number)
 
     def finished(self, record: Record) -> None:
-        with suppress(FileNotFoundError):
-            if (allowance := self._allowance(record)) is not None:
-                self._spent[allowance] += record.steps + _STEPS_FOR_A_RUN
-                super().finished(record)
-            else:
-                self._sink.append(lambda anew: [dropped_line(site_of(record), 1).encode("ascii")])
+        if (kept := self._to_keep(record)) is not None:
+            super().finished(kept)
+        else:
+            self.count_as_dropped(record)
 
-    def _allowance(self, record: Record) -> str | None:
+    def _say_that_it_fails(self, error: OSError) -> None:
+        if not isinstance(error, FileNotFoundError):
+            super()._say_that_it_fails(error)
+
+    def _to_keep(self, record: Record) -> Record | None:
+        found = verdicts(record)
+        kind, size = kind_of(record, found), badness(record)
+        # Twice as bad, so that a site that worsens little by little cannot fill the file.
+        is_worst = kind is not None and (kind not in self._worst or size > 2 * max(self._worst[kind], 0.0))
+        if is_worst:
+            self._worst[kind] = size
         if record in self._open or self._spent["any"] < _STEPS:
-            return "any"
-        if self._spent["faulty"] < _STEPS and any(verdict.severity != "info" for verdict in verdicts(record)):
-            return "faulty"
-        return None
+            allowance = "any"
+        elif self._spent["faulty"] < _STEPS and any(verdict.severity != "info" for verdict in found):
+            allowance = "faulty"
+        else:
+            return shortened(record) if is_worst else None
+        self._spent[allowance] += record.steps + _STEPS_FOR_A_RUN
+        return record

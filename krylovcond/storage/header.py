@@ -16,6 +16,11 @@ def stream_header(job: str | None, turn: int) -> bytes:
     return header()[:-2] + f',"stream":"{os.urandom(6).hex()}"{shared}}}\n'.encode()
 
 
+def writer_mark(event: str, writer: str) -> bytes:
+    """A header that says that a job or a block has "opened" or "closed" the file. ``writer`` needs no escapes."""
+    return header()[:-2] + f',"{event}":"{writer}"}}\n'.encode()
+
+
 def turn_in(first_line: bytes, job: str) -> int:
     """How many times this MPI job has begun the file anew."""
     turn = first_line.partition(f',"job":"{job}","turn":'.encode())[2].removesuffix(b"}\n")

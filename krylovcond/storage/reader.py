@@ -6,10 +6,11 @@ import re
 import warnings
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
+from ..conditioning.quiet import quiet
 from ..diagnosis import diagnose
 from ..diagnosis.projected import THREE_TERM
 from ..recording.history import History, Site
@@ -42,15 +43,23 @@ _RUN_NUMBER = re.compile(rb'\{"kind":"\w+","run":(\d+)')
 _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError)
 
 
+class Saved(NamedTuple):
+    records: list[Record]
+    dropped: Counter[Site]  # how many runs of each call site the monitor had let go
+    unfinished: bool  # a writer did not get to its end, so whole runs may be missing
+
+
 @dataclass
 class _Contents:
-    runs: dict[int, Record] = field(default_factory=dict)
+    records: dict[Record, int] = field(default_factory=dict)  # in the order of their first lines, with their numbers
+    # The runs of each number that have not ended. In older files, an interrupt may have given two the same.
+    open_runs: dict[int, list[Record]] = field(default_factory=dict)
     dropped: Counter[Site] = field(default_factory=Counter)
+    writers: set[str] = field(default_factory=set)  # those that have opened the file and not closed it
 
 
-def read_traces(path: Path) -> tuple[list[Record], Counter[Site]]:
-    """The runs, and the number at each call site that the monitor had let go before it saved them."""
-    name, contents = ascii(os.fspath(path)), _Contents()
+def read_traces(path: Path) -> Saved:
+    name, contents, torn = ascii(os.fspath(path)), _Contents(), False
     with open(path, "rb") as file:
         _check_header(name, file.readline(LONGEST))
         for number, text in enumerate(file, start=2):
@@ -59,17 +68,17 @@ def read_traces(path: Path) -> tuple[list[Record], Counter[Site]]:
                     _absorb(json.loads(text), contents)
             except _DAMAGE as error:
                 unreadable = isinstance(error, json.JSONDecodeError | UnicodeDecodeError)
-                if unreadable and not any(rest.strip() for rest in file):
+                if torn := unreadable and not any(rest.strip() for rest in file):
                     warnings.warn(f"{name}, line {number}: the last line is cut off and was skipped", stacklevel=3)
                     break
                 cause = f"{error} is missing" if isinstance(error, KeyError) else error
                 raise ValueError(
                     f"{name}, line {number}: damaged trace: {'it is not JSON' if unreadable else cause}"
                 ) from None
-    for run, record in contents.runs.items():
+    for record, run in contents.records.items():
         if record.findings is None:
             _conclude(record, f"{name}, run {run}")
-    return list(contents.runs.values()), contents.dropped
+    return Saved(list(contents.records), contents.dropped, torn or bool(contents.writers))
 
 
 def gather(path: Path, history: History, known: range) -> None:
@@ -84,23 +93,23 @@ def gather(path: Path, history: History, known: range) -> None:
             if run in known:
                 continue
             try:
-                _absorb(json.loads(text), contents)
+                record = _absorb(json.loads(text), contents)
             except _DAMAGE:
                 raise ValueError(f"{name}, line {number}: damaged trace") from None
-            if (record := contents.runs.get(run)) is not None and record.findings is not None:
-                history.add(contents.runs.pop(run))
-                history.retire(record, record.findings[0].severity if record.findings else None)
-    for run, record in contents.runs.items():
+            if record is not None and record.findings is not None:
+                del contents.records[record]
+                history.add(record)
+                history.retire(record, record.findings)
+    for record, run in contents.records.items():
         _conclude(record, f"{name}, run {run}")
         history.add(record)
 
 
 def _conclude(record: Record, place: str) -> None:
     """Diagnose a run that has no end line. Steps may be missing, so its outcome does not belong to what is here."""
-    record.outcome = record.detail = None
+    record.outcome, record.detail, record.cut_off = None, None, True
     try:
-        with np.errstate(all="ignore"):
-            record.findings = diagnose(record)
+        record.findings = diagnose(record)
     except _DAMAGE as error:
         raise ValueError(f"{place}: damaged trace: no solver could have given its values ({error})") from None
 
@@ -142,29 +151,41 @@ def _count(value: Any, name: str) -> int:
     return value
 
 
-def _absorb(line: Any, contents: _Contents) -> None:
+def _absorb(line: Any, contents: _Contents) -> Record | None:
+    """Returns the run that the line added to."""
     if not isinstance(line, dict):
         raise ValueError("the line is not a JSON object")
     if "kind" not in line and (line.get("format"), line.get("version")) == (FORMAT, VERSION):
-        return  # each of a pipe's writers begins with a header
+        if "opened" in line:
+            contents.writers.add(_text(line, "opened"))
+        if "closed" in line:
+            contents.writers.discard(_text(line, "closed"))
+        return None
     kind = _text(line, "kind")
     if kind == "dropped":
         site = _optional_text(line, "origin"), _optional_text(line, "call_site"), _text(line, "name")
         contents.dropped[site] += _count(line["count"], "count")
-        return
+        return None
     if kind != "retract" and kind not in _ABSORBERS:
         raise ValueError(f"unknown kind of line {kind!a:.40}")
     run = _count(line["run"], "run")
-    if run not in contents.runs:
-        if kind != "run":
-            raise ValueError(f"run {run} was never declared")
-        contents.runs[run] = Record(_text(line, "method"))
-    if contents.runs[run].findings is not None:
-        raise ValueError(f"run {run} goes on after its end")
+    holders = contents.open_runs.pop(run, [])
     if kind == "retract":
-        del contents.runs[run]
-    else:
-        _ABSORBERS[kind](line, contents.runs[run])
+        if holders:  # a failed write may have left nothing to take back
+            del contents.records[holders.pop()]
+        return None
+    if kind == "run" and (not holders or holders[-1].call_site != line["call_site"]):
+        holders.append(Record(_text(line, "method")))
+        contents.records[holders[-1]] = run
+    elif not holders:
+        raise ValueError(
+            f"run {run} {'goes on after its end' if run in contents.records.values() else 'was never declared'}"
+        )
+    record = holders[-1]
+    _ABSORBERS[kind](line, record)
+    if remaining := holders if record.findings is None else holders[:-1]:
+        contents.open_runs[run] = remaining
+    return record
 
 
 def _absorb_facts(line: Line, record: Record) -> None:
@@ -220,14 +241,14 @@ def _absorb_amendment(line: Line, record: Record) -> None:
         record.table[(number - 1) * STRIDE + OFFSET[name]] = decode_number(line[name])
 
 
+@quiet
 def _absorb_end(line: Line, record: Record) -> None:
     if not isinstance(line["findings"], list) or not isinstance(line["cosines"], list):
         raise ValueError("findings and cosines must be lists")
     for length, column in enumerate(line["cosines"], start=1):
         if len(cosines := decode_array(column, 1)) != length or np.iscomplexobj(cosines):
             raise ValueError(f"column {length} of cosines must hold {length} real numbers")
-        with np.errstate(over="ignore"):
-            record.cosines.append(cosines.astype(np.float32))
+        record.cosines.append(cosines.astype(np.float32))
     record.findings = sorted(map(_finding, line["findings"]), key=lambda finding: -SEVERITIES.index(finding.severity))
 
 

@@ -1,15 +1,23 @@
 """Save traces, or stream them as they grow."""
 
+import atexit
 import dataclasses
 import math
 import os
 import weakref
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 
-from ..recording.history import History, Site
+from ..conditioning.quiet import quiet
+from ..diagnosis import diagnose
+from ..recording.guard import Guard
+from ..recording.history import History, Site, site_of
 from ..recording.job import job_name
+from ..recording.logbook import logger
+from ..recording.transparent import transparent_block
 from ..records import OFFSET, STRIDE, Record
-from .header import header
+from ..records.text import inert
+from .header import header, writer_mark
 from .lines import AMENDED, amend_line, dropped_line, end_line, facts_of, retract_line, run_line, step_lines
 from .replacing import replace_file
 from .sinks import Pipe, SharedFile, is_pipe
@@ -19,17 +27,23 @@ Path = str | os.PathLike[str]
 _PIECE = 2**16
 
 
+@quiet
 def write_traces(path: Path, records: Iterable[Record], dropped: Mapping[Site, int] | None = None) -> None:
     def lines() -> Iterator[str]:
         yield header().decode()
         for run, record in enumerate(records):
-            yield run_line(run, record)
-            yield from step_lines(run, record, range(record.steps))
-            yield end_line(run, record)
+            yield from _whole_run(run, record)
         for site, count in (dropped or {}).items():
             yield dropped_line(site, count)
 
     replace_file(os.fsdecode(path), _pieces(lines()))
+
+
+def _whole_run(run: int, record: Record) -> Iterator[str]:
+    yield run_line(run, record)
+    yield from step_lines(run, record, range(record.steps))
+    if not record.cut_off:
+        yield end_line(run, record)
 
 
 def _pieces(lines: Iterable[str]) -> Iterator[bytes]:
@@ -53,10 +67,13 @@ class _Written:
 
 
 class TraceStream:
-    """Writes each step as it happens, so that a killed job leaves them all. Other processes may share the file."""
+    """Writes each step as it happens, so that a killed job leaves them all. Other processes may share the file.
+
+    After a failed write it tries again whenever a run ends, and keeps what it owes within a memory bound.
+    """
 
     def __init__(self, target: Path | SharedFile | Pipe, history: History) -> None:
-        self._history, self._failed = history, False
+        self._history, self._failing = history, False
         self._start_numbering()
         self._sink: SharedFile | Pipe
         if isinstance(target, SharedFile | Pipe):
@@ -66,6 +83,7 @@ class TraceStream:
             weakref.finalize(self, self._sink.close).atexit = False
         else:
             self._sink = SharedFile.begin(path, job_name())
+        _streams.add(self)
 
     def _start_numbering(self) -> None:
         """From a random number, so that writers who know nothing of each other do not take the same."""
@@ -73,35 +91,112 @@ class TraceStream:
         self.numbers = range(first, first)
         self._process = os.getpid()
         self._open: dict[Record, _Written] = {}
+        self._owed: History | None = None  # the runs that ended while the file could not be written
+        self._block: str | None = None  # see `marking_its_end`
+        self._announced = False
+        self._begun: dict[int, None] = {}  # the numbers under which the file may hold a part of one of those
 
     def stepped(self, record: Record, number: int) -> None:
-        self._catch_up(record, number, ended=False)
+        if not self._failing and self._is_ours(record):
+            self._write(self._compose(record, number, ended=False))
 
     def finished(self, record: Record) -> None:
-        self._catch_up(record, record.steps, ended=True)
+        if self._is_ours(record) and not self._write(self._compose(record, record.steps, ended=True)):
+            if (written := self._open.pop(record, None)) is not None:
+                self._begun[written.run] = None
+            self._debts().add(record)
+            self._debts().retire(record, diagnose(record))
 
-    def _catch_up(self, record: Record, steps: int, *, ended: bool) -> None:
-        # A run that was under way at a fork stays the parent's.
-        if self._failed or record.process != os.getpid():
-            return
+    def count_as_dropped(self, record: Record) -> None:
+        if not self._write(_pieces([dropped_line(site_of(record), 1)])):
+            self._debts().dropped[site_of(record)] += 1
+
+    @transparent_block
+    def marking_its_end(self) -> Iterator[None]:
+        """Say in the file when the block has ended, so that a job that is killed between two solves shows."""
+        self._block, process = os.urandom(6).hex(), os.getpid()
         try:
-            self._sink.append(lambda anew: self._compose(record, steps, ended, anew))
-        except OSError as error:
-            if error.errno is not None:  # not a signal handler's TimeoutError
-                self._failed = True
-                self._open.clear()
-            raise
+            yield
+        finally:
+            self.flush()
+            block, self._block = self._block, None
+            if self._announced and block is not None and process == os.getpid():
+                self._write([writer_mark("closed", block)])
 
-    def _compose(self, record: Record, steps: int, ended: bool, anew: bool) -> Iterator[bytes]:
-        """Runs under the sink's lock, and counts lines as written only once the sink has taken them."""
-        if self._process != record.process:
+    def flush(self) -> bool:
+        """Write what is owed, and say whether the file now holds all runs that have ended."""
+        return self._owed is None or self._process != os.getpid() or self._write([])
+
+    def close(self) -> None:
+        """The runs of a user's loops have no end of their own."""
+        for record in [record for record in self._open if record.solver is None]:
+            self.finished(record)
+        self.flush()
+
+    def __del__(self) -> None:
+        Guard().guard(self.close)
+
+    def _is_ours(self, record: Record) -> bool:
+        """A run that was under way at a fork stays the parent's."""
+        if self._process != os.getpid():
             self._start_numbering()
+        return record.process == self._process
+
+    def _debts(self) -> History:
+        self._owed = self._owed or History()
+        return self._owed
+
+    def _write(self, pieces: Iterable[bytes]) -> bool:
+        if self._failing and isinstance(self._sink, Pipe):
+            return False  # a torn line in a pipe cannot be taken back
+        try:
+            self._sink.append(lambda anew: chain(self._arrears(anew), pieces))
+        except OSError as error:
+            if error.errno is None:  # a signal handler's TimeoutError
+                raise
+            if not self._failing:
+                self._say_that_it_fails(error)
+            self._failing = True
+            _in_arrears.add(self)
+            return False
+        self._failing = False
+        _in_arrears.discard(self)
+        return True
+
+    def _say_that_it_fails(self, error: OSError) -> None:
+        sequel = "" if isinstance(self._sink, Pipe) else " for now, and will try again as each run ends"
+        logger.warning("krylovcond: stopped writing the trace%s: %s", sequel, inert(str(error)))
+
+    def _arrears(self, anew: bool) -> Iterator[bytes]:
         if anew:
             self._open.clear()
+        if self._block is not None and (anew or not self._announced):
+            self._announced = True
+            yield writer_mark("opened", self._block)
+        if (owed := self._owed) is None:
+            return
+        for record in owed.records():
+            yield from _pieces(map(retract_line, self._begun))
+            run = self._next_number()
+            self._begun = {run: None}
+            yield from _pieces(_whole_run(run, record))
+            self._begun = {}
+            owed.remove(record)
+        for site, count in list(owed.dropped.items()):
+            yield from _pieces([dropped_line(site, count)])
+            del owed.dropped[site]
+        self._owed = None
+
+    def _next_number(self) -> int:
+        """It is spent before it is used, so that an interrupt cannot give it to two runs."""
+        self.numbers = range(self.numbers.start, self.numbers.stop + 1)
+        return self.numbers[-1]
+
+    def _compose(self, record: Record, steps: int, *, ended: bool) -> Iterator[bytes]:
+        """Runs under the sink's lock, and counts lines as written only once the sink has taken them."""
         if record not in self._open:
             yield from _pieces(self._retractions())
-            self._open[record] = _Written(self.numbers.stop)
-            self.numbers = range(self.numbers.start, self.numbers.stop + 1)
+            self._open[record] = _Written(self._next_number())
         written, facts = self._open[record], facts_of(record)
         steps = max(steps, written.steps)
         yield from _pieces(_news(record, written, facts, steps, ended))
@@ -115,6 +210,16 @@ class TraceStream:
         doubtful = [record for record in self._open if record.steps == 1]
         gone = set(doubtful).difference(self._history.records()) if doubtful else ()
         return [retract_line(self._open.pop(record).run) for record in gone]
+
+
+_streams: weakref.WeakSet[TraceStream] = weakref.WeakSet()
+_in_arrears: set[TraceStream] = set()  # these must outlive their monitors
+
+
+@atexit.register
+def _close_all() -> None:
+    for stream in list(_streams):
+        Guard().guard(stream.close)
 
 
 def _news(record: Record, written: _Written, facts: tuple[object, ...], steps: int, ended: bool) -> Iterator[str]:

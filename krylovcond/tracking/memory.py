@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..conditioning.arrays import Array
+from ..conditioning.quiet import quietly
 from .columns import Columns
 from .kernels import Kernels
 from .thinning import Thinning
@@ -100,8 +101,8 @@ class ThinnedSketch(Sketch):
         self._skipped = None if weight else (dual, scale)
         if not weight:
             return math.nan
-        with np.errstate(all="ignore"):  # only here, since with cold caches it is most of a skipped step's cost
-            loss = super().push(vector, dual, scale * weight) / weight
+        # Quiet only from here, since with cold caches that would be most of a skipped step's cost.
+        loss = quietly(super().push, vector, dual, scale * weight) / weight
         self._thinning.saw(loss)
         return loss
 

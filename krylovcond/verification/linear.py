@@ -48,7 +48,7 @@ def shrink_by_normal_equations(
         if not (length := images.norm(image)) > 0:
             break
         # The exact minimizer along the image, so that rounding can never make the residual grow.
-        residual = residual - images.dot(image / length, residual) / length * image
+        residual = residual - images.dot(image / length, residual).real / length * image
         gradient, previous = adjoint(residual), size
         size = vectors.norm(gradient)
         direction = gradient + (size / previous) ** 2 * direction

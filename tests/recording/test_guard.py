@@ -12,7 +12,7 @@ from support import codes
 
 import krylovcond as kc
 from krylovcond.methods import gallery
-from krylovcond.recording.lifecycle import is_nested
+from krylovcond.recording.outer_iteration import under_way
 
 pytestmark = pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs interval timers")
 A, b = gallery.laplacian(30, 30), np.ones(900)
@@ -89,6 +89,7 @@ def test_a_signal_at_any_point_of_a_solve_ends_it_and_leaves_nothing_behind():
         linalg.cg(A, b, maxiter=9)  # long enough to defer its last steps
 
     signal.signal(signal.SIGALRM, Alarm())
+    error_state = np.geterr()
     with kc.watch() as monitor:
         solve()  # the first fills caches
     with kc.watch():
@@ -97,7 +98,7 @@ def test_a_signal_at_any_point_of_a_solve_ends_it_and_leaves_nothing_behind():
     for point in points:
         with kc.watch() as interrupted, pytest.raises(Late):
             interrupt_at(point, solve)
-        assert not is_nested(), point
+        assert (under_way.iterations, np.geterr()) == ({}, error_state), point
         for trace in interrupted.traces:
             assert "not_monitored" not in codes(trace), point
             assert trace.csc_theta.tolist() == monitor.trace.csc_theta[: len(trace)].tolist(), point

@@ -36,7 +36,7 @@ def test_a_run_that_lacks_its_end_has_no_outcome(path):
     path.write_bytes(SOUND)
     kc.load(path)[2].save(path)
     path.write_bytes(b"".join(path.read_bytes().splitlines(keepends=True)[:3]))
-    assert kc.load(path)[0].report().startswith("No fault seen so far")
+    assert kc.load(path)[0].report().startswith("UNFINISHED")
 
 
 def test_harmless_changes_are_accepted(path):

@@ -242,3 +242,11 @@ def test_values_that_only_rounding_parts_from_zero_are_not_missed(name, seed):
     (values, _), trace = solved(name, kernel, 6, verify=True, v0=random_array(0, 400))
     truth = scipy.linalg.eigvalsh(kernel)[-6:]
     assert (np.sort(values.real), problems(trace)) == (pytest.approx(truth, abs=1e-13 * truth[-1]), [])
+
+
+@pytest.mark.parametrize("sigma", [3.0, 3 + 0.4j])
+def test_a_complex_shift_on_a_hermitian_matrix(sigma):
+    spectrum = np.linspace(1, 9, 60) + 0.01
+    (values, _), trace = solved("eigsh", np.diag(spectrum + 0j), 3, sigma=sigma, v0=np.ones(60), verify=True)
+    np.testing.assert_allclose(np.sort(abs(values - 3)), np.sort(abs(spectrum - 3))[:3])
+    assert not problems(trace)

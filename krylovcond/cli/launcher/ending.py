@@ -4,7 +4,8 @@ import os
 import sys
 
 from ...hooks.tapped import tapped_modules
-from ...storage.sinks import Pipe, identity
+from ...storage.header import writer_mark
+from ...storage.sinks import Pipe, SharedFile, identity
 from .plan import Plan
 from .voice import say
 
@@ -29,7 +30,9 @@ it one of these hooks, and print its report():
 
 
 def end_job(plan: Plan, watcher: "Watcher | None", pipe: Pipe | None) -> None:
-    note = ""
+    note, whole = "", watcher is None or watcher.stream is None or watcher.stream.flush()
+    if whole and plan.spool == plan.output:
+        _mark_as_whole(plan, SharedFile(plan.output))
     if plan.roll:
         from .roll import sign_out
 
@@ -45,13 +48,23 @@ def end_job(plan: Plan, watcher: "Watcher | None", pipe: Pipe | None) -> None:
                 _fill_pipe(plan, pipe)
             except OSError as error:
                 say(plan, f"krylovcond: error: {plan.output!a}: {error.strerror}")
+        if whole and pipe is not None:
+            _mark_as_whole(plan, pipe)
         _keep_order()
         say(plan, f"\nkrylovcond summary\n{_summary(plan, watcher)}{note}")
     except Exception as error:
-        say(plan, f"krylovcond: error: no summary ({type(error).__name__}: {error})")
+        say(plan, f"krylovcond: error: no summary ({error!a})")
     finally:
         for path in filter(os.path.exists, scratch):
             os.unlink(path)
+
+
+def _mark_as_whole(plan: Plan, output: SharedFile | Pipe) -> None:
+    try:
+        if plan.writer:
+            output.append(lambda anew: [writer_mark("closed", plan.writer)])
+    except OSError:  # then the file rightly reads as unfinished
+        pass
 
 
 def _failed_under_mpi() -> bool:

@@ -4,6 +4,7 @@ import errno
 import os
 
 from ...recording.job import job_name, job_size, ranks_on_this_machine
+from ...storage.header import writer_mark
 from ...storage.sinks import Pipe, SharedFile, is_pipe
 from .plan import Plan
 
@@ -11,20 +12,26 @@ from .plan import Plan
 def prepare(plan: Plan, output: str | None) -> None:
     job = job_name()
     if output is not None and not is_pipe(output):
-        SharedFile.begin(output, job)
+        _announce(plan, SharedFile.begin(output, job))
         plan.output = plan.spool = os.path.realpath(output)
     elif output is not None:
         if os.path.isdir(output):
             raise OSError(errno.EISDIR, os.strerror(errno.EISDIR), output)
         plan.output = os.path.abspath(output)
         if job is None:  # of ranks, the last to end opens it
-            plan.pipe = str(Pipe.begin(output).descriptor)
+            _announce(plan, pipe := Pipe.begin(output))
+            plan.pipe = str(pipe.descriptor)
     name = f"krylovcond-{os.urandom(8).hex()}" if job is None else f"krylovcond-{job}"
     if job is not None:
         _join_ranks(plan, name)
     if not plan.spool and (spool := _private_file(_temporary_folders(), f"{name}.jsonl")):
         SharedFile.begin(spool, job)
         plan.spool = spool
+
+
+def _announce(plan: Plan, output: SharedFile | Pipe) -> None:
+    plan.writer = os.urandom(6).hex()
+    output.append(lambda anew: [writer_mark("opened", plan.writer)])
 
 
 def _join_ranks(plan: Plan, name: str) -> None:

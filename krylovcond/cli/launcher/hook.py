@@ -70,10 +70,18 @@ class _Hook:
             action(self._watchers.get(None) or self._watchers.setdefault(None, Watcher(self._plan, self._pipe)))
         except Exception as error:
             _pass_on_if_theirs(error)
-            cause = f"{type(error).__name__}: {error}"
+            cause = ascii(error)
             say(self._plan, f"krylovcond: not_monitored: could not watch process {os.getpid()} ({cause})")
 
     def at_exit(self) -> None:
+        interrupted = _ended_by_ctrl_c()
+        try:
+            self._end()
+        finally:
+            if interrupted:
+                _ask_for_death_by_sigint()
+
+    def _end(self) -> None:
         if watcher := self._watchers.get(None):
             self._with_watcher(type(watcher).stop)
         if self._plan.leads:
@@ -82,9 +90,27 @@ class _Hook:
             end_job(self._plan, watcher, self._pipe)
 
 
+def _ended_by_ctrl_c() -> bool:
+    """Whether a KeyboardInterrupt left the program's outermost frame. A debugger or a console may show others."""
+    traceback = getattr(sys, "last_traceback", None)
+    outermost = traceback is not None and traceback.tb_frame.f_back is None and not sys.flags.inspect
+    return outermost and type(getattr(sys, "last_value", None)) is KeyboardInterrupt
+
+
+def _ask_for_death_by_sigint() -> None:
+    """Python kills itself after its clean-up if the last source text that it ran ended in a KeyboardInterrupt.
+
+    Our imports at exit run source text too, for each dataclass and named tuple, and so make it forget.
+    """
+    try:  # noqa: SIM105
+        exec("raise KeyboardInterrupt")
+    except KeyboardInterrupt:
+        pass
+
+
 def _pass_on_if_theirs(error: Exception) -> None:
     try:
-        from ...recording.guard import pass_on_if_theirs
+        from ...conditioning.exceptions import pass_on_if_theirs
     except Exception:  # this Python cannot load the package at all, which is what the first error says
         return
     pass_on_if_theirs(error)

@@ -16,6 +16,7 @@ class Plan:
     output = ""  # -o
     pipe = ""  # the leader's descriptor of an output that is not a regular file
     spool = ""  # where the other processes write: the output if it is a regular file, or else a temporary one
+    writer = ""  # the name under which the output says that this job has opened it, and at the end closed it
     html = ""
     stderr = ""  # the identity of the job's standard error
     roll = ""  # the file in which the ranks of an MPI job sign in and out

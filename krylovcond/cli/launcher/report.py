@@ -8,9 +8,9 @@ from contextlib import closing
 
 from ...recording.history import History, Site
 from ...records import Record
+from ...records.text import inert
 from ...report.terminal import print_report
 from ...report.text import report_runs
-from ...report.words import inert
 from ...storage.reader import gather
 from ...storage.replacing import replace_file
 from ...storage.sinks import Pipe, is_pipe, open_pipe

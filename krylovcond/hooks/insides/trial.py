@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from ...conditioning.exceptions import error_text, pass_on_if_theirs
+from ...conditioning.quiet import quietly
 from ...recording.blocks import unwatched
-from ...recording.guard import pass_on_if_theirs, quietly
 from ...recording.logbook import Logbook
 from ...recording.observer import Observer
 from ...records import Record, Sign
@@ -42,7 +43,7 @@ def objection(key: Hashable, trial: Callable[[Observer], None]) -> str | None:
             _objections[key] = None
         except Exception as error:
             pass_on_if_theirs(error)
-            _objections[key] = f"a trial on a known problem failed ({type(error).__name__}: {error})"
+            _objections[key] = f"a trial on a known problem failed ({error_text(error)})"
         finally:
             _trying.now = False
     return _objections[key]

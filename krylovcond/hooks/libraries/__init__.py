@@ -10,8 +10,10 @@ MODULES: dict[str, str] = {
     "linear_operator.utils.lanczos": f"{__name__}.linear_operator_lanczos",
     "pyamg": f"{__name__}.pyamg_cg",
     "pyamg.krylov": f"{__name__}.pyamg_gmres",
+    "pyamg.multilevel": f"{__name__}.pyamg_cycles",
     "pymor.algorithms.eigs": f"{__name__}.pymor_eigs",
     "pymor.algorithms.gram_schmidt": f"{__name__}.pymor_gram_schmidt",
     "pymor.algorithms.krylov": f"{__name__}.pymor_arnoldi",
+    "tenpy.algorithms.mps_common": f"{__name__}.tenpy_sweeps",
     "tenpy.linalg.krylov_based": f"{__name__}.tenpy_krylov",
 }

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...conditioning.arrays import Array
+from ...recording.callsite import callers
 from ...recording.checks.permit import Permit
 from ...recording.lifecycle import Conclusion
 from ...records import Sign
@@ -16,13 +17,14 @@ from ..insides.copying import PrivateModule
 from ..insides.redirection import Redirection
 from ..insides.routine import Routine, Variables
 from ..insides.trial import expect
+from ..outer_iterations import note_outer_iteration
 from .linear_operator_tap import ClosureTap, tensor
 from .operands import applied
-from .tap import KNOWN, START, Attempt, callers, expect_known, module_of, redirect, unheard
+from .tap import KNOWN, START, Attempt, expect_known, redirect, unheard
 from .torch_batch import BatchFeed, BatchMemory, numbers, widened
 
 _DEFAULT_LIMIT = 1000
-_ANSWER = Variables("rhs rhs_norm rhs_is_zero result")
+_ANSWER = Variables("rhs rhs_norm rhs_is_zero result is_vector")
 
 
 class CgTap(ClosureTap):
@@ -38,8 +40,7 @@ class CgTap(ClosureTap):
 
     def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
         super().install(module, keywords)
-        # That one wants a few Ritz values, and no solution.
-        self.recorder.record.settings.inner = module_of(next(callers())).endswith(".contour_integral_quad")
+        self._named = note_outer_iteration(self.recorder, next(callers(), None))
         self.recorder.record.settings.preconditioned = self.arguments["preconditioner"] is not None
 
     def _begin(self, frame: FrameType, residual: Any, rho: Array) -> None:
@@ -86,9 +87,9 @@ class CgTap(ClosureTap):
         plain = type(given) is torch.Tensor and self.recorder.verify == "auto"
         if self.frame is None or not self.recorder.count or not (plain or permit.thorough):
             return
-        b, scale, void, x = _ANSWER(self.frame)
+        b, scale, void, x, is_vector = _ANSWER(self.frame)
         with permit.checking([given]), torch.no_grad():
-            x = (x if x.dim() >= b.dim() else x.unsqueeze(-1)) / scale
+            x = (x.unsqueeze(-1) if is_vector else x) / scale
             image = applied("matmul_closure", given.matmul if torch.is_tensor(given) else given, x)
             norms = widened(b - image).norm(dim=-2, keepdim=True).masked_fill(void, 0)
             self.recorder.find(Sign.TRUE_RESIDUAL, numbers(norms).mean())
@@ -101,7 +102,7 @@ class CgTap(ClosureTap):
         if residual < record.settings.rtol:
             return "converged", None
         # A tolerance of zero is how a caller asks for a fixed number of steps.
-        capped = (record.settings.inner or not record.settings.rtol) and residual < math.inf
+        capped = (self._named or not record.settings.rtol) and residual < math.inf
         if not capped and not self._going.any():
             self.recorder.find(Sign.SOLVER_BREAKDOWN)
             return "not converged", f"it stops updating where r^T r or p^T A p is below its eps = {self._guard:.2g}"

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import issparse
 
 from ...conditioning.arrays import in_double
-from ...recording.guard import pass_on_if_theirs
+from ...conditioning.exceptions import error_text, pass_on_if_theirs
 from ...verification.operands import Entries, Operand, OperatorFailed
 
 T = TypeVar("T")
@@ -26,7 +26,7 @@ def applied(name: str, function: Callable[[Any], T], vector: Any) -> T:
         return function(vector)
     except Exception as error:
         pass_on_if_theirs(error)
-        raise OperatorFailed(f"{name} raised {type(error).__name__}: {error}") from error
+        raise OperatorFailed(f"{name} raised {error_text(error)}") from error
 
 
 def operand(name: str, given: Any, product: Callable[[Any], Any], dtype: str) -> Operand:

@@ -64,11 +64,7 @@ class CgTap(PyamgTap):
         """cg computes its second residual afresh, and rounding there can pass for a lack of symmetry."""
         assert self.frame is not None
         precision = self.recorder.record.precision
-        if (
-            self.recorder.record.settings.inner
-            or not precision.lost < relative < math.inf
-            or Sign.ASYMMETRY in self.recorder.record.evidence
-        ):
+        if not precision.lost < relative < math.inf or Sign.ASYMMETRY in self.recorder.record.evidence:
             return
         given = [operand for name in ("A", "M") if (operand := self.arguments[name]) is not None]
         explicit = [operand for operand in given if is_plain(operand)]

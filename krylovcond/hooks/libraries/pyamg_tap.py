@@ -9,20 +9,21 @@ import numpy as np
 
 from ...conditioning.arrays import Array, in_double
 from ...conditioning.precision import working_dtype
+from ...recording.callsite import callers, is_applying, module_of
 from ...recording.checks.linear import check_linear
 from ...recording.checks.permit import Permit
-from ...recording.lifecycle import Conclusion, is_nested
+from ...recording.lifecycle import Conclusion
 from ...verification.operands import Operand
 from ...verification.vectors import Vectors
 from ..insides.copying import PrivateModule
 from ..insides.routine import Routine
+from ..outer_iterations import note_outer_iteration
 from .operands import is_plain, operand
-from .tap import KNOWN, LibraryTap, callers, module_of
+from .tap import KNOWN, LibraryTap
 
 SCALES = np.linspace(1.0, 2.0, len(KNOWN))  # the trials' preconditioner
 
 
-_SMOOTHERS = ("pyamg.relaxation.smoothing", "pyamg.aggregation.adaptive")
 _FRONT_ENDS = {"pyamg.multilevel": 100, "pyamg.blackbox": 400}  # they pass on the user's maxiter, or these
 
 
@@ -52,17 +53,18 @@ class PyamgTap(LibraryTap):
         settings, limit = self.recorder.record.settings, self.arguments["maxiter"]
         outside = (frame for frame in callers() if not module_of(frame).startswith("pyamg.krylov._"))
         caller = next(outside)
-        # Smoothers and coarse solves are cut short on purpose: the outer iteration answers for the result.
-        inner = module_of(caller) in _SMOOTHERS or caller.f_code.co_qualname.startswith("coarse_grid_solver.")
+        named = note_outer_iteration(self.recorder, caller)
         default = None
         while module_of(caller) in _FRONT_ENDS:
             default, caller = _FRONT_ENDS[module_of(caller)], next(outside)
         settings.capped = limit is not None and bool(limit != default)
-        settings.inner = inner or (settings.capped and is_nested())
-        settings.library_call = "-packages" in caller.f_code.co_filename
+        self.may_stop_early = named or bool(settings.inner and settings.capped)
         settings.preconditioned = self.arguments["M"] is not None
         settings.start_given = self.arguments["x0"] is not None
         settings.opaque = bool(self._opaque())
+
+    def is_preconditioning(self) -> bool:
+        return self.arguments["M"] is not None and is_applying([self.arguments["M"]])
 
     def _opaque(self) -> list[Any]:
         return [given for name in "AM" if (given := self.arguments[name]) is not None and not is_plain(given)]
@@ -84,8 +86,10 @@ class PyamgTap(LibraryTap):
         """Of any later vector. Not under the guard."""
 
     def outcome(self, result: Any) -> Conclusion:
-        info, inner = int(result[1]), self.recorder.record.settings.inner
-        return "converged" if self.met(info) else "finished" if inner else "not converged", f"info = {info}"
+        info = int(result[1])
+        return "converged" if self.met(
+            info
+        ) else "finished" if self.may_stop_early else "not converged", f"info = {info}"
 
     def met(self, info: int) -> bool:
         """Whether the residual passed the solver's own test."""
@@ -93,7 +97,7 @@ class PyamgTap(LibraryTap):
 
     def check(self, result: Any) -> None:
         record, permit = self.recorder.record, Permit(self.recorder)
-        if self.frame is None or record.settings.inner:
+        if self.frame is None or self.may_stop_early:
             return
         variables = self.frame.f_locals
         A, M = (operand(name, self.arguments[name], variables[name].matvec, record.dtype) for name in "AM")

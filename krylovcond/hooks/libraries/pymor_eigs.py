@@ -35,13 +35,8 @@ class EigsTap(ArnoldiTap):
         for routine in (_EIGS, _EXTEND):
             routine.check(module)
         super().install(module, keywords)
-        given = {name: self.arguments[name] for name in ("k", "which", "maxiter", "tol", "sigma")}
-        plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in given.items()}
-        if isinstance(plain["sigma"], complex):
-            plain["sigma"] = str(plain["sigma"])
-        self.recorder.record.settings.take({n: v for n, v in plain.items() if isinstance(v, int | float | str)})
-
-        self.recorder.record.settings.capped = bool(given["maxiter"] != _DEFAULT_LIMIT)
+        self.recorder.record.settings.take_arguments(self.arguments, ("k", "which", "maxiter", "tol", "sigma"))
+        self.recorder.record.settings.capped = self.recorder.record.settings.maxiter not in (None, _DEFAULT_LIMIT)
         self.recorder.record.settings.start_given = self.arguments["b"] is not None
 
     def read(self, frame: FrameType) -> None:
@@ -83,6 +78,7 @@ class EigsTap(ArnoldiTap):
         A, E, sigma, which = operands["A"], operands.get("E"), arguments["sigma"], arguments["which"]
         searchable = E is None and sigma is None and not which.endswith("I")
         problem = Eigenproblem(Vectors(record.size, True), A, E, False, which, A if searchable else None)
+        problem.hermitian_mass = False  # it solves with E, and takes no inner product from it
         if sigma is not None:
             problem.forward, problem.back = lambda x: 1 / (x - sigma), lambda x: sigma + 1 / x
         with permit.checking():

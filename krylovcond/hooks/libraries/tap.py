@@ -6,13 +6,12 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from types import FrameType, FunctionType
+from types import FunctionType
 from typing import Any, ClassVar
 
 import numpy as np
 
-from ...recording.callsite import is_ours
-from ...recording.guard import pass_on_if_theirs
+from ...conditioning.exceptions import pass_on_if_theirs
 from ...recording.lifecycle import Tap, begin, run
 from ...recording.logbook import logger
 from ...recording.observer import Observer
@@ -75,19 +74,6 @@ class LibraryTap(Tap):
     def trial(cls, attempt: Attempt) -> None:
         """Raise unless the tap reads a known problem rightly."""
         raise NotImplementedError
-
-
-def callers() -> Iterator[FrameType]:
-    """The running frames that are not ours, from the innermost out."""
-    frame: FrameType | None = sys._getframe(1)
-    while frame is not None:
-        if not is_ours(frame):
-            yield frame
-        frame = frame.f_back
-
-
-def module_of(frame: FrameType) -> str:
-    return str(frame.f_globals.get("__name__"))
 
 
 def redirect(module: str, taps: dict[str, type[LibraryTap]]) -> list[Redirection]:

@@ -10,8 +10,8 @@ import numpy as np
 
 from ...conditioning.arrays import Array, in_double
 from ...conditioning.precision import working_dtype
-from ...diagnosis.answer import falls_short, tolerance
-from ...diagnosis.steps import find_shift
+from ...diagnosis.answer import tolerance
+from ...recording.callsite import callers
 from ...recording.checks.permit import Permit
 from ...recording.feeds import OnePassFeed, ThreeTermFeed
 from ...recording.lifecycle import Conclusion
@@ -19,13 +19,12 @@ from ...records import Sign
 from ..insides.copying import PrivateModule
 from ..insides.redirection import Redirection
 from ..insides.trial import expect
+from ..outer_iterations import note_outer_iteration
 from .operands import applied
-from .tap import KNOWN, START, Attempt, LibraryTap, callers, expect_known, module_of, redirect, unheard
+from .tap import KNOWN, START, Attempt, LibraryTap, expect_known, redirect, unheard
 from .tenpy_sector import Sector
 
 _MODULE = "tenpy.linalg.krylov_based"
-# These solve again and again from the last result, so no one solve needs to converge.
-_SWEEPERS = ("tenpy.algorithms.dmrg", "tenpy.algorithms.vumps", "tenpy.networks.", "tenpy.simulations.")
 _DEFAULT_LIMIT = 20
 _WHICH = {"m>": "LM", "m<": "SM", ">": "LR", "<": "SR"}  # TeNPy's other spellings
 
@@ -58,7 +57,8 @@ class GroundStateTap(LibraryTap):
 
     def _note_call(self, engine: Any) -> None:
         settings = self.recorder.record.settings
-        self._swept = not self.evolves and module_of(next(callers())).startswith(_SWEEPERS)
+        # Sweeps solve again and again from the last result, so no one solve needs to converge.
+        self._swept = not self.evolves and note_outer_iteration(self.recorder, next(callers(), None))
         settings.maxiter, settings.capped = int(engine.N_max), bool(engine.N_max < _DEFAULT_LIMIT)
         if self.evolves:
             settings.rtol, settings.reference = float(engine.P_tol), 1.0
@@ -66,6 +66,7 @@ class GroundStateTap(LibraryTap):
             settings.tol = math.sqrt(engine.P_tol)  # it bounds the square of the residual over the gap
             settings.k, which = int(getattr(engine, "num_ev", 1)), getattr(engine, "which", "SA")
             settings.which = _WHICH.get(which, which)
+            settings.lowest_only = self.recorder.record.method == "lanczos"
 
     def release(self) -> None:
         if "_hook" in vars(self):
@@ -129,10 +130,6 @@ class GroundStateTap(LibraryTap):
         if permit.thorough and record.outcome == "converged":
             with permit.checking([self._engine.H]):
                 self._check_pairs(np.atleast_1d(result[0]), [result[1]] if record.method == "lanczos" else result[1])
-        # Copies of other Ritz values do no harm to the one that has converged, which is all that the caller gets.
-        settled = record.method == "lanczos" and record.outcome == "converged" and not falls_short(record)
-        excused = self._swept or (settled and find_shift(record) is None)
-        record.settings.inner = excused and Sign.ASYMMETRY not in record.evidence
 
     def _check_pairs(self, values: Array, states: list[Any]) -> None:
         engine, flat, residuals = self._engine, self._sector.flat, []

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from ...conditioning.device import DeviceArray
+from ...conditioning.exceptions import error_text, pass_on_if_theirs
 from ...conditioning.foreign import Form, coarsest, flattened, is_tree, library_of, member_of, read, shapes
 from ...conditioning.precision import precision_of, working_dtype
+from ...conditioning.quiet import quietly
 from ...conditioning.space import Space
-from ...recording.guard import pass_on_if_theirs, quietly
 from .batches import Member
 from .layouts import Layout, candidates, fallback, shown_by
 from .product_chain import ProductChain
@@ -44,7 +45,7 @@ class ProductReader:
             chain.product(product, dtype, space)
 
     def failed(self, error: Exception) -> None:
-        self.chain.unreadable(f"Reading one raised {type(error).__name__}: {error}")
+        self.chain.unreadable(f"Reading one raised {error_text(error)}")
 
     def _of(self, member: Member) -> "ProductReader":
         if member and member not in self._members:

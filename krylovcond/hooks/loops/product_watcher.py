@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from ...conditioning.exceptions import pass_on_if_theirs
 from ...conditioning.foreign import is_array
-from ...recording.guard import pass_on_if_theirs, quietly
+from ...conditioning.quiet import quietly
 from .product_reader import ProductReader
 from .runs import Runs
 from .transforms import snapshot, uncompiled

@@ -2,7 +2,6 @@
 
 import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ from ...conditioning.space import Space
 from ...recording.lifecycle import ending
 from ...recording.observer import Observer
 from ...recording.recorder import Recorder
+from ...recording.transparent import transparent_block
 from ...records import Outcome, Record
 from .batches import Member
 from .collective import Collective
@@ -80,7 +80,7 @@ class Runs:
     def restart(self) -> None:
         self.restarts += 1
 
-    @contextmanager
+    @transparent_block
     def declare(self, declaration: Declaration) -> Iterator[None]:
         self.transforms.in_turn(partial(self._enter, declaration))
         try:

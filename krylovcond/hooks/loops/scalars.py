@@ -8,7 +8,7 @@ import numpy as np
 from ...conditioning.arrays import Array, as_numbers
 from ...conditioning.foreign import coarsest, is_array, mapped, on_host
 from ...conditioning.precision import working_dtype
-from ...recording.guard import quietly
+from ...conditioning.quiet import quietly
 from ...recording.recorder import Recorder
 from ...records import REORTHOGONALIZE, Step
 from ...tracking.recurrence import OmegaRecurrence
@@ -100,8 +100,7 @@ class ArnoldiColumns:
             recorder = self._recorder = self._runs.open(self._runs, "arnoldi", None, dtype, member=self._member)
         elif len(entries) - 1 < recorder.width or len(entries) == 2:
             recorder.restart()
-        with np.errstate(all="ignore"):
-            recorder.arnoldi(entries.astype(complex if entries.dtype.kind == "c" else float))
+        quietly(lambda: recorder.arnoldi(entries.astype(complex if entries.dtype.kind == "c" else float)))
         self._runs.ranks.notify(recorder)
         return Step(recorder.record, recorder.count)
 

@@ -1,12 +1,13 @@
 """The two kinds of block: one that watches a given solver, and one that watches them all."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from typing import Any, TypeVar
 
-from ...recording.guard import pass_on_if_theirs
+from ...conditioning.exceptions import pass_on_if_theirs
 from ...recording.observer import Observer
 from ...recording.ranks import Ranks
+from ...recording.transparent import transparent_block
 from .library import alive, petsc
 from .overseer import NEEDS_MPI4PY, Block, Overseer, catalogue_name, communicator_of, leave_note
 from .solve import UNLIKE_OPTIONS, agree_on_options
@@ -17,7 +18,7 @@ _UNANNOUNCED = "PETSc announced no solve. It was built without logging, or the s
 _overseer = Overseer()
 
 
-@contextmanager
+@transparent_block
 def watching_all(observer: Observer) -> Iterator[None]:
     """Watch every KSP and EPS, in any thread. PETSc must have been initialized, and may be finalized in the block.
 
@@ -29,7 +30,7 @@ def watching_all(observer: Observer) -> Iterator[None]:
         yield
 
 
-@contextmanager
+@transparent_block
 def attachment(solver: Any, observer: Observer, monitor: M) -> Iterator[M]:
     rank, block, progress = solver.getComm().getRank(), Block(observer, solver), _progress(solver)
     observer.saves = observer.saves and rank == 0

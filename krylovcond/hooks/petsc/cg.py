@@ -86,6 +86,7 @@ class CgTap(KspTap):
         self.history.start()
         r, conjugates = self._partners.get(z, (0, False))
         if not conjugates:
+            self.settings.complex_symmetric = bool(r) or None
             self.without_basis(
                 "With -ksp_cg_type symmetric, cg has no inner product and so no angles."
                 if r

@@ -331,7 +331,9 @@ class EpsTap(PetscTap):
             self.recorder.find(Sign.CONVERGED_PAIRS, eps.getConverged())
             if eps.getConvergedReason() != eps.ConvergedReason.DIVERGED_ITS:
                 self.recorder.find(Sign.SOLVER_BREAKDOWN)
-        if self.recorder.verify and record.outcome != "finished" and not self.settings.inner:
+        if self.settings.test == "matrix norm":  # SLEPc has just taken this norm, so the matrix has it
+            self.settings.reference = float(eps.getOperators()[0].norm(petsc().NormType.NORM_INFINITY))
+        if self.recorder.verify and record.outcome != "finished" and not self.preconditions:
             self._work = [*self._work, like := eps.getOperators()[0].createVecRight()]
             Pairs(Bench(self.recorder, self.ranks, like), eps).check()
 

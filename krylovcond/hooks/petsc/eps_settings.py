@@ -17,16 +17,20 @@ def describe(eps: Any, recorder: Recorder, limit_given: int) -> None:
     record, settings = recorder.record, recorder.record.settings
     kind, st = eps.getType(), eps.getST()
     record.solver, record.method = f"eps.{kind}", _METHODS.get(eps.getDS().getType(), "none")
-    matrices = [matrix for matrix in eps.getOperators() if matrix is not None and matrix.handle]
-    recorder.describe(size := matrices[0].getSize()[0], record.dtype)
+    # An ST that works in place has assembled matrices, and SLEPc does not hand them out while they are changed.
+    given = () if st.getMatMode() == st.MatMode.INPLACE else eps.getOperators()
+    matrices = [matrix for matrix in given if matrix is not None and matrix.handle]
+    recorder.describe(size := matrices[0].getSize()[0] if matrices else eps.getBV().getSizes()[0][1], record.dtype)
     wanted, settings.ncv, _ = eps.getDimensions()
     settings.which = which_of_operator(eps)
     settings.k = wanted if settings.which else None  # the rules would take the largest values for the wanted ones
+    settings.test = {eps.Conv.ABS: "absolute", eps.Conv.NORM: "matrix norm"}.get(eps.getConvergenceTest())
+    settings.reference = 1.0 if settings.test == "absolute" else None  # the residual may be tol times this
     settings.tol, settings.maxiter = eps.getTolerances()
     # A solve writes its default over the mark that stands for it.
     defaults = {max(100, count) for count in (2 * size // max(1, settings.ncv), size, 2 * size)}
     settings.capped = limit_given > 0 and limit_given not in defaults
-    settings.generalized, settings.opaque = len(matrices) > 1, not all(map(is_assembled, matrices))
+    settings.generalized, settings.opaque = bool(eps.isGeneralized()), not all(map(is_assembled, matrices))
     settings.st, settings.solver = st.getType(), _direct_solver(eps)
     shift = complex(st.getShift())
     if inverts := st.getType() in ("sinvert", "cayley"):

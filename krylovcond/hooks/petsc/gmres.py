@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from ...conditioning.arrays import Array, spectral_norm
-from ...recording.guard import quietly
+from ...conditioning.quiet import quietly
 from ...tracking.thinning import Thinning
 from .events import Listeners
 from .gauge import thins

@@ -4,18 +4,19 @@ import math
 from collections.abc import Callable
 from functools import cache, partial
 
+from ...diagnosis.answer import at_stake
 from ...recording.lifecycle import Conclusion
 from ...records import NON_FINITE, Sign
 from ...tracking.kernels import Kernels
 from .events import Listeners
 from .history import History
-from .library import Handle, Rows, ask, name_of, petsc
-from .operands import Bench, is_assembled
-from .solution import check_inputs, check_solution
+from .library import Handle, Rows, ask, name_of, petsc, reference_of_test
+from .operands import DIRECT, Bench, is_assembled
+from .solution import check_inputs, check_solution, rescale_tolerance
 from .tap import PetscTap
 
 nan = math.nan
-_DEFAULT_LIMIT = 10000
+_DEFAULT_LIMIT, _DEFAULT_RTOL = 10000, 1e-5
 _LEAST_SQUARES = ("lsqr", "cgls")  # their residual need not become small
 
 
@@ -35,6 +36,10 @@ class KspTap(PetscTap):
         settings.pc, settings.norm = ksp.getPC().getType() or "none", self.norm
         settings.capped, settings.preconditioned = settings.maxiter != _DEFAULT_LIMIT, settings.pc != "none"
         settings.opaque, settings.start_given = not is_assembled(matrix), not self._from_zero
+        settings.test, self._start_vector = None if self._from_zero else reference_of_test(ksp), None
+        if settings.test is not None:
+            with self.rows(ksp.getSolution().handle) as start:
+                self._start_vector = start.copy()
         self._hides_norm = ksp.getType() == "ibcgs"
         self.history = History(ksp)
         return self.listeners()
@@ -86,13 +91,16 @@ class KspTap(PetscTap):
             self.ranks.guard(self.recorder.note, Sign.INDEFINITE_INNER, -1.0, self.recorder.count)
         if reason < 0 and reason != reasons.DIVERGED_MAX_IT:
             self.recorder.find(Sign.SOLVER_BREAKDOWN)
-        elif reason < 0 and self.settings.inner:
+        elif reason < 0 and self.preconditions:
             record.outcome = "finished"
         met = reason in (reasons.CONVERGED_RTOL, reasons.CONVERGED_ATOL)
         # minres calls it success when x blows up. Only inside another solver does that mean a trust region.
         blew_up = ksp.getType() == "minres" and record.detail == "CONVERGED_STEP_LENGTH" and not ksp.getTabLevel()
-        tested = reason < 0 or met or blew_up
-        if not tested or ask(petsc(), "KSPGetDiagonalScale", ksp.handle):
+        once = ksp.getType() == "preonly" and reason > 0
+        if not (reason < 0 or met or blew_up or once) or ask(petsc(), "KSPGetDiagonalScale", ksp.handle):
+            return
+        if once:
+            self._check_one_application()
             return
         if ksp.getType() in _LEAST_SQUARES:
             self.settings.reference = (
@@ -104,13 +112,29 @@ class KspTap(PetscTap):
         true_norm = self.norm == "unpreconditioned" or (self.settings.pc == "none" and self.norm in plain_norms)
         if not spoilt:
             self._settle_tolerance(true_norm=true_norm, met=met, absolute=reason == reasons.CONVERGED_ATOL)
-        if not self.recorder.verify or self.settings.inner or self.ranks.over:
+        if not self.recorder.verify or self.preconditions or self.ranks.over:
             return
         bench = Bench(self.recorder, self.ranks, ksp.getSolution())
         if spoilt:
             check_inputs(bench, ksp)
         else:
-            check_solution(bench, ksp, transposed=self.transposed, true_norm=true_norm)
+            check_solution(bench, ksp, transposed=self.transposed, true_norm=true_norm, start=self._start_vector)
+
+    def _check_one_application(self) -> None:
+        """preonly tests nothing. With a factorization of the matrix itself, its caller expects the solution."""
+        ksp, record = self.solver, self.recorder.record
+        if not self.recorder.verify or self.preconditions or self.ranks.over:
+            return
+        matrix, factored = ksp.getOperators()
+        stale = ask(petsc(), "KSPGetReusePreconditioner", ksp.handle)
+        if self.settings.pc in DIRECT and matrix.handle == factored.handle and not stale:
+            record.outcome, self.settings.test = "converged", "none"
+            self.settings.rtol = max(_DEFAULT_RTOL, record.precision.lost)
+        else:
+            self.settings.rtol = None
+        bench = Bench(self.recorder, self.ranks, ksp.getSolution())
+        check_solution(bench, ksp, transposed=self.transposed, true_norm=True)
+        record.outcome = record.outcome if at_stake(record) else "finished"
 
     def _settle_tolerance(self, *, true_norm: bool, met: bool, absolute: bool) -> None:
         """Find what the residuals are relative to. An atol, or the user's own test, may have ended the solve early."""
@@ -127,6 +151,8 @@ class KspTap(PetscTap):
             settings.rtol = None if met and (absolute or self._from_zero) else settings.rtol
             return
         settings.reference, relative = reference, self.residual_norm() / reference
+        if settings.test is not None and self.history.first_norm >= 0:
+            rescale_tolerance(self.recorder, self.history.first_norm / reference)
         if met:
             settings.rtol = max(settings.rtol or 0.0, relative)
         if true_norm and (met or relative > (settings.rtol or 0.0)):  # a failure is cleared only by a product

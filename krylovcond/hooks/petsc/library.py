@@ -53,6 +53,18 @@ def solvers_norm(vector: Handle) -> float:
     return float(norm.value)
 
 
+def reference_of_test(ksp: Any) -> str | None:
+    """Which of its two variants the default stopping test is, if it does not compare the residual with b."""
+    test, context = ctypes.c_void_p(), ctypes.c_void_p()
+    call(petsc(), "KSPGetConvergenceTest", ctypes.c_void_p(ksp.handle), ctypes.byref(test), ctypes.byref(context), None)
+    if test.value != ctypes.cast(library(petsc()).KSPConvergedDefault, ctypes.c_void_p).value or not context.value:
+        return None
+    # PETSc has setters for these two flags, but no getters. They lead the context.
+    flag = ctypes.c_bool if petsc().Sys.getVersion() >= (3, 24) else ctypes.c_int
+    initial, least = (flag * 2).from_address(context.value)
+    return "initial residual" if initial else "least initial residual" if least else None
+
+
 def alive() -> bool:
     """Whether PETSc may still be called. The program may have finalized it, or MPI beneath it."""
     over = ctypes.c_int(petsc().Sys.isFinalized())

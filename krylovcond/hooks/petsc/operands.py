@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ...conditioning.arrays import Array, in_double
+from ...conditioning.exceptions import pass_on_if_theirs
 from ...recording.checks.permit import Permit
-from ...recording.guard import pass_on_if_theirs
 from ...recording.ranks import Ranks
 from ...recording.recorder import Recorder
 from ...records import Sign
@@ -23,6 +23,7 @@ from .lockstep import Lockstep
 Product = Callable[[Any, Any], object]  # from one Vec into another
 
 _ASSEMBLED = ("aij", "dense", "sell", "diagonal")
+DIRECT = ("lu", "cholesky", "redundant")  # the types of PC that solve exactly
 _WHOLE = ("seqaij", "seqdense")  # on many ranks, PETSc would gather the norms of the columns
 _SAFE_NORMS = (1e-15, 1e15)  # their squares fit in any precision
 _ENTRIES_IN_A_ROW = 10  # asking PETSc for the true count would cost a reduction

@@ -3,25 +3,29 @@
 import sys
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ...conditioning.exceptions import error_text
 from ...conditioning.precision import working_dtype
 from ...recording.lifecycle import begin
 from ...recording.observer import Observer
+from ...recording.outer_iteration import OuterIteration, enclosing, under_way
 from ...recording.ranks import Ranks
 from ...recording.recorder import Recorder
+from ...recording.transparent import transparent_block
 from .cg import CgTap
 from .eps import EpsTap
-from .events import Event, Listener, Subscription
+from .events import Subscription
 from .gmres import GmresTap
 from .ksp import KspTap
 from .library import Handle, alive, borrowed, petsc
-from .nesting import Place, place_of_solve
+from .nesting import Place, iterations_under_way, place_of_solve
+from .nonlinear import NonlinearIterations
 from .postponed import Postponed, event_frame
 from .signals import deferring_signals
 from .solve import Solve
@@ -50,6 +54,18 @@ class _Running:
     solves: list[Solve] = field(default_factory=list)
     thread: int = field(default_factory=threading.get_ident)
     inner_solves: int = 0
+    outer: OuterIteration | None = None
+
+    def __post_init__(self) -> None:
+        self.iteration = OuterIteration(None, self._is_under_way, _is_preconditioning)
+        self.siblings = under_way.iterations  # of this thread, since another may end the block
+
+    def _is_under_way(self) -> bool:
+        return (place := place_of_solve()) is not None and place.depth >= self.depth
+
+
+def _is_preconditioning() -> bool:
+    return (place := place_of_solve()) is not None and place.preconditions
 
 
 class Overseer:
@@ -59,8 +75,9 @@ class Overseer:
         self._halted: list[_Running] = []  # over, and waiting for their exception to be raised
         self._raising: Postponed | None = None
         self._listening = ExitStack()
+        self._nonlinear = NonlinearIterations()
 
-    @contextmanager
+    @transparent_block
     def watching(self, block: Block) -> Iterator[None]:
         if not self._blocks:
             self._listen()
@@ -70,7 +87,7 @@ class Overseer:
             yield
 
     def _listen(self) -> None:
-        listeners: dict[Event, Listener] = {}
+        listeners = dict(self._nonlinear.listeners())
         for event in _SOLVES:
             listeners["begin", event], listeners["end", event] = partial(self._begins, event), self._ends
         with ExitStack() as stack:
@@ -82,6 +99,7 @@ class Overseer:
         self._blocks.remove(block)
         try:
             self._abandon([running for running in self._running if block in running.blocks], error)
+            self._nonlinear.end_deeper_than(iterations_under_way() if self._blocks else -1)
         finally:
             if not self._blocks:
                 self._listening.close()
@@ -108,6 +126,7 @@ class Overseer:
             return
         place = self._place(handle)
         self._abandon([running for running in self._own() if running.depth >= place.depth], None)
+        self._nonlinear.end_deeper_than(place.iterations)
         if self._halted:
             return  # after a halt, the solves that precede the exception may be cut short too, and are no runs
         outer = next(reversed(self._own()), None)
@@ -123,7 +142,9 @@ class Overseer:
             leave_note([block.observer for block in general], "eps", 0, _NEEDS_SLEPC4PY)
             return
         running = _Running(handle, borrowed(kind, handle), place.depth, [*general, *attached])
+        running.outer = self._nonlinear.at_depth(place.iterations) if place.is_step else enclosing()
         self._running.append(running)
+        running.siblings[running.iteration] = None
         for observers in _audiences(general, attached):
             # Not every version announces a transposed solve as such.
             self._start(running, observers, place._replace(transposed=place.transposed or event == "KSPSolveTranspos"))
@@ -147,7 +168,10 @@ class Overseer:
         if (objection := objection_to(kind.TRIED_ON, _watching_alone)) is not None:
             ranks.give_up(f"This PETSc or SLEPc does not work as the monitor expects: {objection}.")
         tap = kind(solver, _open(observers, catalogue_name(solver), rank), ranks)
-        tap.transposed, tap.settings.inner = place.transposed, place.preconditions or None
+        tap.transposed, tap.preconditions = place.transposed, place.preconditions
+        if running.outer is not None and running.outer.answers_for():
+            tap.recorder.outer = running.outer
+        tap.settings.inner = place.preconditions or tap.recorder.outer is not None or None
         solve = Solve(tap)
         running.solves.append(solve)
         solve.begin(calls_back=any(observer.on_step is not None for observer in observers))
@@ -171,7 +195,7 @@ class Overseer:
     def _failed(self, error: BaseException) -> None:
         """Only the bookkeeping of a solve's two ends gets here, and it is the same on all ranks."""
         if not any(running.solves for running in self._own()[-1:]):
-            reason = f"The monitor could not begin to watch a solve: {type(error).__name__}: {error}"
+            reason = f"The monitor could not begin to watch a solve: {error_text(error)}"
             leave_note([block.observer for block in self._blocks], "ksp", 0, reason)
         for running in self._own()[-1:]:
             for solve in running.solves:
@@ -180,6 +204,8 @@ class Overseer:
 
     def _retire(self, running: _Running) -> None:
         self._running.remove(running)
+        running.siblings.pop(running.iteration, None)
+        running.iteration.end(lambda: any(solve.recorder.vouches() for solve in running.solves), running.outer)
         error = _error_of(running)
         outer = next((solve for other in self._own() for solve in other.solves), None)
         if error is None:

@@ -16,12 +16,13 @@ from ...records import Sign
 from ...verification.linear import divided
 from ...verification.operands import Operand
 from ...verification.operators import typical_gain
-from .library import name_of, slepc
-from .operands import Bench, is_assembled, python_contexts
+from ...verification.ranking import merit
+from .library import ask, name_of, slepc
+from .operands import DIRECT, Bench, is_assembled, python_contexts
 
 # These leave a basis of the converged vectors' span in the leading columns of their BV.
 _READABLE = ("krylovschur", "arnoldi", "lanczos", "subspace", "lobpcg", "rqcg", "gd", "jd", "lapack", "arpack")
-_DIRECT = ("lu", "cholesky", "redundant")
+_STOP_AT_THRESHOLD = 2  # in EPSStop
 _WHICH = {
     "LARGEST_MAGNITUDE": "LM",
     "SMALLEST_MAGNITUDE": "SM",
@@ -38,7 +39,8 @@ def selection(eps: Any) -> tuple[str, complex] | None:
     if not eps.getRG().isTrivial() or eps.getAttr("__arbitrary__") is not None:
         return None
     if name == "TARGET_MAGNITUDE" or (name == "TARGET_REAL" and eps.isHermitian()):
-        return "SM", eps.getTarget()
+        # Of real values, those nearest to a complex target are those nearest to its real part.
+        return "SM", eps.getTarget().real if eps.isHermitian() else eps.getTarget()
     if name not in _WHICH:
         return None
     return _WHICH[name].replace("R", "A" if eps.isHermitian() else "R"), 0.0
@@ -85,9 +87,27 @@ class Pairs:
         values = values if values.imag.any() else values.real
         # Those beyond nev are a by-product, and need not be the next ones.
         asked = eps.getDimensions()[0]
+        if (threshold := self._threshold(problem, values)) is not None:
+            within = merit(problem.which, problem.forward(values)) >= merit(
+                problem.which, problem.forward(np.array(threshold))
+            )
+            if not 1 < asked <= within.sum():  # or nev ended the solve; SLEPc shows 1 where none was given
+                asked, problem.threshold = len(values), threshold
         check_eigenpairs(permit, problem, values[:asked], lambda: self._fetch(problem, values, asked))
         if Sign.MISSED in self._record.evidence and (chosen := selection(eps)) and chosen[1]:
             self._record.settings.sigma = self._record.settings.sigma or float(chosen[1].real)  # it words the miss
+
+    def _threshold(self, problem: Eigenproblem, values: Array) -> float | None:
+        """With -eps_threshold_absolute or _relative, a value such that all that outrank it are wanted."""
+        eps = self._eps
+        if not len(values) or ask(slepc(), "EPSGetStoppingTest", eps.handle) != _STOP_AT_THRESHOLD:
+            return None
+        level, relative = eps.getThreshold()
+        threshold, target = level * (abs(values[0]) if relative else 1.0), (selection(eps) or ("", 0.0))[1]
+        # SLEPc takes the values in the order of their distance from the target, but compares their moduli.
+        if target and (abs(target) > threshold) != (relative and level < 1):
+            return None
+        return float(threshold * np.sign(target.real or 1.0)) if not target.imag else None
 
     def _readable(self) -> bool:
         eps = self._eps
@@ -107,6 +127,7 @@ class Pairs:
         hermitian = bool(eps.isHermitian() and (B is None or eps.isPositive()))
         which, origin = selection(eps) or ("LM", 0.0)
         problem = Eigenproblem(self._vectors, A, B, hermitian, which, None, inner=B if hermitian else None)
+        problem.hermitian_mass = bool(eps.isHermitian() or eps.isPositive())
         problem.keeps_orthogonality = self._record.settings.reorthog in (None, "full")
         transformed = self._transformation()
         if selection(eps) is None:
@@ -134,7 +155,7 @@ class Pairs:
         if not solves or st.getMatMode() == st.MatMode.INPLACE or self._eps.getType() == "lapack":
             return None
         ksp = st.getKSP()
-        direct = ksp.getType() == "preonly" and ksp.getPC().getType() in _DIRECT and not ksp.getMonitor()
+        direct = ksp.getType() == "preonly" and ksp.getPC().getType() in DIRECT and not ksp.getMonitor()
         plain = direct and all(map(is_assembled, self._matrices))
         return Operand("the ST", self._bench.function("the ST's operator", st.apply), plain=plain)
 
@@ -191,7 +212,8 @@ class Pairs:
         order = linear_sum_assignment(np.abs(values[:, None] - found))[1][:count]
         if not problem.hermitian:
             return np.asarray(basis @ mixing[:, order])
-        if self._eps.getPurify() and problem.M is not None:
+        in_place = self._st.getMatMode() == self._st.MatMode.INPLACE  # then SLEPc has purified them already
+        if self._eps.getPurify() and problem.M is not None and not in_place:
             limit, norm = self._limit(problem), vectors.norm
             residuals = (images[:, j] - value * weighted[:, j] for value, j in zip(values, order, strict=False))
             if any(norm(residual) > limit * norm(basis[:, j]) for residual, j in zip(residuals, order, strict=True)):

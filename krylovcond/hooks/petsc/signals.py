@@ -15,6 +15,7 @@ from functools import partial
 from types import FrameType
 from typing import Any
 
+from ...recording.transparent import transparent_block
 from .postponed import Postponed, event_frame
 
 # The functions of the signal module look these up at each call, whatever name the program has for them.
@@ -50,7 +51,7 @@ def _unwrapped(handler: Any) -> Any:
     return handler.theirs if isinstance(handler, _Deferring) else handler
 
 
-@contextmanager
+@transparent_block
 def deferring_signals(interrupt: Callable[[], bool]) -> Iterator[None]:
     """``interrupt`` is offered a Ctrl-C that comes during an event, and says whether it will raise it."""
     _interrupts.append(interrupt)

@@ -3,9 +3,10 @@
 import math
 from typing import Any
 
-from ...conditioning.arrays import Array
+from ...conditioning.arrays import Array, in_double
 from ...diagnosis.answer import achieved, tolerance
 from ...recording.checks.linear import check_linear
+from ...recording.recorder import Recorder
 from ...records import Sign
 from ...verification.operands import Operand
 from ...verification.operators import typical_gain
@@ -16,8 +17,11 @@ _FLEXIBLE = ("fgmres", "fcg", "gcr", "fbcgs", "fbcgsr", "pipefgmres", "pipefcg",
 _MARGIN = 2.0
 
 
-def check_solution(bench: Bench, ksp: Any, *, transposed: bool, true_norm: bool) -> None:
-    """``true_norm`` says that the solver tested b - A x itself, with no preconditioner on it. Collective."""
+def check_solution(bench: Bench, ksp: Any, *, transposed: bool, true_norm: bool, start: Array | None = None) -> None:
+    """``true_norm`` says that the solver tested b - A x itself, with no preconditioner on it. Collective.
+
+    ``start`` is the initial guess, where the solver's test is relative to its residual.
+    """
     matrix, permit, record = ksp.getOperators()[0], bench.permit, bench.permit.record
     if not is_assembled(matrix) and not permit.thorough:
         return
@@ -31,6 +35,8 @@ def check_solution(bench: Bench, ksp: Any, *, transposed: bool, true_norm: bool)
             if outside.getFunction() is not None and not permit.thorough:
                 return
             b = bench.function("the null space", lambda given, result: outside.remove(given.copy(result)))(b)
+        if start is not None and Sign.FIRST_RESIDUAL not in record.evidence and (size := bench.vectors.norm(b)):
+            rescale_tolerance(permit.recorder, bench.vectors.norm(b - A.apply(in_double(start))) / size)
         if not true_norm and record.outcome == "converged":
             _allow_for_the_norm(bench, A, b, x)
         check_linear(permit, bench.vectors, A, b, x, None if transposed else _preconditioner(bench, ksp))
@@ -41,6 +47,14 @@ def check_solution(bench: Bench, ksp: Any, *, transposed: bool, true_norm: bool)
             )
 
     bench.run(checks, [ksp, *python_contexts(matrix, ksp.getPC())])
+
+
+def rescale_tolerance(recorder: Recorder, first: float) -> None:
+    """Make a tolerance that is relative to the first residual relative to b. ``first`` is their ratio."""
+    settings = recorder.record.settings
+    factor = first if settings.test == "initial residual" else min(first, 1.0)
+    recorder.find(Sign.FIRST_RESIDUAL, factor)
+    settings.rtol = None if settings.rtol is None else settings.rtol * factor
 
 
 def check_inputs(bench: Bench, ksp: Any) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from itertools import product
 
-from ...recording.guard import pass_on_if_theirs
+from ...conditioning.exceptions import pass_on_if_theirs
 from ...recording.lifecycle import abandon, deliver, ending, finish, settle
 from ...recording.logbook import logger
 from ...recording.observer import Observer
@@ -33,7 +33,7 @@ def agree_on_options(ranks: Ranks, options: Observer | Recorder, *flags: bool) -
 
 class Solve:
     def __init__(self, tap: PetscTap) -> None:
-        self._tap, self._recorder, self.ranks = tap, tap.recorder, tap.ranks
+        self._tap, self.recorder, self.ranks = tap, tap.recorder, tap.ranks
         self._subscription: Subscription | None = None
         self._reported = 0
         self._undo: Callable[[], None] | None = None
@@ -45,7 +45,7 @@ class Solve:
 
     def begin(self, *, calls_back: bool) -> None:
         self.ranks.guard(self._listen)
-        if (anyone := agree_on_options(self.ranks, self._recorder, calls_back, not self._recorder.may_lag)) is not None:
+        if (anyone := agree_on_options(self.ranks, self.recorder, calls_back, not self.recorder.may_lag)) is not None:
             self._tap.calls_back, self._tap.awaited = anyone
         if self.ranks.over or self._tap.declined:
             self._react()
@@ -60,7 +60,7 @@ class Solve:
         listener(first, second, third)
         if self._reported < self._tap.steps:
             self._reported = self._tap.steps
-            deliver(self._recorder, self.ranks)
+            deliver(self.recorder, self.ranks)
             if self._tap.calls_back:
                 self.ranks.vote()
         if self.ranks.over or self._tap.declined:
@@ -79,7 +79,7 @@ class Solve:
     def _react(self) -> None:
         self._stop_listening()
         if self.ranks.over:
-            settle(self._recorder, self.ranks)
+            settle(self.recorder, self.ranks)
             if self.ranks.error is not None and self._handle not in _halted:
                 self._undo = self._tap.halt()
                 _halted.add(self._handle)
@@ -97,15 +97,15 @@ class Solve:
         if alive():
             abandon(self._tap, error)
         else:
-            self._recorder.close(*ending(error), call_back=False)
+            self.recorder.close(*ending(error), call_back=False)
 
     def give_up(self, error: BaseException) -> None:
         self._stop_listening()
         self.resume()
         self._failed(error)
         if self.ranks.fault is not None:
-            self._recorder.give_up(self.ranks.fault)
-        self._recorder.close("finished", call_back=False)
+            self.recorder.give_up(self.ranks.fault)
+        self.recorder.close("finished", call_back=False)
 
     def resume(self) -> None:
         undo, self._undo = self._undo, None

@@ -25,6 +25,7 @@ class PetscTap(Tap):
         self.dtype = petsc().ScalarType
         self.steps = 0  # finished steps; unlike the recorder's count, the same on a rank that has failed
         self.declined = self.transposed = False
+        self.preconditions = False  # then it is cut short on purpose, and its answer is not checked
         self._examined: Conclusion | None = None
         self.settings = recorder.record.settings
         if prefix := solver.getOptionsPrefix():

@@ -5,9 +5,9 @@ from operator import itemgetter
 from types import FrameType
 from typing import Any
 
+from ...conditioning.exceptions import pass_on_if_theirs
 from ...recording.backlog import Backlog
 from ...recording.feeds import SYMMETRY_STEPS, ThreeTermFeed
-from ...recording.guard import pass_on_if_theirs
 from ...recording.lifecycle import Conclusion
 from ..insides.routine import Variables, drop_snapshot
 from .linear import LinearTap

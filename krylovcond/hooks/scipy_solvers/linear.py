@@ -26,16 +26,15 @@ nan = math.nan
 
 class LinearTap(ScipyTap):
     def check(self, result: Any) -> None:
-        record, permit = self.recorder.record, Permit(self.recorder)
+        record, permit = self.recorder.record, Permit(self.recorder, brief=self.may_stop_early)
         with permit.checking(self.opaque_arguments):
             self.check_solution(
                 permit, in_double(np.ravel(self.arguments["b"])), in_double(np.ravel(solution_of(result)))
             )
-        capped_on_purpose = record.settings.inner or (record.settings.capped and record.settings.library_call)
         # The error of CG falls even where its residual rises, and a least squares residual need not fall at all.
         did_its_part = achieved(record) < (math.inf if record.method in THREE_TERM else 1)
-        if record.outcome == "not converged" and capped_on_purpose and did_its_part:
-            record.outcome, record.settings.inner = "finished", True
+        if record.outcome == "not converged" and self.may_stop_early and did_its_part:
+            record.outcome = "finished"
 
     def check_solution(self, permit: Permit, b: Array, x: Array) -> None:
         settings = self.recorder.record.settings

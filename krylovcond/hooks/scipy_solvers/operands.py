@@ -1,8 +1,6 @@
 """A call's matrices and operators, as the checks take them."""
 
-import sys
 from collections.abc import Callable
-from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -10,14 +8,12 @@ from scipy.sparse import issparse
 from scipy.sparse.linalg import aslinearoperator
 
 from ...conditioning.arrays import Array, in_double
-from ...recording.callsite import is_ours
-from ...recording.guard import pass_on_if_theirs
+from ...conditioning.exceptions import error_text, pass_on_if_theirs
 from ...verification.operands import Entries, Operand, OperatorFailed
 from ...verification.vectors import Apply
 from .internals import wrapped_matrix
 
 NAMES = ("A", "M", "B", "Minv", "OPinv", "M1", "M2")
-_OUTER_ITERATIONS = ("scipy.optimize.", "scipy.integrate.", "pyamg.relaxation.")
 
 
 def plain_matrix(given: Any) -> Any:
@@ -37,7 +33,7 @@ def guarded(name: str, function: Callable[[Array], Any], dtype: str) -> Apply:
             product = in_double(np.array(function(vector.astype(dtype))).ravel())
         except Exception as error:
             pass_on_if_theirs(error)
-            raise OperatorFailed(f"{name} raised {type(error).__name__}: {error}") from error
+            raise OperatorFailed(f"{name} raised {error_text(error)}") from error
         if np.iscomplexobj(product) and "complex" not in dtype:
             raise OperatorFailed(f"{name} gives complex products, where the solver works in {dtype}")
         return product
@@ -62,14 +58,3 @@ def operand(name: str, given: Any, dtype: str, *, adjoint: bool = False, by_bloc
         return (given if hasattr(given, "rmatvec") else aslinearoperator(given)).rmatvec(vector)
 
     return Operand(name, guarded(name, product, dtype), guarded(name, transposed, dtype) if adjoint else None)
-
-
-def caller() -> tuple[bool, bool]:
-    """Whether a library made the call that is now running, and whether as a step of an outer iteration."""
-    frame: FrameType | None = sys._getframe(1)
-    while frame is not None and (is_ours(frame) or frame.f_globals.get("__name__", "").startswith("scipy._lib.")):
-        frame = frame.f_back
-    if frame is None:
-        return False, False
-    module, path = str(frame.f_globals.get("__name__")), frame.f_code.co_filename
-    return "site-packages" in path or "dist-packages" in path, module.startswith(_OUTER_ITERATIONS)

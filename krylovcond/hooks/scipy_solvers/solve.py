@@ -9,7 +9,7 @@ from typing import Any
 
 import scipy
 
-from ...recording.guard import pass_on_if_theirs
+from ...conditioning.exceptions import pass_on_if_theirs
 from ...recording.lifecycle import begin, run
 from ...recording.observer import Observer
 from ...records import Record

@@ -11,15 +11,16 @@ from scipy.sparse import issparse
 
 from ...conditioning.arrays import Array
 from ...conditioning.precision import working_dtype
-from ...recording.callsite import is_ours
-from ...recording.lifecycle import Conclusion, Tap, ending, is_nested
+from ...recording.callsite import callers, is_applying, is_ours
+from ...recording.lifecycle import Conclusion, Tap, ending
 from ...recording.recorder import Recorder
 from ...records import Sign
 from ...records.catalogue import Stopping
 from ...verification.operands import Operand
 from ..insides.copying import PrivateModule
+from ..outer_iterations import note_outer_iteration
 from .internals import SOLUTION, status_of
-from .operands import NAMES, caller, operand, plain_matrix
+from .operands import NAMES, operand, plain_matrix
 
 _SETTINGS = (
     "k",
@@ -92,15 +93,14 @@ class ScipyTap(Tap):
         return np.array(SOLUTION(self.frame)[0]) if linear and self.frame is not None else None
 
     def keep_settings(self) -> None:
-        given = {name: _plain(value) for name in _SETTINGS if (value := self.arguments.get(name)) is not None}
-        self.recorder.record.settings.take({name: value for name, value in given.items() if value is not None})
+        self.recorder.record.settings.take_arguments(self.arguments, _SETTINGS)
 
     def note_call(self, defaults: dict[str, Any]) -> None:
         record, arguments = self.recorder.record, self.arguments
         settings, limit = record.settings, str(record.entry.limit)
         settings.capped = settings.limit is not None and arguments.get(limit) != defaults.get(limit)
-        settings.library_call, settings.inner = caller()
-        settings.inner = settings.inner or (settings.capped and is_nested())
+        named = note_outer_iteration(self.recorder, next(callers(), None))
+        self.may_stop_early = named or bool(settings.inner and settings.capped)
         settings.opaque = bool(self.opaque_arguments)
         settings.start_given = any(arguments.get(name) is not None for name in ("x0", "v0"))
         if record.purpose == "linear":
@@ -108,6 +108,11 @@ class ScipyTap(Tap):
             settings.preconditioned = given or hasattr(arguments.get("A"), "psolve")
         else:
             settings.generalized = arguments.get("B" if "B" in arguments else "M") is not None
+
+    def is_preconditioning(self) -> bool:
+        is_mass = self.recorder.record.entry.family == "arpack"  # there M is part of the problem
+        names = ("OPinv", "Minv") if is_mass else ("M", "M1", "M2")
+        return is_applying([given for name in names if (given := self.arguments.get(name)) is not None])
 
     @cached_property
     def opaque_arguments(self) -> list[Any]:
@@ -148,14 +153,6 @@ class ScipyTap(Tap):
         self._symmetry_settled = confirmed or len(explicit) == len(given)
         if confirmed:
             self.recorder.note(Sign.ASYMMETRY, relative, step)
-
-
-def _plain(value: Any) -> int | float | str | None:
-    if isinstance(value, int | np.integer):
-        return int(value)
-    if isinstance(value, float | np.floating):
-        return float(value)
-    return str(value) if isinstance(value, str | complex | np.complexfloating) else None
 
 
 def _asymmetry(matrix: Any) -> float:

@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...conditioning.arrays import Array
-from ...diagnosis.answer import falls_short, tolerance
+from ...diagnosis.answer import falls_short, has_real_values, tolerance
 from ...diagnosis.causes import inconsistency
 from ...diagnosis.projected import projected_matrix
+from ...diagnosis.spectrum import ritz_values
 from ...diagnosis.steps import may_have_cost_a_copy
 from ...diagnosis.wrong_answers import is_sensitive
 from ...records import Sign
@@ -49,6 +50,8 @@ class Eigenproblem:
     shown: Callable[[Array], Array] = _unchanged  # as the user gets them: for an SVD, the square root
     others: list[Operand] = field(default_factory=list)  # such as the user's own inverse
     constraints: Array | None = None  # columns to which the answer was kept orthogonal
+    hermitian_mass: bool = True  # the solver takes M for Hermitian
+    threshold: float | None = None  # if given, every value that outranks it was wanted, and no other
     promises_orthogonality: bool = True
     keeps_orthogonality: bool = True  # by construction, so that only a thorough check looks
 
@@ -60,6 +63,10 @@ def check_eigenpairs(permit: Permit, problem: Eigenproblem, values: Array, fetch
         return
     touchiest = 0 if problem.hermitian else _check_sensitivity(permit, problem.forward(values))
     check_operands(permit, problem)
+    if record.method == "arnoldi" and record.evidence.keys() & {Sign.ASYMMETRY, Sign.REAL_LINEAR}:
+        _check_real_values(permit, problem.forward(values.real))
+    if has_real_values(record) and Sign.REAL_LINEAR in record.evidence:
+        return  # a complex multiple of an eigenvector is then none, so a residual says nothing of the value
     doubt = may_have_cost_a_copy(record) or Sign.ASYMMETRY in record.evidence
     doubt = doubt or bool((record.column("orthogonality_loss") > record.precision.lost).any())
     affordable = (
@@ -78,7 +85,7 @@ def check_eigenpairs(permit: Permit, problem: Eigenproblem, values: Array, fetch
     wanted = permit.thorough or (doubt and may_have_cost_a_copy(record))
     if falls_short(record):
         _check_symmetry(permit, problem)
-    elif wanted:  # the search needs an inner product
+    elif wanted and problem.hermitian_mass:  # the search needs an inner product
         permit.check_symmetry(problem.M, vectors)
     sound = not (falls_short(record) or is_sensitive(record) or record.seen(Sign.ASYMMETRY) > 1e-4)
     if (
@@ -121,7 +128,7 @@ def _function(operand: Operand | None) -> Apply | None:
 
 def _check_symmetry(permit: Permit, problem: Eigenproblem) -> None:
     if not permit.record.entry.adjoint:
-        for operand in (problem.M, problem.A if problem.hermitian else None):
+        for operand in (problem.M if problem.hermitian_mass else None, problem.A if problem.hermitian else None):
             permit.check_symmetry(operand, problem.vectors)
 
 
@@ -139,6 +146,12 @@ def _check_sensitivity(permit: Permit, values: Array) -> int:
     own = np.where(repeated, 1.0, conditions[nearest])
     permit.recorder.find(Sign.VALUE_CONDITION, own.max())
     return int(own.argmax())
+
+
+def _check_real_values(permit: Permit, values: Array) -> None:
+    record = permit.record
+    if record.steps and (ritz := ritz_values(record, record.cycle_of(record.steps - 1))) is not None:
+        permit.recorder.find(Sign.OFF_THE_AXIS, np.abs(ritz[:, None] - values).min(axis=0).max() / np.abs(ritz).max())
 
 
 def _settle_sensitivity(permit: Permit, problem: Eigenproblem, values: Array, vector: Array, index: int) -> None:
@@ -163,6 +176,12 @@ def _check_residuals(permit: Permit, problem: Eigenproblem, values: Array, retur
     worst = float(np.max(residuals))
     permit.recorder.find(Sign.PAIR_RESIDUAL, math.inf if math.isnan(worst) else worst / gain if worst else 0.0)
     permit.recorder.find(Sign.PAIRS_CHECKED, count)
+    if (settings := permit.record.settings).test is not None and settings.reference:
+        # The solver's test is of its own operator, whose residuals count relative to its eigenvalues if it inverts.
+        size = gain / mass if settings.sigma is None else np.abs(problem.forward(values)).min()
+        permit.recorder.find(Sign.TOLERANCE_SCALE, np.divide(settings.reference, size))
+        if settings.test == "absolute":
+            permit.recorder.find(Sign.LOOSE_RESIDUAL, np.divide(worst, mass * np.abs(values).max()))
 
 
 def _search(permit: Permit, problem: Eigenproblem, operator: Operand, values: Array, returned: Array | None) -> None:
@@ -170,6 +189,10 @@ def _search(permit: Permit, problem: Eigenproblem, operator: Operand, values: Ar
     rivals = problem.forward(values)
     if returned is None:  # with nothing to deflate, only a value beyond the best returned one proves a miss
         returned, rivals = np.zeros((vectors.length, 0)), rivals[[merit(problem.which, rivals, real=real).argmax()]]
+    elif problem.threshold is not None:
+        rivals = problem.forward(np.array([problem.threshold]))
+    # A complex shift leaves a Hermitian problem with an operator that is only normal.
+    hermitian = problem.hermitian and not np.imag(rivals).any()
     if problem.constraints is not None:
         returned = np.column_stack([returned, problem.constraints])
     # An absolute tolerance is covered by the residuals, and svds hands on the square of its own.
@@ -183,9 +206,9 @@ def _search(permit: Permit, problem: Eigenproblem, operator: Operand, values: Ar
         relative if relative > 0 else 0.0,
     )
     products = record.steps * (record.settings.block or 1) // (2 if record.method == "golub-kahan" else 1)
-    allowed = max(int(products * (_LANCZOS_SHARE if problem.hermitian else _ARNOLDI_SHARE)), _LEAST_STEPS)
+    allowed = max(int(products * (_LANCZOS_SHARE if hermitian else _ARNOLDI_SHARE)), _LEAST_STEPS)
     with unwatched():  # the solver's own inverse may be an iteration
-        miss = search.run(returned, rivals, allowed, hermitian=problem.hermitian)
+        miss = search.run(returned, rivals, allowed, hermitian=hermitian)
     permit.recorder.find(Sign.SEARCH_STEPS, search.steps)
     if miss is not None:
         _note_miss(permit, problem, values, miss)
@@ -193,6 +216,9 @@ def _search(permit: Permit, problem: Eigenproblem, operator: Operand, values: Ar
 
 def _note_miss(permit: Permit, problem: Eigenproblem, values: Array, miss: Miss) -> None:
     record, find, real = permit.record, permit.recorder.find, problem.vectors.dtype.kind == "f"
+    if problem.threshold is not None:  # it is the least wanted value, whatever lies beyond it
+        merits = merit(problem.which, problem.forward(np.append(values, problem.threshold)), real=real)
+        values = np.append(problem.threshold, values[merits[:-1] > merits[-1]])
     transformed, found = problem.forward(values), complex(problem.back(np.array([miss.value]))[0])
     if problem.which == "BE":
         weakest = int(np.argsort(transformed)[len(values) // 2 - (miss.value.real < np.median(transformed))])
@@ -204,6 +230,8 @@ def _note_miss(permit: Permit, problem: Eigenproblem, values: Array, miss: Miss)
         return
     find(Sign.MISSED, problem.shown(np.array(found.real)).item())
     find(Sign.OUTRANKED, problem.shown(values[weakest].real).item())
+    if problem.threshold is not None:
+        find(Sign.THRESHOLD, problem.threshold)
     if not problem.hermitian:
         find(Sign.MISSED_IMAGINARY, found.imag)
     distances, lead = np.abs(transformed - miss.value), abs(transformed[weakest] - miss.value)

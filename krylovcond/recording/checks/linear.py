@@ -45,8 +45,8 @@ def check_linear(
     if record.outcome == "not converged" and achieved(record) <= tolerance(record):
         record.outcome, record.detail = "converged", f"{record.detail}, but the residual meets the tolerance"
         record.evidence.pop(Sign.SOLVER_BREAKDOWN, None)
-    if record.settings.inner:
-        return  # it needs no cause, and there may be thousands
+    if permit.brief:
+        return
     for operand in (A, M):
         permit.check_consistency(operand, vectors)
     troubled = at_stake(record) and permit.would_warn()
@@ -110,8 +110,8 @@ def check_least_squares(permit: Permit, A: Operand, b: Array, x: Array, damp: fl
     size = images.norm(b)
     # A residual that is already tiny has nothing left to take out.
     matters = not achieved(record) <= reducible_limit(record)
-    could_warn = matters and not record.settings.inner and (record.outcome == "converged" or not record.settings.capped)
-    affordable = could_warn or (permit.products(A) >= _PRODUCTS_FOR_A_CAUSE / 2 and not record.settings.inner)
+    could_warn = matters and not permit.brief and (record.outcome == "converged" or not record.settings.capped)
+    affordable = could_warn or (permit.products(A) >= _PRODUCTS_FOR_A_CAUSE / 2 and not permit.brief)
     if adjoint is None or not permit.allows(A) or not affordable or not 0 < size < math.inf:
         return
     residual = b - A.apply(x)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 
+from ...conditioning.arrays import Array
 from ...diagnosis import verdicts
 from ...records import Sign
 from ...verification.operands import Operand, OperatorFailed
@@ -20,7 +21,9 @@ _ENTRIES_IN_A_CALL = 10_000
 
 
 class Permit:
-    def __init__(self, recorder: Recorder) -> None:
+    def __init__(self, recorder: Recorder, *, brief: bool = False) -> None:
+        """``brief`` is for a solve that an outer iteration may stop early. There may be thousands of those."""
+        self.brief = brief
         self.recorder, self.record = recorder, recorder.record
         self.thorough = recorder.verify is True
 
@@ -54,13 +57,17 @@ class Permit:
         """Keeps the worst of the operands that it is shown."""
         if operand is None or operand.plain or not self.thorough:
             return
-        noise, bend = inconsistency(operand.apply, vectors, images or vectors)
+        noise, real_bend, bend = inconsistency(operand.apply, vectors, images or vectors)
+        if self.record.method == "golub-kahan":  # its coefficients are real
+            bend = real_bend
         worst = max(map(self.record.seen, (Sign.NOT_REPEATABLE, Sign.NOT_LINEAR)))
         if not max(noise, bend) <= worst and math.isfinite(noise + bend):
             self.recorder.find(Sign.NOT_REPEATABLE, noise)
             self.recorder.find(Sign.NOT_LINEAR, bend)
             if max(noise, bend) > self.record.precision.lost:
                 self.record.settings.culprit = operand.name
+                if max(noise, real_bend) < self.record.precision.lost:
+                    self.recorder.find(Sign.REAL_LINEAR)
 
     def check_symmetry(self, operand: Operand | None, vectors: Vectors, images: Vectors | None = None) -> None:
         """With ``images``, that the operand's adjoint is its adjoint. The first steps of a solve can miss either."""
@@ -68,7 +75,12 @@ class Permit:
         if operand is None or not self.allows(operand) or record.settings.culprit:
             return
         adjoint = operand.adjoint if images and operand.adjoint else operand.apply
-        defect = asymmetry(operand.apply, adjoint, vectors, images or vectors)
+        if record.settings.complex_symmetric:
+
+            def adjoint(vector: Array) -> Array:
+                return operand.apply(vector.conj()).conj()
+
+        defect = asymmetry(operand.apply, adjoint, vectors, images or vectors, real_part=record.method == "golub-kahan")
         # The rounding of an opaque solve looks like a slight lack of symmetry.
         if defect > (record.precision.lost if operand.plain else record.precision.eps**0.25):
             record.settings.culprit = operand.name

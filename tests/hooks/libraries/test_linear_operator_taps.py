@@ -197,3 +197,12 @@ def test_a_compiled_caller_still_runs_and_is_watched():
     x, trace = watched(torch.compile(lambda b: 2 * linear_cg(A, b + 1), backend="eager"), b)
     assert torch.equal(x, 2 * linear_cg(A, b + 1))
     assert (trace.outcome, len(trace), vars(linear_cg)) == ("converged", 11, {})
+
+
+@pytest.mark.parametrize("guess", [None, (40,), (2, 40, 1)])
+def test_a_batched_matrix_with_one_right_hand_side_is_checked(guess):
+    A, b = batch()
+    start = None if guess is None else torch.ones(guess, dtype=torch.float64)
+    x, trace = watched(linear_cg, torch.tensor(A), torch.tensor(b[0, :, 0]), tolerance=1e-3, initial_guess=start)
+    residuals = np.linalg.norm((A @ x.numpy().reshape(2, 40, 1))[..., 0] - b[0, :, 0], axis=1)
+    assert f"residual {residuals.mean() / np.linalg.norm(b[0, :, 0]):.1e} confirmed" in trace.report()

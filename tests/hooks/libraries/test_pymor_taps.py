@@ -148,3 +148,10 @@ def test_eigs_says_when_it_went_dense():
     with kc.watch() as monitor:
         eigs(Matrix(np.diag(np.arange(1.0, 9))))
     assert (codes(monitor), problems(monitor)) == (["not_monitored"], [])
+
+
+def test_eigs_takes_an_e_that_is_not_hermitian():
+    A, E = np.diag(np.linspace(1, 9, 60) ** 2), np.eye(60) + 0.2 * np.eye(60, k=1)
+    (values, _), trace = watched(eigs, Matrix(A), Matrix(E), k=2, b=vectors(np.ones((60, 1))), verify=True)
+    np.testing.assert_allclose(values, np.diag(A)[:-3:-1])
+    assert not problems(trace)

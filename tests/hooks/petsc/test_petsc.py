@@ -14,13 +14,24 @@ from krylovcond.diagnosis.petsc_remedies import _REMEDIES
 from krylovcond.diagnosis.remedies import advise
 from krylovcond.records import Record, Settings
 
-MODULES = ["ksp_cases", "eps_cases", "control_cases", "watch_cases", "signal_cases", "long_cases", "answer_cases"]
+MODULES = [
+    "ksp_cases",
+    "eps_cases",
+    "control_cases",
+    "watch_cases",
+    "signal_cases",
+    "long_cases",
+    "answer_cases",
+    "option_cases",
+]
 CASES = [
-    name for module in MODULES for name in re.findall(r"^def case_(\w+)", (SCRIPTS / f"{module}.py").read_text(), re.M)
+    pytest.param(name, id=f"{module}-{name}")
+    for module in MODULES
+    for name in re.findall(r"^def case_(\w+)", (SCRIPTS / f"{module}.py").read_text(), re.M)
 ]
 
 
-@pytest.fixture(scope="module", params=[1, 2, 4], ids="{} ranks".format)
+@pytest.fixture(scope="module", params=[1, 2, 4], ids=["one_rank", "two_ranks", "four_ranks"])
 def job(request, tmp_path_factory):
     results = tmp_path_factory.mktemp("petsc") / "results"
     results.touch()
