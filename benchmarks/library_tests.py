@@ -79,7 +79,7 @@ def eigen_truth(name, arguments, A, result, eps):
 
 def truth_of(arguments, result, record):
     shape, eps = getattr(arguments["A"], "shape", None), float(np.finfo(record.dtype).eps)
-    if record.settings.inner:
+    if record.call.nested:
         return INNER
     if result is None:
         return GAVE_UP
@@ -109,7 +109,7 @@ class Judge:
                 record, self.left = tap.recorder.record, self.left - 1
                 with unwatched(), warnings.catch_warnings(), np.errstate(all="ignore"):
                     warnings.simplefilter("ignore")
-                    judged = self.left >= 0 or faults_of(record) or record.settings.inner
+                    judged = self.left >= 0 or faults_of(record) or record.call.nested
                     self.rows.append(
                         (truth_of(tap.arguments, result, record) if judged else UNJUDGED, record, self.test)
                     )

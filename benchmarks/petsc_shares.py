@@ -13,7 +13,9 @@ from collections import Counter
 import numpy as np
 from petsc_overhead import PETSc, jobs, monitored
 
-from krylovcond.hooks.petsc import events, gmres, solve
+from krylovcond.hooks.petsc.binding import events
+from krylovcond.hooks.petsc.ksp import gmres
+from krylovcond.hooks.petsc.solves import solve
 
 PARTS = ("steps", "checks and verdict", "other events")
 spent = Counter()

@@ -11,11 +11,11 @@ from unittest.mock import patch
 import numpy as np
 
 from krylovcond.hooks.scipy_solvers.arpack import ArpackTap
-from krylovcond.hooks.scipy_solvers.lagging import LaggingTap
+from krylovcond.hooks.scipy_solvers.deferred_steps import DeferringTap
 from krylovcond.hooks.scipy_solvers.tap import ScipyTap
+from krylovcond.processes.loss.sketch import Sketch
 from krylovcond.recording import lifecycle
 from krylovcond.recording.recorder import Recorder
-from krylovcond.tracking.memory import Sketch
 
 PARTS = ("set-up", "steps", "loss", "checks and verdict")
 
@@ -46,7 +46,7 @@ class Clocks:
 
 @contextmanager
 def clocked():
-    clocks, each_step, begin_to_lag = Clocks(), Recorder.each_step, LaggingTap._begin_to_lag
+    clocks, each_step, begin_to_lag = Clocks(), Recorder.each_step, DeferringTap._begin_to_defer
 
     def clocked_each_step(recorder, action):
         return clocks.around("steps", each_step(recorder, action))
@@ -63,7 +63,7 @@ def clocked():
     }
     with ExitStack() as stack:
         stack.enter_context(patch.object(Recorder, "each_step", clocked_each_step))
-        stack.enter_context(patch.object(LaggingTap, "_begin_to_lag", clocked_lag))
+        stack.enter_context(patch.object(DeferringTap, "_begin_to_defer", clocked_lag))
         for part, found in places.items():
             for owner, name in found:
                 stack.enter_context(patch.object(owner, name, clocks.around(part, getattr(owner, name))))

@@ -10,11 +10,11 @@ from weakref import WeakValueDictionary
 
 from .conditioning.precision import dtype_name, working_dtype
 from .conditioning.space import Space
-from .hooks.loops.bundle import LoopHooks
-from .hooks.loops.operator import MonitoredOperator, refuse_to_pickle
-from .hooks.loops.product_watcher import ProductWatcher
+from .hooks.loops.hook_set import LoopHooks
+from .hooks.loops.observe.vectors import VectorHook, orthogonalizer
+from .hooks.loops.operator.stand_in import MonitoredOperator, refuse_to_pickle
+from .hooks.loops.operator.watcher import ProductWatcher
 from .hooks.loops.runs import Declaration
-from .hooks.loops.vectors import VectorHook, orthogonalizer
 from .recording.history import History
 from .recording.observer import Observer
 from .recording.ranks import Ranks

@@ -9,7 +9,7 @@ from .diagnosis.answer import badness, confirmed
 from .monitor import Monitor, require_choice
 from .records import SEVERITIES, Severity
 from .records.text import inert
-from .report.standing import judgements, rank
+from .report.status import judgements, rank
 from .report.text import report_run, report_runs
 from .report.words import counted
 from .trace import Trace

@@ -7,9 +7,9 @@ import numpy as np
 
 from .conditioning.arrays import Array
 from .diagnosis import diagnose
-from .diagnosis.projected import projected_matrix
-from .diagnosis.spectrum import cycles, operator_condition, ritz_values
+from .diagnosis.spectrum import operator_condition
 from .records import FULL_FORMULA, Finding, Record, Step
+from .records.projected import cycles, projected_matrix, ritz_values
 from .records.text import inert
 from .report.text import report_run
 from .report.words import counted

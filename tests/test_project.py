@@ -14,7 +14,7 @@ from support import ROOT
 
 import krylovcond as kc
 from krylovcond import diagnosis
-from krylovcond.tracking import thinning
+from krylovcond.processes.loss import thinning
 
 # The pages for MPI and PETSc need mpiexec, and their own tests run their code.
 PAGES = [ROOT / "README.md", *(page for page in sorted(ROOT.glob("docs/*.md")) if page.stem not in ("mpi", "petsc"))]

@@ -9,7 +9,7 @@ from scipy.linalg import lstsq
 
 from ..diagnosis.answer import confirmed
 from ..diagnosis.steps import find_shift
-from ..records import Finding, Retry, Sign
+from ..records import Fact, Finding, Retry
 from ..records.catalogue import Stopping, look_up
 from ..trace import Trace
 from .experiment import EIGENSOLVERS, LINEAR_SOLVERS, Experiment, Result, problems
@@ -83,7 +83,7 @@ def _judge_answer(experiment: Experiment, result: Result) -> tuple[float | None,
     if experiment.solver is None:
         return None, record.outcome == "finished", False
     if result.solution is None:
-        residual = record.seen(Sign.PAIR_RESIDUAL)
+        residual = record.seen(Fact.PAIR_RESIDUAL)
         return None if math.isnan(residual) else residual, record.outcome == "converged" and confirmed(record), False
     residual = relative_residual(matrix, result.solution, b)
     asked = experiment.solver_options.get("rtol", DEFAULT_RTOL)
@@ -94,7 +94,7 @@ def _judge_answer(experiment: Experiment, result: Result) -> tuple[float | None,
         best = lstsq(dense(matrix), dense(b), rank_tolerance(matrix.shape))[0]
         least = residual <= relative_residual(matrix, best, b) + goal
     else:
-        least = confirmed(record) and record.seen(Sign.COLUMN_COSINE) <= max(_LEVEL, 100 * record.precision.eps)
+        least = confirmed(record) and record.seen(Fact.COLUMN_COSINE) <= max(_LEVEL, 100 * record.precision.eps)
     return residual, least, least
 
 

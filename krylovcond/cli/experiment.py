@@ -13,13 +13,13 @@ from scipy.sparse import linalg
 
 from ..conditioning.arrays import Array
 from ..diagnosis.progress import progress
-from ..diagnosis.spectrum import cycles
 from ..matrices.refusals import memory_size
 from ..methods import arnoldi, gram_schmidt, lanczos
 from ..monitor import Monitor
 from ..records import Finding, Step, Stop
 from ..records.catalogue import Stopping
 from ..records.catalogue.scipy import SOLVERS
+from ..records.projected import cycles
 from ..report.progress import Progress
 from ..trace import Trace
 from .fitting import wanted_values
@@ -193,7 +193,8 @@ class Experiment:
 
 def _disown_limit(trace: Trace) -> None:
     """A limit that the user set excuses a solve that reaches it. One of ours does not."""
-    trace._record.settings.capped, trace._record.findings = False, None
+    trace._record.describe_call(capped=False)
+    trace._record.findings = None
 
 
 def problems(trace: Trace) -> list[Finding]:

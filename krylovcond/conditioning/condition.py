@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from .arrays import Array, as_basis, as_columns, largest_parts, spectral_norm
+from .batched_inputs import is_plain, operands
 from .foreign import Form
-from .operands import is_plain, operands
 from .orthogonalize import project_out
 from .projection import Projection, project
 from .quiet import quiet

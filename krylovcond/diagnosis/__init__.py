@@ -72,7 +72,7 @@ def _is_excusable(record: Record, verdict: Verdict) -> bool:
 
 def _excused(record: Record, verdict: Verdict) -> Verdict:
     """An outer iteration that converged has made do with whatever finite step it got."""
-    return verdict._replace(severity="info") if record.settings.excused and _is_excusable(record, verdict) else verdict
+    return verdict._replace(severity="info") if record.excused and _is_excusable(record, verdict) else verdict
 
 
 def needs_excuse(record: Record, found: list[Verdict]) -> bool:

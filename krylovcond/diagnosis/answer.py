@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..records import Record, Severity, Sign
+from ..records import Fact, Record, Severity
 from ..records.catalogue import Stopping
 
 SHORTFALL = 100.0  # times the tolerance: a solver that misses it by this much has given a wrong answer
@@ -26,28 +26,39 @@ def failed(record: Record) -> bool:
 
 
 def tolerance(record: Record) -> float:
-    """The relative one that was asked for, or NaN."""
-    settings = record.settings
+    """What was asked for, as a relative residual; or NaN."""
+    call = record.call
     if record.entry.stopping is Stopping.LEAST_SQUARES:
-        return max(settings.atol or 0.0, settings.btol or 0.0)
-    asked = settings.rtol if record.purpose == "linear" else settings.tol
-    if asked is not None and Sign.TOLERANCE_SCALE in record.evidence:
-        return asked * record.seen(Sign.TOLERANCE_SCALE)
-    return math.nan if asked is None else asked
+        return max(call.atol or 0.0, call.btol or 0.0)
+    if (asked := call.rtol if record.purpose == "linear" else call.tol) is None:
+        return math.nan
+    for factor in record.evidence.keys() & {Fact.TOLERANCE_SCALE, Fact.FIRST_RESIDUAL}:
+        asked *= record.seen(factor)
+    return achieved(record) if call.tests_preconditioned and _is_that_of_a_small_error(record, asked) else asked
+
+
+def _is_that_of_a_small_error(record: Record, asked: float) -> bool:
+    """A preconditioned residual stands for the error, and a small error leaves a residual of that share of |A| |x|.
+
+    An x that has blown up would excuse anything, so half the digits must be there in any case.
+    """
+    reach = record.seen(Fact.ROUNDING_FLOOR) / record.precision.eps  # || |A| |x| || / ||b||
+    allowed = min(2 * asked * reach, 10 * math.sqrt(asked), 0.1)
+    return record.outcome == "converged" and 10 * asked < record.seen(Fact.TRUE_RESIDUAL) < allowed
 
 
 def name_the_test(record: Record) -> str:
     """A sentence on the stopping test, where the call has replaced the solver's usual one."""
-    if (words := _TESTS.get(record.settings.test or "")) is None:
+    if (words := _TESTS.get(record.call.test or "")) is None:
         return ""
-    first = record.seen(Sign.FIRST_RESIDUAL)
+    first = record.seen(Fact.FIRST_RESIDUAL)
     scaled = f", and so rtol stands for {tolerance(record):.2g} of ||b||" * (first >= 0)
-    return f" The test in force is {words.format(record.settings.prefix or '')}{scaled}."
+    return f" The test in force is {words.format(record.call.prefix or '')}{scaled}."
 
 
 def achieved(record: Record) -> float:
     """A linear solve's relative residual: the true one where that was checked, or else the solver's own, or NaN."""
-    return record.seen(Sign.TRUE_RESIDUAL if Sign.TRUE_RESIDUAL in record.evidence else Sign.RELATIVE_RESIDUAL)
+    return record.seen(Fact.TRUE_RESIDUAL if Fact.TRUE_RESIDUAL in record.evidence else Fact.RELATIVE_RESIDUAL)
 
 
 def reducible_limit(record: Record) -> float:
@@ -60,25 +71,25 @@ def falls_short(record: Record) -> bool:
     """Whether the answer was measured, and is far from what was asked for."""
     precision, asked, stopping = record.precision, tolerance(record), record.entry.stopping
     if stopping is Stopping.LEAST_SQUARES:
-        return record.seen(Sign.REDUCIBLE) > reducible_limit(record)
+        return record.seen(Fact.REDUCIBLE) > reducible_limit(record)
     if record.purpose == "linear":
         return achieved(record) >= min(max(SHORTFALL * asked, precision.orthonormal, _NEGLIGIBLE), max(0.1, 10 * asked))
     if stopping is Stopping.ABSOLUTE_RESIDUAL or too_loose(record):
         return too_loose(record)
-    return record.seen(Sign.PAIR_RESIDUAL) > max(precision.lost * 10, SHORTFALL * asked)
+    return record.seen(Fact.PAIR_RESIDUAL) > max(precision.lost * 10, SHORTFALL * asked)
 
 
 def too_loose(record: Record) -> bool:
     """Whether a tolerance that is not relative to the eigenvalues has left them no digit."""
     # A tolerance that the caller chose says what the caller needs, unless it leaves no digit at all.
-    loose = record.seen(Sign.LOOSE_RESIDUAL) > (0.1 if tolerance(record) > 0 else 0.01)
+    loose = record.seen(Fact.LOOSE_RESIDUAL) > (0.1 if tolerance(record) > 0 else 0.01)
     # A value that is truly zero has no digits to compare with.
-    return loose and record.seen(Sign.PAIR_RESIDUAL) > 1e-4
+    return loose and record.seen(Fact.PAIR_RESIDUAL) > 1e-4
 
 
 def confirmed(record: Record) -> bool:
     """Whether a check of the residual itself found no fault."""
-    checked = record.evidence.keys() & {Sign.TRUE_RESIDUAL, Sign.REDUCIBLE, Sign.PAIR_RESIDUAL}
+    checked = record.evidence.keys() & {Fact.TRUE_RESIDUAL, Fact.REDUCIBLE, Fact.PAIR_RESIDUAL}
     return bool(checked) and not failed(record) and not falls_short(record)
 
 
@@ -87,8 +98,8 @@ def has_real_values(record: Record) -> bool:
 
     Arnoldi needs no symmetry. Where such an operator has misled it, its values have left the real axis.
     """
-    may_be_real_linear = record.settings.culprit is None or Sign.REAL_LINEAR in record.evidence
-    return may_be_real_linear and record.seen(Sign.OFF_THE_AXIS) < record.precision.orthonormal
+    may_be_real_linear = record.faulty_operand is None or Fact.REAL_LINEAR in record.evidence
+    return may_be_real_linear and record.seen(Fact.OFF_THE_AXIS) < record.precision.orthonormal
 
 
 def at_stake(record: Record) -> bool:
@@ -106,13 +117,13 @@ def badness(record: Record) -> float:
     if record.purpose == "basis":
         size = float(np.fmax.reduce(record.column("orthogonality_loss"), initial=math.nan))
     elif record.purpose == "eigen":
-        sizes = [record.seen(sign) for sign in (Sign.PAIR_RESIDUAL, Sign.VECTOR_COSINE)]
-        if record.outcome == "not converged" and record.settings.block is None:
-            sizes.append(1 + 1 / (1 + abs(record.seen(Sign.CONVERGED_PAIRS))))
-        size = float(np.fmax.reduce([*sizes, 1.0 if Sign.MISSED in evidence else math.nan]))
-    elif Sign.REDUCIBLE in evidence:  # the rest of a least squares residual is no error
-        size = record.seen(Sign.REDUCIBLE)
-    elif Sign.TRUE_RESIDUAL in evidence or Sign.RELATIVE_RESIDUAL in evidence:
+        sizes = [record.seen(fact) for fact in (Fact.PAIR_RESIDUAL, Fact.VECTOR_COSINE)]
+        if record.outcome == "not converged" and record.call.block is None:
+            sizes.append(1 + 1 / (1 + abs(record.seen(Fact.CONVERGED_PAIRS))))
+        size = float(np.fmax.reduce([*sizes, 1.0 if Fact.MISSED in evidence else math.nan]))
+    elif Fact.REDUCIBLE in evidence:  # the rest of a least squares residual is no error
+        size = record.seen(Fact.REDUCIBLE)
+    elif Fact.TRUE_RESIDUAL in evidence or Fact.RELATIVE_RESIDUAL in evidence:
         size = math.inf if math.isnan(reached := achieved(record)) else reached
     else:
         size = record.value(record.steps - 1, "residual") if record.steps else math.nan

@@ -5,30 +5,31 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..records import Record, Severity, Sign
+from ..records import Fact, Record, Severity
+from ..records.projected import cycles
 from .answer import achieved, at_stake, confirmed, failed, has_real_values, if_at_stake, tolerance
 from .convergence import at_rounding_level
 from .orthogonality import losses
 from .progress import STALLED, progress, relative_residuals
 from .remedies import advise
-from .spectrum import cycles, ends, operator_condition, wanted_values
+from .spectrum import ends, operator_condition, wanted_values
 from .verdict import Advice, Verdict
 
 _LIKE = 0.5
 
 
 def inconsistency(record: Record) -> float:
-    return max(record.seen(Sign.NOT_REPEATABLE), record.seen(Sign.NOT_LINEAR))
+    return max(record.seen(Fact.NOT_REPEATABLE), record.seen(Fact.NOT_LINEAR))
 
 
 def inconsistent_operator(record: Record) -> Iterator[Verdict]:
     precision, defect = record.precision, inconsistency(record)
     if not defect > precision.lost:
         return
-    name, noise = record.settings.culprit, record.seen(Sign.NOT_REPEATABLE)
+    name, noise = record.faulty_operand, record.seen(Fact.NOT_REPEATABLE)
     if noise > defect / 10:
         message = f"Two products of {name} with the same vector differ by {noise:.2g} of their size."
-    elif Sign.REAL_LINEAR in record.evidence:
+    elif Fact.REAL_LINEAR in record.evidence:
         message = f"{name} is linear over the reals only, as a real FFT is, and this solver takes complex multiples."
         message += " The values came out real, but the vectors need not be eigenvectors." * has_real_values(record)
     else:
@@ -46,36 +47,36 @@ def inconsistent_operator(record: Record) -> Iterator[Verdict]:
         "inconsistent_operator",
         severity,
         record.steps,
-        lambda: (message, advise("real_linear" if Sign.REAL_LINEAR in record.evidence else "inconsistent", record)),
+        lambda: (message, advise("real_linear" if Fact.REAL_LINEAR in record.evidence else "inconsistent", record)),
         is_cause=True,
     )
 
 
 def suspect_arguments(record: Record) -> Iterator[Verdict]:
-    settings = record.settings
+    call = record.call
     if record.outcome is None or record.entry.library != "scipy":
         return
-    if settings.sigma is not None and settings.mode in (None, "normal") and _wants_the_far_end(record):
+    if call.sigma is not None and call.mode in (None, "normal") and _wants_the_far_end(record):
         message = (
-            f'With sigma, which="{settings.which}" refers to 1 / (eigenvalue - sigma), so here it asks for the '
+            f'With sigma, which="{call.which}" refers to 1 / (eigenvalue - sigma), so here it asks for the '
             "eigenvalues farthest from sigma."
         )
         yield Verdict(
             "suspect_arguments", "warning", 0, lambda: (message, advise("which_with_sigma", record)), is_cause=True
         )
-    if settings.calc_var and settings.columns and record.steps:
+    if call.calc_var and call.columns and record.steps:
         iterations, lost = record.steps // 2, bool((losses(record) > 1e-2).any())
-        if iterations != settings.columns or lost:
+        if iterations != call.columns or lost:
             text = (
                 f"The var that calc_var returns is not usable. It sums one term an iteration, and is right only after "
-                f"exactly {settings.columns} with an orthogonal basis; this solve took {iterations}"
+                f"exactly {call.columns} with an orthogonal basis; this solve took {iterations}"
                 f"{' and lost orthogonality' * lost}."
             )
             yield Verdict("suspect_arguments", "warning", record.steps, lambda: (text, advise("variances", record)))
 
 
 def _wants_the_far_end(record: Record) -> bool:
-    which = record.settings.which
+    which = record.call.which
     if which not in ("SA", "SR", "LA", "LR") or not record.steps:
         return which == "SM" and record.steps > 0
     # These ask for the values just below or just above sigma, which is sound unless there are none.
@@ -86,41 +87,40 @@ def _wants_the_far_end(record: Record) -> bool:
 def is_singular(record: Record) -> bool:
     if record.purpose != "linear" or not at_stake(record) or record.entry.adjoint:
         return False
-    if Sign.NULL_SHARE in record.evidence:
-        return record.seen(Sign.NULL_SHARE) > max(tolerance(record), 100 * record.precision.eps)
+    if Fact.NULL_SHARE in record.evidence:
+        return record.seen(Fact.NULL_SHARE) > max(tolerance(record), 100 * record.precision.eps)
     # With no products to be had, the projected matrix must show it.
     eps = record.precision.eps
     if not failed(record) or achieved(record) < record.precision.lost:
         return False
-    if record.method == "lanczos" and Sign.ASYMMETRY not in record.evidence:
-        turned = record.evidence.get(Sign.INDEFINITE_OPERATOR)
+    if record.method == "lanczos" and Fact.ASYMMETRY not in record.evidence:
+        turned = record.evidence.get(Fact.INDEFINITE_OPERATOR)
         # The step that turns may be the one with a pivot of zero, or the one after, which has divided by it.
         counts = (turned.step - 1, turned.step) if turned else (record.steps,)
         extremes = (ends(record, range(min(record.steps, count))) for count in counts)
         return any(abs(low) < 20 * eps * high for low, high in extremes)
     # On a singular matrix the solver's own residual can sink below the least that there is, which hides the stall.
     own = np.fmin.reduce(relative_residuals(record), initial=math.inf)
-    deceived = not record.settings.preconditioned and own < STALLED * achieved(record)
+    deceived = not record.call.preconditioned and own < STALLED * achieved(record)
     return (deceived or progress(record).stalled_from is not None) and operator_condition(record) > 0.01 / eps
 
 
 def singular_system(record: Record) -> Iterator[Verdict]:
-    if Sign.SINGULAR_SHIFT in record.evidence:
+    if Fact.SINGULAR_SHIFT in record.evidence:
         text = (
-            f"sigma = {record.settings.sigma} is an eigenvalue, so the shifted matrix is singular and cannot "
-            "be factored."
+            f"sigma = {record.call.sigma} is an eigenvalue, so the shifted matrix is singular and cannot be factored."
         )
         yield Verdict("singular_system", "error", 0, lambda: (text, advise("singular_shift", record)), is_cause=True)
     elif is_singular(record):
-        share = record.seen(Sign.NULL_SHARE)
+        share = record.seen(Fact.NULL_SHARE)
         if math.isnan(share):
-            operator = "A or its preconditioner" if record.settings.preconditioned else "A"
+            operator = "A or its preconditioner" if record.call.preconditioned else "A"
             message = (
                 f"The projected matrix shows that {operator} is singular to working precision, and b has a "
                 "part outside its range."
             )
         else:
-            vector = "the constant vector" if Sign.CONSTANT_NULL_VECTOR in record.evidence else "a vector"
+            vector = "the constant vector" if Fact.CONSTANT_NULL_VECTOR in record.evidence else "a vector"
             message = (
                 f"A is singular, and b has a part outside its range: {share:.2g} of its norm lies along {vector}, "
                 "which is orthogonal to every column of A. No x has a smaller relative residual."
@@ -136,14 +136,14 @@ def bad_preconditioner(record: Record) -> Iterator[Verdict]:
             "bad_preconditioner", if_at_stake(record), record.steps, lambda: (message, advice), is_cause=True
         )
 
-    if record.seen(Sign.LIKENESS) < _LIKE:
+    if record.seen(Fact.LIKENESS) < _LIKE:
         message = (
             "The preconditioner acts like A itself, which squares the condition number. It should "
             "approximate the inverse of A."
         )
         yield verdict(message, advise("preconditioner_like_matrix", record))
-    elif record.settings.preconditioned and record.outcome == "not converged" and record.steps:
-        own, true = float(np.fmin.reduce(relative_residuals(record))), record.seen(Sign.TRUE_RESIDUAL)
+    elif record.call.preconditioned and record.outcome == "not converged" and record.steps:
+        own, true = float(np.fmin.reduce(relative_residuals(record))), record.seen(Fact.TRUE_RESIDUAL)
         hidden = own < tolerance(record) and true > max(1e4 * own, record.precision.lost, 100 * tolerance(record))
         if hidden and not at_rounding_level(record):
             message = (

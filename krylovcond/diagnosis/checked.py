@@ -2,31 +2,31 @@
 
 import math
 
-from ..records import Record, Sign
+from ..records import Fact, Record
 from .answer import achieved, confirmed, tolerance
 
 
 def checked(record: Record) -> list[str]:
     """Phrases for the verdict of a library solver's run."""
-    ended = record.outcome in ("converged", "not converged") or Sign.TRUE_RESIDUAL in record.evidence
+    ended = record.outcome in ("converged", "not converged") or Fact.TRUE_RESIDUAL in record.evidence
     if not record.entry.verifiable or record.purpose == "basis" or not ended:
         return []
     phrases = _of_linear_solve(record) if record.purpose == "linear" else _of_eigensolve(record)
-    return phrases + [f"checks cut short: {record.settings.unchecked}"] * bool(record.settings.unchecked)
+    return phrases + [f"checks cut short: {record.unchecked}"] * bool(record.unchecked)
 
 
 def _hint(record: Record) -> str:
     """A check that failed would fail again."""
-    return ": pass verify=True" * (not record.settings.unchecked)
+    return ": pass verify=True" * (not record.unchecked)
 
 
 def _of_linear_solve(record: Record) -> list[str]:
     residual = achieved(record)
-    if Sign.TRUE_RESIDUAL not in record.evidence:
+    if Fact.TRUE_RESIDUAL not in record.evidence:
         return [f"true residual not checked{_hint(record)}"]
     judged = confirmed(record) and not math.isnan(tolerance(record))
     phrases = [f"residual {residual:.1e} confirmed" if judged else f"true residual {residual:.1e}"]
-    if confirmed(record) and not math.isnan(cosine := record.seen(Sign.COLUMN_COSINE)):
+    if confirmed(record) and not math.isnan(cosine := record.seen(Fact.COLUMN_COSINE)):
         phrases.append(f"its largest cosine with a column is {cosine:.1g}")
     return phrases
 
@@ -34,16 +34,16 @@ def _of_linear_solve(record: Record) -> list[str]:
 def _of_eigensolve(record: Record) -> list[str]:
     if record.outcome != "converged" or not record.steps:
         return []
-    residual, pairs, phrases = record.seen(Sign.PAIR_RESIDUAL), record.seen(Sign.PAIRS_CHECKED), []
+    residual, pairs, phrases = record.seen(Fact.PAIR_RESIDUAL), record.seen(Fact.PAIRS_CHECKED), []
     if confirmed(record):
-        some = f" for {pairs:.0f} of {record.settings.k} pairs" * (pairs < (record.settings.k or 0))
+        some = f" for {pairs:.0f} of {record.call.k} pairs" * (pairs < (record.call.k or 0))
         phrases.append(f"residual {residual:.0e} confirmed{some}")
     elif math.isnan(residual):
         phrases.append("residuals not checked")
-    if Sign.SEARCH_STEPS not in record.evidence:
+    if Fact.SEARCH_STEPS not in record.evidence:
         phrases.append(
             f"not checked for missed eigenvalues{_hint(record) * (math.isnan(residual) or confirmed(record))}"
         )
-    elif Sign.MISSED not in record.evidence:
-        phrases.append(f"no missed eigenvalue found in {record.seen(Sign.SEARCH_STEPS):.0f} steps")
+    elif Fact.MISSED not in record.evidence:
+        phrases.append(f"no missed eigenvalue found in {record.seen(Fact.SEARCH_STEPS):.0f} steps")
     return phrases

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterator
 
-from ..records import NON_FINITE, Record, Severity, Sign
+from ..records import NON_FINITE, Fact, Record, Severity
 from ..records.catalogue import Stopping
+from ..records.projected import cycles
 from .answer import achieved, falls_short, name_the_test, tolerance
 from .progress import Progress, may_have_stalled, progress
 from .remedies import advise
-from .spectrum import cycles, ends, operator_condition, wanted_values
+from .spectrum import ends, operator_condition, wanted_values
 from .verdict import Advice, Verdict
 
 _ILL_CONDITIONED = 1e3
@@ -20,8 +21,8 @@ def at_rounding_level(record: Record) -> bool:
     """Whether the residual is as small as the working precision allows, and the tolerance asks for less."""
     eps = record.precision.eps
     if record.purpose == "eigen":
-        return record.seen(Sign.PAIR_RESIDUAL) < 1e3 * eps and record.entry.stopping is Stopping.ABSOLUTE_RESIDUAL
-    reached, floor = achieved(record), record.seen(Sign.ROUNDING_FLOOR)
+        return record.seen(Fact.PAIR_RESIDUAL) < 1e3 * eps and record.entry.stopping is Stopping.ABSOLUTE_RESIDUAL
+    reached, floor = achieved(record), record.seen(Fact.ROUNDING_FLOOR)
     level = min(_FLOOR_ALLOWANCE * floor, 0.1) if floor > 0 else 1e3 * eps
     # A residual that is near the floor but was still falling may yet reach a tolerance above it.
     hopeless = (
@@ -34,14 +35,14 @@ def at_rounding_level(record: Record) -> bool:
 
 def _severity(record: Record) -> Severity:
     is_least_squares = record.entry.stopping is Stopping.LEAST_SQUARES
-    return "info" if is_least_squares and Sign.REDUCIBLE in record.evidence and not falls_short(record) else "warning"
+    return "info" if is_least_squares and Fact.REDUCIBLE in record.evidence and not falls_short(record) else "warning"
 
 
 def stagnation(record: Record) -> Iterator[Verdict]:
     if record.outcome == "converged" or record.purpose == "basis":
         return
-    gave_up, settings = record.outcome == "not converged", record.settings
-    if limit := record.evidence.get(Sign.CONDITION_LIMIT):
+    gave_up, call = record.outcome == "not converged", record.call
+    if limit := record.evidence.get(Fact.CONDITION_LIMIT):
         text = (
             f"Step {limit.step}: the solver gave up, as its estimate of the condition number had reached "
             f"{limit.value:.2g}."
@@ -56,10 +57,10 @@ def stagnation(record: Record) -> Iterator[Verdict]:
     if record.purpose == "eigen" and not gave_up:
         return
     if gave_up and at_rounding_level(record):
-        meant = settings.capped and tolerance(record) < record.precision.eps**2  # it asks for a fixed number of steps
+        meant = call.capped and tolerance(record) < record.precision.eps**2  # it asks for a fixed number of steps
         yield Verdict("stagnation", "info" if meant else "warning", record.steps, lambda: _below_rounding(record))
         return
-    if Sign.SOLVER_BREAKDOWN in record.evidence or not may_have_stalled(record):
+    if Fact.SOLVER_BREAKDOWN in record.evidence or not may_have_stalled(record):
         return
     made = progress(record)
     if (index := made.stalled_from) is None:
@@ -78,7 +79,7 @@ def stagnation(record: Record) -> Iterator[Verdict]:
 
 def or_singular(record: Record, message: str, advice: Advice) -> tuple[str, Advice]:
     """Add that as a possible cause. Short cycles and minres show a singular operator's condition as only 1e9 or so."""
-    unsearched = record.purpose == "linear" and record.settings.opaque and Sign.NOT_REPEATABLE not in record.evidence
+    unsearched = record.purpose == "linear" and record.call.opaque and Fact.NOT_REPEATABLE not in record.evidence
     if not unsearched or not operator_condition(record) > record.precision.ill_conditioned:
         return message, advice
     return (
@@ -97,7 +98,7 @@ def _below_rounding(record: Record) -> tuple[str, Advice]:
 
 
 def solver_breakdown(record: Record) -> Iterator[Verdict]:
-    if (seen := record.evidence.get(Sign.SOLVER_BREAKDOWN)) and not at_rounding_level(record):
+    if (seen := record.evidence.get(Fact.SOLVER_BREAKDOWN)) and not at_rounding_level(record):
         text = f"Step {seen.step}: the solver's recurrence could not go on ({record.detail})."
         if math.isfinite(achieved(record)):
             text += f" The relative residual was {achieved(record):.2g}."
@@ -108,23 +109,23 @@ def out_of_iterations(record: Record) -> Iterator[Verdict]:
     if record.outcome != "not converged" or record.purpose == "basis":
         return
     spoilt = (record.column("flags").astype(int) & NON_FINITE).any()
-    if spoilt or Sign.SOLVER_BREAKDOWN in record.evidence or next(stagnation(record), None):
+    if spoilt or Fact.SOLVER_BREAKDOWN in record.evidence or next(stagnation(record), None):
         return
 
     def explain() -> tuple[str, Advice]:
-        limit = "the caller's limit" if record.settings.capped else "its limit"
+        limit = "the caller's limit" if record.call.capped else "its limit"
         message = f"Step {record.steps}: the solver reached {limit}{_forecast(record, progress(record))}."
         return message + name_the_test(record) + _why_slow(record), advise("out_of_iterations", record)
 
-    yield Verdict("out_of_iterations", "info" if record.settings.capped else _severity(record), record.steps, explain)
+    yield Verdict("out_of_iterations", "info" if record.call.capped else _severity(record), record.steps, explain)
 
 
 def _forecast(record: Record, made: Progress) -> str:
     if not math.isfinite(made.reached):
         return ""
-    absolute = record.settings.block or record.settings.test in ("absolute", "matrix norm")
+    absolute = record.call.block or record.call.test in ("absolute", "matrix norm")
     kind = "residual" if record.purpose == "eigen" and absolute else "relative residual"
-    if made.reached == record.seen(Sign.NORMAL_RESIDUAL):
+    if made.reached == record.seen(Fact.NORMAL_RESIDUAL):
         kind = f"relative residual of {achieved(record):.2g}, and in the normal equations one"
     text = f" at a {kind} of {made.reached:.2g}" + f", where {made.goal:.2g} was asked for" * (made.goal > 0)
     if not made.more > 0:
@@ -135,7 +136,7 @@ def _forecast(record: Record, made: Progress) -> str:
 
 
 def _scaling(record: Record) -> str:
-    spread = record.seen(Sign.SCALING)
+    spread = record.seen(Fact.SCALING)
     return f" The matrix is badly scaled: the norms of its columns differ by a factor of {spread:.2g}." * (
         spread > _BADLY_SCALED
     )
@@ -145,19 +146,19 @@ def _why_slow(record: Record) -> str:
     every = cycles(record)
     if record.purpose == "eigen":
         text = ""
-        if record.settings.k and (pairs := record.seen(Sign.CONVERGED_PAIRS)) >= 0:
-            text = f" {pairs:.0f} of {record.settings.k} pairs had converged."
+        if record.call.k and (pairs := record.seen(Fact.CONVERGED_PAIRS)) >= 0:
+            text = f" {pairs:.0f} of {record.call.k} pairs had converged."
         if every and (found := wanted_values(record, every[-1])) is not None and found.gap >= 0:
             text += (
                 f" The relative gap between the wanted values and the rest is {found.gap:.2g}; the steps "
                 "needed grow as it shrinks."
             )
         return text
-    if record.seen(Sign.NULL_SHARE) > 0:
+    if record.seen(Fact.NULL_SHARE) > 0:
         return ""  # past a pivot of zero, the projected matrix is noise
     if not every or record.entry.stopping is Stopping.UPDATE:
         return _scaling(record)
-    text, operator = "", "preconditioned operator" if record.settings.preconditioned else "matrix"
+    text, operator = "", "preconditioned operator" if record.call.preconditioned else "matrix"
     if (condition := operator_condition(record)) > 1:
         # The projected matrix sees the small end of the spectrum last.
         text += f" The {operator} has a condition number of at least {condition:.2g}"
@@ -170,4 +171,4 @@ def _why_slow(record: Record) -> str:
         )
     if len(every) > 1 and (record.size or math.inf) > (length := max(map(len, every))):
         text += f" A restart after {length} steps throws away what a longer cycle would build on."
-    return text + (_scaling(record) if not record.settings.preconditioned else "")
+    return text + (_scaling(record) if not record.call.preconditioned else "")

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..records import NON_FINITE, Record, Severity, Sign
+from ..records import NON_FINITE, Fact, Record, Severity
 from ..records.catalogue import Stopping
 from .answer import at_stake, confirmed, has_real_values, tolerance
 from .causes import is_singular
@@ -23,11 +23,11 @@ def _by_outcome(record: Record) -> Severity:
 
 
 def not_hermitian(record: Record) -> Iterator[Verdict]:
-    if Sign.UNCONJUGATED in record.evidence:
+    if Fact.UNCONJUGATED in record.evidence:
         message = "This version of minres does not conjugate its inner products, so it cannot solve complex systems."
         severity: Severity = "info" if confirmed(record) else "error"
         yield Verdict("not_hermitian", severity, 1, lambda: (message, advise("unconjugated", record)), is_cause=True)
-    elif seen := record.evidence.get(Sign.ASYMMETRY):
+    elif seen := record.evidence.get(Fact.ASYMMETRY):
         # With no true residual of their own, some solvers can report success on a wrong answer.
         severity = "error" if record.entry.estimates_its_residual and not confirmed(record) else _by_outcome(record)
         if severity == "error" and seen.value < record.precision.eps**0.25 and not at_stake(record):
@@ -42,33 +42,33 @@ def not_hermitian(record: Record) -> Iterator[Verdict]:
 
 
 def _explain_asymmetry(record: Record) -> tuple[str, Advice]:
-    seen, settings, adjoint = record.evidence[Sign.ASYMMETRY], record.settings, record.entry.adjoint
-    name = settings.culprit or "A"
-    assumed = "symmetric" if settings.complex_symmetric else "Hermitian"
+    seen, call, adjoint = record.evidence[Fact.ASYMMETRY], record.call, record.entry.adjoint
+    name = record.faulty_operand or "A"
+    assumed = "symmetric" if call.complex_symmetric else "Hermitian"
     message = (
         f"Step {seen.step}: <u, {name} v> and <{name}{'^H' * adjoint} u, v> differ by {seen.value:.2g} of the "
         f"operator's norm, where rounding gives {record.precision.eps:.0e}. "
         + (
             "rmatvec is not the adjoint of matvec."
             if adjoint
-            else f"{settings.culprit or 'The operator'} is not {assumed}."
+            else f"{record.faulty_operand or 'The operator'} is not {assumed}."
         )
     )
-    advice = advise("mass_not_hermitian" if settings.generalized and name in ("M", "B") else "not_hermitian", record)
+    advice = advise("mass_not_hermitian" if call.generalized and name in ("M", "B") else "not_hermitian", record)
     if has_real_values(record):
         message += " The values came out real all the same, as they can with a real FFT; the vectors are in doubt."
-    elif settings.opaque and Sign.NOT_REPEATABLE not in record.evidence:
+    elif call.opaque and Fact.NOT_REPEATABLE not in record.evidence:
         message += " Or an operator changes from call to call, as it does if it draws a minibatch, or is not linear."
         advice = advice._replace(text=f"First pass verify=True, which tells these apart. {advice.text}")
     return message, advice
 
 
 def not_positive_definite(record: Record) -> Iterator[Verdict]:
-    if not record.evidence.keys() & {Sign.INDEFINITE_OPERATOR, Sign.INDEFINITE_INNER}:
+    if not record.evidence.keys() & {Fact.INDEFINITE_OPERATOR, Fact.INDEFINITE_INNER}:
         return
-    if Sign.ASYMMETRY in record.evidence or is_singular(record):
+    if Fact.ASYMMETRY in record.evidence or is_singular(record):
         return  # definiteness means nothing then, or is lost to rounding; and its remedy would contradict the other
-    if curvature := record.evidence.get(Sign.INDEFINITE_OPERATOR):
+    if curvature := record.evidence.get(Fact.INDEFINITE_OPERATOR):
         message = (
             f"Step {curvature.step}: the search direction has p^H A p = {curvature.value:.2g}, so the matrix is "
             "not positive definite."
@@ -77,7 +77,7 @@ def not_positive_definite(record: Record) -> Iterator[Verdict]:
         yield Verdict(
             "not_positive_definite", _by_outcome(record), curvature.step, lambda: (message, advice), is_cause=True
         )
-    elif norm := record.evidence.get(Sign.INDEFINITE_INNER):
+    elif norm := record.evidence.get(Fact.INDEFINITE_INNER):
         matrix = "preconditioner" if record.purpose == "linear" else "inner product"
         text = f"Step {norm.step}: the {matrix} gives a vector a negative squared norm, so it is not positive definite."
         fix = advise("indefinite_inner", record)
@@ -95,7 +95,7 @@ def non_finite(record: Record) -> Iterator[Verdict]:
     def explain() -> tuple[str, Advice]:
         message = f"{where(record, index)}: the solver's data hold NaN or Inf"
         message += f", at {len(indices)} steps in all." if len(indices) > 1 else "."
-        curvature = record.evidence.get(Sign.INDEFINITE_OPERATOR)
+        curvature = record.evidence.get(Fact.INDEFINITE_OPERATOR)
         if curvature and curvature.value == 0:
             return f"{message} They come from dividing by p^H A p = 0.", advise("indefinite_operator", record)
         if index and record.value(index - 1, "csc_theta") >= record.precision.breakdown:
@@ -108,7 +108,7 @@ def non_finite(record: Record) -> Iterator[Verdict]:
 
 
 def not_monitored(record: Record) -> Iterator[Verdict]:
-    if (problem := record.settings.unchecked) is not None:
+    if (problem := record.unchecked) is not None:
         note = (
             f"The checks of the answer were cut short: {problem}",
             Advice("Nothing to change; the solve is unaffected."),
@@ -116,7 +116,7 @@ def not_monitored(record: Record) -> Iterator[Verdict]:
         yield Verdict("not_monitored", "info", record.steps, lambda: note)
     if (reason := record.unmonitored) is None:
         return
-    if fault := record.evidence.get(Sign.MONITOR_FAULT):
+    if fault := record.evidence.get(Fact.MONITOR_FAULT):
         advice = "The solve is unaffected. Please report this, with your versions of krylovcond and the solver."
         yield Verdict("not_monitored", "warning", fault.step, lambda: (reason, Advice(advice)))
     else:

@@ -7,11 +7,12 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 from ..conditioning.arrays import Array
-from ..records import Record, Severity, Sign
+from ..records import Fact, Record, Severity
+from ..records.projected import THREE_TERM, tridiagonal
 from .answer import at_stake, confirmed, failed
 from .convergence import at_rounding_level
-from .projected import THREE_TERM, most_converged, repeated_values, tridiagonal
 from .remedies import advise
+from .ritz import most_converged, repeated_values
 from .steps import NO_HARM, explain_shift, find_shift
 from .verdict import Advice, Verdict, where
 
@@ -55,7 +56,7 @@ def orthogonality_lost(record: Record) -> Iterator[Verdict]:
 
 def _spares_the_answer(record: Record) -> bool:
     """Lanczos loses orthogonality toward values that have converged, and their copies do not move the lowest one."""
-    return bool(record.settings.lowest_only) and not at_stake(record) and find_shift(record) is None
+    return bool(record.call.lowest_only) and not at_stake(record) and find_shift(record) is None
 
 
 def _severity(record: Record, worst: float) -> Severity:
@@ -63,13 +64,11 @@ def _severity(record: Record, worst: float) -> Severity:
         return "warning"
     if record.purpose == "linear":
         # Every short recurrence loses orthogonality, and modified Gram-Schmidt does only as it converges.
-        one_classical_pass = (
-            record.settings.gram_schmidt == "classical" and record.settings.refinement == "refine_never"
-        )
+        one_classical_pass = record.call.gram_schmidt == "classical" and record.call.refinement == "refine_never"
         grave = one_classical_pass and worst > 0.1 and failed(record) and not at_rounding_level(record)
     elif _spares_the_answer(record):
         grave = False
-    elif record.settings.block is not None:
+    elif record.call.block is not None:
         grave = False  # it orthonormalizes its block anew at each step
     else:
         # Eigensolvers that reorthogonalize partially let the loss hover about the threshold on purpose.
@@ -81,7 +80,7 @@ def _severity(record: Record, worst: float) -> Severity:
 
 
 def _cause(record: Record, index: int, values: Array) -> tuple[str, Advice]:
-    if Sign.ASYMMETRY in record.evidence:
+    if Fact.ASYMMETRY in record.evidence:
         return "The recurrence needs a Hermitian operator, and this is not one.", advise("not_hermitian", record)
     steps = range(record.cycle_of(index).start, index + 1)
     cscs = np.nan_to_num(record.column("csc_theta")[steps.start : steps.stop], nan=1.0, posinf=np.inf)
@@ -120,7 +119,7 @@ def ghost_eigenvalues(record: Record) -> Iterator[Verdict]:
         return
     # A copy is a second, parallel Ritz vector, which takes a loss of order one.
     gone = np.flatnonzero(losses(record) > 1e-2)
-    if not len(gone) or Sign.ASYMMETRY in record.evidence:
+    if not len(gone) or Fact.ASYMMETRY in record.evidence:
         return
     cycle = record.cycle_of(int(gone[-1]))
     alpha, beta = tridiagonal(record, cycle[:_GHOST_STEPS])

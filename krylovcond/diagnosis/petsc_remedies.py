@@ -135,14 +135,14 @@ _REMEDIES: dict[str, dict[str, str]] = {
 
 def petsc_remedy(cause: str, record: Record) -> Advice | None:
     """None where the run is not PETSc's, or the general remedy serves."""
-    entry, prefix = record.entry, record.settings.prefix or ""
+    entry, prefix = record.entry, record.call.prefix or ""
     if entry.library != "petsc":
         return None
     choices = _REMEDIES.get(cause, {})
     text = next((choices[key] for key in (*habits(record), entry.name, entry.family) if key in choices), None)
     if text is None:
         return None
-    if record.settings.gram_schmidt == "modified":
+    if record.call.gram_schmidt == "modified":
         # Only the classical variant refines.
         text = text.replace(_REFINE, f"{_REFINE} in place of -ksp_gmres_modifiedgramschmidt")
     text = re.sub(r"(?<![\w-])-(?=(ksp|pc|eps|st|bv)_)", lambda _: f"-{prefix}", text)

@@ -7,10 +7,11 @@ import numpy as np
 
 from ..conditioning.arrays import Array
 from ..conditioning.quiet import quiet
-from ..records import Record, Sign
+from ..records import Fact, Record
 from ..records.catalogue import Stopping
+from ..records.projected import cycles
 from .answer import achieved, tolerance
-from .spectrum import cycles, sampled_cycles, wanted_values
+from .spectrum import sampled_cycles, wanted_values
 
 _LEAST_STEPS = 50  # a shorter unrestarted solve is a smoother, or was cut off before it could tell
 _LEAST_CYCLES = 50  # an eigensolver's residuals wander for longer
@@ -35,7 +36,7 @@ class Progress(NamedTuple):
 
 def relative_residuals(record: Record) -> Array:
     """The solver's own residual at each step, over the norm of b; NaN where either is not known."""
-    return record.column("residual") / (record.settings.reference or nan)
+    return record.column("residual") / (record.call.reference or nan)
 
 
 def smoothed_residuals(record: Record) -> Array:
@@ -54,14 +55,14 @@ def progress(record: Record) -> Progress:
     goal = max(tolerance(record) ** (2 if squared else 1), record.precision.eps)
     if record.entry.stopping is Stopping.LEAST_SQUARES:
         return _of_least_squares(record, goal)
-    if record.purpose == "eigen" and record.entry.stopping is Stopping.RITZ_RESIDUAL and record.settings.block is None:
+    if record.purpose == "eigen" and record.entry.stopping is Stopping.RITZ_RESIDUAL and record.call.block is None:
         return _of_ritz_values(record, goal)
     return _of_residuals(record, goal)
 
 
 def may_have_stalled(record: Record) -> bool:
     """False spares the cost of `progress`."""
-    if record.purpose == "eigen" and record.entry.stopping is Stopping.RITZ_RESIDUAL and record.settings.block is None:
+    if record.purpose == "eigen" and record.entry.stopping is Stopping.RITZ_RESIDUAL and record.call.block is None:
         return record.steps > 0 and record.value(record.steps - 1, "cycle") + 1 >= _LEAST_CYCLES
     return record.steps > 1
 
@@ -73,7 +74,7 @@ def _rate(earlier: float, later: float, steps: float) -> float:
 def _of_residuals(record: Record, goal: float) -> Progress:
     best, count = smoothed_residuals(record), record.steps
     if record.purpose == "eigen":
-        reached, goal = float(best[-1]) if count else nan, record.settings.reference or nan
+        reached, goal = float(best[-1]) if count else nan, record.call.reference or nan
     elif math.isnan(reached := achieved(record)) and count:
         reached = float(relative_residuals(record)[-1])
     if count < 2:
@@ -86,7 +87,7 @@ def _of_residuals(record: Record, goal: float) -> Progress:
 
 def _of_least_squares(record: Record, goal: float) -> Progress:
     """Its residual levels off at the minimum, which is success; so take whichever of its two tests is nearer."""
-    normal = record.seen(Sign.NORMAL_RESIDUAL)
+    normal = record.seen(Fact.NORMAL_RESIDUAL)
     tests = [
         _of_residuals(record, goal)._replace(stalled_from=None),
         Progress(normal, goal, _rate(1, normal, record.steps)),
@@ -104,7 +105,7 @@ def _of_ritz_values(record: Record, goal: float) -> Progress:
     (middle, _), (end, last) = samples[half], samples[-1]
     floor = record.precision.eps ** (2 / 3)  # as in ARPACK's own test
     reached = float((last.residuals / np.abs(last.values).clip(floor)).max())
-    if record.settings.test is not None:
-        reached, goal = float(last.residuals.max()), (record.settings.tol or nan) * (record.settings.reference or nan)
+    if record.call.test is not None:
+        reached, goal = float(last.residuals.max()), (record.call.tol or nan) * (record.call.reference or nan)
     stalled = middle - 1 if len(every) >= _LEAST_CYCLES and best[-1] > STALLED * best[half] else None
     return Progress(reached, goal, _rate(best[half], best[-1], end - middle), stalled)

@@ -4,11 +4,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from ..records import Record, Retry, Sign
+from ..records import Fact, Record, Retry
 from ..records.catalogue import Stopping, look_up
+from ..records.projected import cycles
 from .answer import achieved, tolerance
 from .progress import progress
-from .spectrum import cycles, ends, operator_condition
+from .spectrum import ends, operator_condition
 
 _BASIS_ENTRIES = 2**27  # a longer cycle may take a gibibyte
 _LONG_CYCLE, _WIDE_BASIS = 500, 100
@@ -35,10 +36,8 @@ def _longest(record: Record, length: int) -> int:
 
 
 def _cycle_length(record: Record) -> int:
-    settings = record.settings
-    return (
-        settings.ncv or settings.restart or settings.inner_m or settings.m or max(map(len, cycles(record)), default=1)
-    )
+    call = record.call
+    return call.ncv or call.restart or call.inner_m or call.m or max(map(len, cycles(record)), default=1)
 
 
 def steps_to_allow(record: Record) -> int:
@@ -59,7 +58,7 @@ def _most_iterations(record: Record) -> int:
 
 def _gmres(record: Record) -> Retry | None:
     """With a long cycle: the one method that needs nothing of the matrix, and whose test is of the true residual."""
-    if record.settings.shift:
+    if record.call.shift:
         return None  # it would solve another system
     restart = _longest(record, _FULL_GMRES_UP_TO if (record.size or 0) <= _FULL_GMRES_UP_TO else _LONG_CYCLE)
     return Retry("gmres", {"restart": restart, "maxiter": 5 if restart == record.size else max(5, 20000 // restart)})
@@ -73,22 +72,17 @@ def _more_iterations(record: Record) -> Retry | None:
     if entry.stopping is Stopping.UPDATE:
         return _same(record, max_restarts=10 * len(cycles(record)) + 20)
     if entry.restart:
-        slow = hopeless or not record.settings.capped or not progress(record).more < 100 * record.steps
+        slow = hopeless or not record.call.capped or not progress(record).more < 100 * record.steps
         if (length := _cycle_length(record)) >= (record.size or math.inf):
             # One cycle spans the whole space, so more of them only repeat it.
             return _gmres(record) if entry.augments else None
         longer = _longer_cycle(record) if slow else None
         allowed = min(steps, _MOST_STEPS // length) // length
         return longer or _same(record, maxiter=max(allowed, 2 * len(cycles(record))))
-    if (
-        hopeless
-        and not entry.adjoint
-        and not record.settings.preconditioned
-        and (record.size or 0) <= _FULL_GMRES_UP_TO
-    ):
+    if hopeless and not entry.adjoint and not record.call.preconditioned and (record.size or 0) <= _FULL_GMRES_UP_TO:
         return _gmres(record) or _same(record, maxiter=steps)
     steps = min(steps, _most_iterations(record))
-    return _same(record, **{str(entry.limit): steps}) if steps > (record.settings.limit or 0) else None
+    return _same(record, **{str(entry.limit): steps}) if steps > (record.call.limit or 0) else None
 
 
 def _longer_cycle(record: Record) -> Retry | None:
@@ -109,21 +103,21 @@ def _wider_basis(record: Record) -> dict[str, Any]:
 
 def shift_near(record: Record, value: float) -> float:
     """A shift just below a value: close, but not so close that the other values lose digits."""
-    gain = record.seen(Sign.OPERATOR_GAIN)
+    gain = record.seen(Fact.OPERATOR_GAIN)
     return value - round_up(record.precision.eps**0.4 * (gain if gain > 0 else abs(value) or 1.0))
 
 
 def _more_for_eigensolver(record: Record) -> Retry | None:
-    settings, entry = record.settings, record.entry
-    if entry.adjoint and settings.solver not in (None, "arpack"):
-        ncv = min(_longest(record, max(_WIDE_BASIS, 4 * (settings.k or 1))), (record.size or 0) - 1)
-        return _same(record, solver="arpack", ncv=ncv, maxiter=None) if ncv > (settings.k or 1) else None
+    call, entry = record.call, record.entry
+    if entry.adjoint and call.solver not in (None, "arpack"):
+        ncv = min(_longest(record, max(_WIDE_BASIS, 4 * (call.k or 1))), (record.size or 0) - 1)
+        return _same(record, solver="arpack", ncv=ncv, maxiter=None) if ncv > (call.k or 1) else None
     if not entry.restart:
         steps = min(steps_to_allow(record), _MOST_BLOCK_STEPS)
         return _same(record, maxiter=steps) if steps > 2 * record.steps else None
-    limit = {"maxiter": _ENOUGH_CYCLES} if settings.capped and (settings.maxiter or 0) < _ENOUGH_CYCLES else {}
-    if settings.which == "SM" and entry.shift and settings.sigma is None and not settings.opaque:
-        sigma = shift_near(record, 0.0) if Sign.CONSTANT_NULL_VECTOR in record.evidence else 0
+    limit = {"maxiter": _ENOUGH_CYCLES} if call.capped and (call.maxiter or 0) < _ENOUGH_CYCLES else {}
+    if call.which == "SM" and entry.shift and call.sigma is None and not call.opaque:
+        sigma = shift_near(record, 0.0) if Fact.CONSTANT_NULL_VECTOR in record.evidence else 0
         return _same(record, sigma=sigma, which="LM", **limit)
     nearly_there = limit and progress(record).more < 10 * record.steps
     options = limit if nearly_there else _wider_basis(record) | limit
@@ -135,30 +129,30 @@ def _past_stagnation(record: Record) -> Retry | None:
     if record.purpose == "eigen":
         return _more_for_eigensolver(record)
     if entry.restart:
-        return _longer_cycle(record) or (_without_preconditioner(record) if record.settings.preconditioned else None)
-    keeps_going = record.settings.capped and record.method == "lanczos"  # a plateau that it would leave
+        return _longer_cycle(record) or (_without_preconditioner(record) if record.call.preconditioned else None)
+    keeps_going = record.call.capped and record.method == "lanczos"  # a plateau that it would leave
     return _more_iterations(record) if keeps_going else _gmres(record)
 
 
 def _without_preconditioner(record: Record) -> Retry | None:
-    if not record.settings.preconditioned or record.method == "none":
+    if not record.call.preconditioned or record.method == "none":
         return _gmres(record)
-    return _same(record, M=None, **{"maxiter": None} if record.settings.capped else {})
+    return _same(record, M=None, **{"maxiter": None} if record.call.capped else {})
 
 
 def _reachable_tolerance(record: Record) -> Retry | None:
     reached = progress(record).reached
     if not 0 < reached < math.inf or record.entry.adjoint:
         return None
-    floor = record.seen(Sign.ROUNDING_FLOOR)
+    floor = record.seen(Fact.ROUNDING_FLOOR)
     return _same(record, **{str(record.entry.tolerance): round_up(3 * (floor if floor > reached else reached))})
 
 
 def _testing_the_residual(record: Record) -> Retry | None:
-    settings = record.settings
-    if settings.shift and settings.start_given:
+    call = record.call
+    if call.shift and call.start_given:
         return _same(record, x0=None)  # SciPy leaves the shift out of the first residual
-    if settings.shift or settings.preconditioned:
+    if call.shift or call.preconditioned:
         asked = tolerance(record)
         rtol = round_up(max(record.precision.eps, asked * asked / achieved(record) / 1000))
         return _same(record, rtol=rtol, maxiter=max(100 * record.steps, 1000)) if rtol < asked else None
@@ -170,30 +164,32 @@ def _testing_the_residual(record: Record) -> Retry | None:
 
 def _tight_least_squares(record: Record) -> Retry | None:
     tight = round_up(record.precision.eps)
-    if tolerance(record) <= tight and Sign.CONDITION_LIMIT not in record.evidence:
+    if tolerance(record) <= tight and Fact.CONDITION_LIMIT not in record.evidence:
         return None
     limit = int(round_up(min(max(200 * (record.size or 0), 10 * record.steps, 1000), _most_iterations(record))))
-    asked = {} if Sign.CONDITION_LIMIT in record.evidence else {"atol": tight, "btol": tight}
+    asked = {} if Fact.CONDITION_LIMIT in record.evidence else {"atol": tight, "btol": tight}
     return _same(record, **asked, conlim=0, **{str(record.entry.limit): limit})
 
 
 def _least_squares_instead(record: Record) -> Retry | None:
-    if record.settings.opaque or record.settings.shift:
+    if record.call.opaque or record.call.shift:
         return None  # lsqr needs the adjoint
     tight = round_up(record.precision.eps**0.7)
     return Retry("lsqr", {"atol": tight, "btol": tight, "iter_lim": int(round_up(max(50 * (record.size or 0), 1000)))})
 
 
 def _not_assuming_symmetry(record: Record) -> Retry | None:
-    settings, general = record.settings, record.entry.general
+    call, general = record.call, record.entry.general
     if general is None or record.purpose == "linear":
-        return (general and (_without_preconditioner(record) if settings.culprit == "M" else _gmres(record))) or None
-    doubtful = settings.opaque and Sign.NOT_REPEATABLE not in record.evidence
-    if doubtful or settings.generalized or settings.which == "BE" or settings.mode not in (None, "normal"):
+        return (
+            general and (_without_preconditioner(record) if record.faulty_operand == "M" else _gmres(record))
+        ) or None
+    doubtful = call.opaque and Fact.NOT_REPEATABLE not in record.evidence
+    if doubtful or call.generalized or call.which == "BE" or call.mode not in (None, "normal"):
         return None
-    which = {"LA": "LR", "SA": "SR"}.get(settings.which or "", settings.which or "LM")
-    shift = {"sigma": settings.sigma} if isinstance(settings.sigma, int | float) else {}
-    return Retry(general, {"k": settings.k or 1, "which": which, **shift})
+    which = {"LA": "LR", "SA": "SR"}.get(call.which or "", call.which or "LM")
+    shift = {"sigma": call.sigma} if isinstance(call.sigma, int | float) else {}
+    return Retry(general, {"k": call.k or 1, "which": which, **shift})
 
 
 def _not_assuming_definiteness(record: Record) -> Retry | None:
@@ -204,61 +200,59 @@ def _not_assuming_definiteness(record: Record) -> Retry | None:
 
 
 def _random_start(record: Record) -> Retry | None:
-    if record.settings.block is not None or record.purpose != "eigen":
+    if record.call.block is not None or record.purpose != "eigen":
         return None
-    return _same(record, v0=None) if record.settings.start_given else None
+    return _same(record, v0=None) if record.call.start_given else None
 
 
 def _looking_longer(record: Record) -> Retry | None:
     """Copies of a value enter a Krylov space through rounding, which takes a tight tolerance and a wide basis."""
-    settings = record.settings
-    if record.entry.adjoint and settings.solver not in (None, "arpack"):
+    call = record.call
+    if record.entry.adjoint and call.solver not in (None, "arpack"):
         other = _more_for_eigensolver(record)
         return other and _same(record, **other.options, tol=0, v0=None)
-    if settings.block is not None:
+    if call.block is not None:
         return _tighter_absolute_tolerance(record)
-    options = (
-        _wider_basis(record) | ({"tol": 0} if settings.tol else {}) | ({"v0": None} if settings.start_given else {})
-    )
+    options = _wider_basis(record) | ({"tol": 0} if call.tol else {}) | ({"v0": None} if call.start_given else {})
     return _same(record, **options) if options else None
 
 
 def _shift_to_zero(record: Record) -> Retry | None:
-    settings = record.settings
+    call = record.call
     if (
-        settings.opaque
+        call.opaque
         or not record.entry.shift
-        or settings.sigma is not None
-        or settings.which not in ("SA", "SM", "LA", "SR", "LR")
+        or call.sigma is not None
+        or call.which not in ("SA", "SM", "LA", "SR", "LR")
     ):
         return _looking_longer(record) if not record.entry.shift else None
-    sigma = shift_near(record, 0.0) * (-1 if settings.which in ("LA", "LR") else 1)
-    return _same(record, sigma=sigma, which="LM", **{"v0": None} if settings.start_given else {})
+    sigma = shift_near(record, 0.0) * (-1 if call.which in ("LA", "LR") else 1)
+    return _same(record, sigma=sigma, which="LM", **{"v0": None} if call.start_given else {})
 
 
 def _tighter_absolute_tolerance(record: Record) -> Retry | None:
     if record.entry.adjoint:
         return _looking_longer(record)
-    gain = record.seen(Sign.OPERATOR_GAIN)
+    gain = record.seen(Fact.OPERATOR_GAIN)
     if not gain > 0:
         return None
     tol = round_up(gain * max(record.precision.eps**0.7, 1e-9))
     return (
-        _same(record, tol=tol, maxiter=max(2000, record.settings.maxiter or 0))
-        if tol < (record.settings.reference or 0)
+        _same(record, tol=tol, maxiter=max(2000, record.call.maxiter or 0))
+        if tol < (record.call.reference or 0)
         else None
     )
 
 
 def _off_the_eigenvalue(record: Record) -> Retry | None:
-    sigma = record.settings.sigma
+    sigma = record.call.sigma
     return _same(record, sigma=shift_near(record, sigma)) if isinstance(sigma, int | float) else None
 
 
 def _past_breakdown(record: Record) -> Retry | None:
     if record.purpose == "eigen":
         return _looking_longer(record)
-    return _without_preconditioner(record) if record.settings.preconditioned or record.method == "none" else None
+    return _without_preconditioner(record) if record.call.preconditioned or record.method == "none" else None
 
 
 _PLANS: dict[str, Callable[[Record], Retry | None]] = {
@@ -285,7 +279,7 @@ _PLANS: dict[str, Callable[[Record], Retry | None]] = {
     "preconditioner_like_matrix": _without_preconditioner,
     "bad_preconditioner": _without_preconditioner,
     "diverged": _gmres,
-    "sensitive": lambda record: _same(record, tol=0) if record.settings.tol else None,
+    "sensitive": lambda record: _same(record, tol=0) if record.call.tol else None,
     "singular": _least_squares_instead,
     "singular_shift": _off_the_eigenvalue,
     "which_with_sigma": lambda record: _same(record, which="LM"),

@@ -1,18 +1,27 @@
 """What the projected matrices show of the operator's spectrum, at no cost in its size."""
 
 import math
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal, svdvals
+from scipy.linalg import svdvals
 
 from ..conditioning.arrays import Array
 from ..conditioning.quiet import quiet
-from ..records import Record, Sign
+from ..records import Fact, Record
+from ..records.projected import (
+    THREE_TERM,
+    cycles,
+    finite_hessenberg,
+    finite_tridiagonal,
+    projected_matrix,
+    ritz_values,
+    tridiagonal,
+    tridiagonal_values,
+)
 from ..verification.eigenpairs import smallest_gain
 from ..verification.ranking import wanted
-from .projected import THREE_TERM, eigenpairs, projected_matrix, tridiagonal
+from .ritz import eigenpairs
 
 _MOST_CYCLES = 12
 _LONGEST_TRIDIAGONAL = 3000  # for what costs its square
@@ -26,52 +35,9 @@ class WantedValues(NamedTuple):
     gap: float  # from the last of them to the nearest other Ritz value, over the width of the spectrum
 
 
-def cycles(record: Record) -> list[range]:
-    """The indices of the steps of each cycle."""
-    edges = [0, *(np.flatnonzero(np.diff(record.column("cycle"))) + 1).tolist(), record.steps]
-    return [range(start, stop) for start, stop in pairwise(edges) if stop > start]
-
-
 def sampled_cycles(every: list[range], most: int) -> list[range]:
     """Evenly spread, with the first and the last."""
     return every if len(every) <= most else [every[round(index)] for index in np.linspace(0, len(every) - 1, most)]
-
-
-@quiet
-def ritz_values(record: Record, steps: range) -> Array | None:
-    """In increasing order, after the last of ``steps`` whose data are finite. For Golub-Kahan, singular values."""
-    if record.method not in THREE_TERM:
-        matrix = _finite_hessenberg(record, steps)
-        return None if matrix is None else np.sort(np.linalg.eigvals(matrix[:-1]))
-    alpha, beta = _finite_tridiagonal(record, steps)
-    if not len(alpha):
-        return None
-    values = _tridiagonal_values(alpha, beta[:-1])
-    # Golub-Kahan's come in pairs, plus and minus each singular value, with a zero if their number is odd.
-    return values[(len(values) + 1) // 2 :] if record.method == "golub-kahan" else values
-
-
-def _finite_tridiagonal(record: Record, steps: range) -> tuple[Array, Array]:
-    """The last beta may be NaN."""
-    alpha, beta = tridiagonal(record, steps)
-    sound = np.isfinite(alpha) & np.append(True, np.isfinite(beta[:-1]))
-    size = len(alpha) if sound.all() else int(sound.argmin())
-    return alpha[:size], beta[:size]
-
-
-def _finite_hessenberg(record: Record, steps: range) -> Array | None:
-    if (matrix := projected_matrix(record, steps)) is None:
-        return None
-    sound = np.asarray(np.isfinite(matrix).all(axis=0))
-    size = len(sound) if sound.all() else int(sound.argmin())
-    return matrix[: size + 1, :size] if size else None
-
-
-def _tridiagonal_values(alpha: Array, beta: Array, index: int | None = None) -> Array:
-    scale = np.abs(np.concatenate([alpha, beta])).max() or 1.0
-    choice = {"lapack_driver": "sterf"} if index is None else {"select": "i", "select_range": (index, index)}
-    values: Array = scale * eigvalsh_tridiagonal(alpha / scale, beta / scale, **choice)
-    return values
 
 
 def ends(record: Record, steps: range) -> tuple[float, float]:
@@ -79,9 +45,9 @@ def ends(record: Record, steps: range) -> tuple[float, float]:
     if not steps:
         return math.nan, math.nan
     if record.method == "lanczos":
-        alpha, beta = _finite_tridiagonal(record, steps)
+        alpha, beta = finite_tridiagonal(record, steps)
         if len(alpha):
-            low, high = (float(_tridiagonal_values(alpha, beta[:-1], i)[0]) for i in (0, len(alpha) - 1))
+            low, high = (float(tridiagonal_values(alpha, beta[:-1], i)[0]) for i in (0, len(alpha) - 1))
             return low, high
     elif (values := ritz_values(record, steps[:_WIDEST_HESSENBERG])) is not None and len(values):
         return float(values.real.min()), float(values.real.max())
@@ -90,7 +56,7 @@ def ends(record: Record, steps: range) -> tuple[float, float]:
 
 def _gains(record: Record, steps: range) -> tuple[float, float] | None:
     """The least and the most by which the operator stretches a vector of the cycle's space."""
-    if Sign.ASYMMETRY in record.evidence or Sign.INDEFINITE_INNER in record.evidence:
+    if Fact.ASYMMETRY in record.evidence or Fact.INDEFINITE_INNER in record.evidence:
         return None
     # A linear solver that goes on from a breakdown works on noise.
     void = record.column("csc_theta")[steps.start : steps.stop] >= record.precision.breakdown
@@ -98,15 +64,15 @@ def _gains(record: Record, steps: range) -> tuple[float, float] | None:
         void |= record.column("orthogonality_loss")[steps.start : steps.stop] > _SPOILT
     steps = steps[: int(void.argmax()) + 1] if void.any() else steps
     if record.method not in THREE_TERM:
-        matrix = _finite_hessenberg(record, steps[:_WIDEST_HESSENBERG])
+        matrix = finite_hessenberg(record, steps[:_WIDEST_HESSENBERG])
         singular = None if matrix is None else svdvals(matrix)
         return None if singular is None else (float(singular[-1]), float(singular[0]))
-    alpha, beta = _finite_tridiagonal(record, steps)
+    alpha, beta = finite_tridiagonal(record, steps)
     if record.method == "golub-kahan":
         beta = beta[np.isfinite(beta)]
         if not (half := len(beta) // 2):
             return None
-        low, high = (_tridiagonal_values(np.zeros(2 * half + 1), beta[: 2 * half], i)[0] for i in (half + 1, 2 * half))
+        low, high = (tridiagonal_values(np.zeros(2 * half + 1), beta[: 2 * half], i)[0] for i in (half + 1, 2 * half))
         return abs(float(low)), float(high)
     if not len(alpha):
         return None
@@ -132,8 +98,8 @@ def operator_condition(record: Record) -> float:
 
 def wanted_values(record: Record, steps: range) -> WantedValues | None:
     """For an eigensolver that showed its projected matrix."""
-    settings = record.settings
-    if settings.k is None or record.method not in ("lanczos", "arnoldi"):
+    call = record.call
+    if call.k is None or record.method not in ("lanczos", "arnoldi"):
         return None
     if record.method == "lanczos":
         alpha, beta = tridiagonal(record, steps)
@@ -147,7 +113,7 @@ def wanted_values(record: Record, steps: range) -> WantedValues | None:
             return None
         values, vectors = np.linalg.eig(matrix[:-1])
         residuals = np.abs(matrix[-1] @ vectors)
-    chosen = wanted(settings.which or "LM", values, settings.k, real="complex" not in record.dtype)
+    chosen = wanted(call.which or "LM", values, call.k, real="complex" not in record.dtype)
     others = np.delete(values, chosen)
     width = np.abs(values[:, None] - values[chosen]).max() or math.nan
     gap = np.abs(others - values[chosen[-1]]).min() / width if len(others) else math.nan

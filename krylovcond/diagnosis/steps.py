@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..records import Record, Severity, Sign
+from ..records import Fact, Record, Severity
 from .answer import failed
 from .remedies import advise
 from .verdict import Advice, Verdict, may_be_krylov, where
@@ -56,7 +56,7 @@ def _dominated(record: Record, index: int) -> bool:
     That is the aim of shift-and-invert, and the nature of a matrix of low rank. The solver reorthogonalizes
     and goes on, and the later steps of its first cycle show that nothing large was left to find.
     """
-    if record.purpose != "eigen" or record.settings.which not in (None, "LM", "LA", "LR"):
+    if record.purpose != "eigen" or record.call.which not in (None, "LM", "LA", "LR"):
         return False
     steps = record.cycle_of(index)
     if record.outcome is None and steps.stop == record.steps:
@@ -83,7 +83,7 @@ def _shifted(record: Record) -> bool:
 
 def may_have_cost_a_copy(record: Record) -> bool:
     """Whether an eigensolver met an invariant subspace that its wanted values may repeat outside of."""
-    if record.purpose != "eigen" or (record.settings.k or 0) < 2 or record.settings.block or not record.steps:
+    if record.purpose != "eigen" or (record.call.k or 0) < 2 or record.call.block or not record.steps:
         return False
     first = record.cycle_of(0)
     broken = np.flatnonzero(record.column("csc_theta")[: first.stop] >= record.precision.breakdown).tolist()
@@ -102,11 +102,11 @@ def _severity(record: Record, index: int, code: str) -> Severity:
         return "warning" if _shifted(record) else "info"
     if code == "ill_conditioned_basis":
         # A block that starts with dependent vectors may end with too few values, which only a search would show.
-        doubtful = not index and record.outcome is not None and Sign.SEARCH_STEPS not in record.evidence
+        doubtful = not index and record.outcome is not None and Fact.SEARCH_STEPS not in record.evidence
         return "warning" if doubtful or record.outcome == "raised" else "info"
     if failed(record):
-        return "warning" if _maps_to_zero(record, index) or Sign.SOLVER_BREAKDOWN in record.evidence else "info"
-    unsettled = record.outcome == "converged" and Sign.SEARCH_STEPS not in record.evidence
+        return "warning" if _maps_to_zero(record, index) or Fact.SOLVER_BREAKDOWN in record.evidence else "info"
+    unsettled = record.outcome == "converged" and Fact.SEARCH_STEPS not in record.evidence
     return "warning" if unsettled and not _converging(record, index) and may_have_cost_a_copy(record) else "info"
 
 
@@ -116,7 +116,7 @@ def step_verdict(record: Record, code: str, severity: Severity, indices: Sequenc
         if severity == "info" and not fills_the_space(record, indices[0]):
             advice = NO_HARM
             if record.outcome and not _converging(record, indices[0]) and _dominated(record, indices[0]):
-                if record.settings.sigma is None:
+                if record.call.sigma is None:
                     cause += " A few eigenvalues dwarf the rest, as they do at a low rank."
                 else:
                     cause, advice = f"{cause} sigma is close to an eigenvalue.", advise("near_pole", record)
@@ -144,7 +144,7 @@ def _repeats(record: Record, indices: Sequence[int]) -> str:
 
 def _small_angle(record: Record, indices: Sequence[int]) -> tuple[str, Advice]:
     cause = "The angle is to blame: the vector lies almost in the span of the basis."
-    if record.settings.sigma is not None and find_shift(record):
+    if record.call.sigma is not None and find_shift(record):
         return f"{cause} sigma is too far off to tell the eigenvalues apart.", advise("far_pole", record)
     return explain_shift(record, cause) or (cause, advise("small_angle", record))
 

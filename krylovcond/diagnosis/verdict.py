@@ -47,6 +47,6 @@ def may_be_krylov(record: Record) -> bool:
 
 def where(record: Record, index: int) -> str:
     step = f"Step {index + 1}"
-    if record.method == "gram-schmidt" and record.settings.block is None and not may_be_krylov(record):
-        return f"{step} (column {index + 1 + (record.settings.given_columns or 0)}, counting from 1)"
+    if record.method == "gram-schmidt" and record.call.block is None and not may_be_krylov(record):
+        return f"{step} (column {index + 1 + (record.call.given_columns or 0)}, counting from 1)"
     return step

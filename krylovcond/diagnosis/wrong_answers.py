@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterator
 
-from ..records import Record, Severity, Sign
+from ..records import Fact, Record, Severity
 from ..records.catalogue import Stopping
+from ..records.projected import cycles
 from .answer import achieved, falls_short, name_the_test, tolerance, too_loose
 from .convergence import at_rounding_level, or_singular
 from .remedies import advise
-from .spectrum import cycles, wanted_values
+from .spectrum import wanted_values
 from .verdict import Advice, Verdict
 
 _NOTED_SHORTFALL = 10.0
@@ -38,17 +39,17 @@ def _success(record: Record) -> str:
 
 
 def _linear(record: Record) -> tuple[str, Advice]:
-    if record.settings.test == "none":
+    if record.call.test == "none":
         text = (
             f"The direct solve leaves a true relative residual of {achieved(record):.2g}, and the solver tests nothing."
         )
         return text, advise("direct_solve", record)
-    known = Sign.TRUE_RESIDUAL in record.evidence
+    known = Fact.TRUE_RESIDUAL in record.evidence
     message = (
         f"{_success(record)} at a {'true relative residual of' if known else 'relative residual of about'} "
         f"{achieved(record):.2g}, where {record.entry.tolerance or 'the tolerance'} asked for {tolerance(record):.2g}."
     )
-    floor = record.seen(Sign.ROUNDING_FLOOR)
+    floor = record.seen(Fact.ROUNDING_FLOOR)
     out_of_reach = tolerance(record) < floor and achieved(record) < 10 * floor
     if record.entry.stopping is Stopping.BACKWARD_ERROR and not out_of_reach:
         message += " It tests the residual against ||A|| ||x||, not ||b||."
@@ -61,24 +62,24 @@ def _linear(record: Record) -> tuple[str, Advice]:
 def _least_squares(record: Record) -> tuple[str, Advice]:
     message = (
         f"{_success(record)} at a relative residual of {achieved(record):.2g}, but that is no least squares solution: "
-        f"the residual's cosine with a column is {record.seen(Sign.COLUMN_COSINE):.2g}, and a better x moves A x by at "
-        f"least {record.seen(Sign.REDUCIBLE):.2g} of ||b||. The solver's tests are relative to ||A||"
+        f"the residual's cosine with a column is {record.seen(Fact.COLUMN_COSINE):.2g}, and a better x moves A x by at "
+        f"least {record.seen(Fact.REDUCIBLE):.2g} of ||b||. The solver's tests are relative to ||A||"
     )
-    if (spread := record.seen(Sign.SCALING)) > 100:
+    if (spread := record.seen(Fact.SCALING)) > 100:
         message += f", and the norms of the columns differ by a factor of {spread:.2g}"
     return f"{message}.", advise("loose_least_squares", record)
 
 
 def _eigen(record: Record) -> tuple[str, Advice]:
     if too_loose(record):
-        asked = record.settings.tol if record.settings.test else record.settings.reference
+        asked = record.call.tol if record.call.test else record.call.reference
         message = (
-            f"{_success(record)} with a residual of {record.seen(Sign.LOOSE_RESIDUAL):.2g} times the largest returned "
+            f"{_success(record)} with a residual of {record.seen(Fact.LOOSE_RESIDUAL):.2g} times the largest returned "
             f"value. Its tolerance of {asked or math.nan:.2g} is absolute, and too loose for them."
         )
         return message, advise("loose_tolerance", record)
     message = (
-        f"{_success(record)}, but a returned pair has a residual of {record.seen(Sign.PAIR_RESIDUAL):.2g}, relative "
+        f"{_success(record)}, but a returned pair has a residual of {record.seen(Fact.PAIR_RESIDUAL):.2g}, relative "
         "to the matrix."
     )
     found = wanted_values(record, cycles(record)[-1]) if record.steps else None
@@ -92,7 +93,7 @@ def _eigen(record: Record) -> tuple[str, Advice]:
 
 
 def missed_eigenvalue(record: Record) -> Iterator[Verdict]:
-    if Sign.MISSED not in record.evidence:
+    if Fact.MISSED not in record.evidence:
         return
 
     def explain() -> tuple[str, Advice]:
@@ -103,7 +104,7 @@ def missed_eigenvalue(record: Record) -> Iterator[Verdict]:
 
 
 def _what_was_missed(record: Record) -> str:
-    real, imaginary, outranked = map(record.seen, (Sign.MISSED, Sign.MISSED_IMAGINARY, Sign.OUTRANKED))
+    real, imaginary, outranked = map(record.seen, (Fact.MISSED, Fact.MISSED_IMAGINARY, Fact.OUTRANKED))
     noun = "a singular value" if record.entry.adjoint else "an eigenvalue"
     if math.isnan(real):
         return f"the solver missed {noun} that is more wanted than one that it returned."
@@ -111,29 +112,29 @@ def _what_was_missed(record: Record) -> str:
     digits = next((count for count in range(6, 17) if f"{real:.{count}g}" != f"{outranked:.{count}g}"), 6)
     if not math.isnan(imaginary):
         place = f"near {complex(real, imaginary) if imaginary else real:.{digits}g}"
-    elif record.settings.sigma is not None:
+    elif record.call.sigma is not None:
         place = f"no farther from sigma than {real:.{digits}g}"
-    elif record.settings.which == "SM":
+    elif record.call.which == "SM":
         place = f"of modulus at most {abs(real):.{digits}g}"
     else:
         place = f"of {'at least' if real > outranked else 'at most'} {real:.{digits}g}"
-    if Sign.THRESHOLD in record.evidence:
+    if Fact.THRESHOLD in record.evidence:
         return f"the solver missed {noun} {place}, which is within the threshold {outranked:.{digits}g}."
     part = "a value with real part " * (not math.isnan(imaginary) and bool(imaginary))
     return f"the solver missed {noun} {place}, and returned {part}{outranked:.{digits}g} in its place."
 
 
 def _cause_of_miss(record: Record) -> tuple[str, str]:
-    settings, from_one_vector = record.settings, record.settings.block is None
-    if Sign.MISSED_ZERO in record.evidence and record.entry.library == "scipy" and from_one_vector:
+    call, from_one_vector = record.call, record.call.block is None
+    if Fact.MISSED_ZERO in record.evidence and record.entry.library == "scipy" and from_one_vector:
         return "missed_zero", "ARPACK starts from A v0, which removes the null space: a 0 comes back only by rounding."
-    if from_one_vector and (copy := record.evidence.get(Sign.MISSED_COPY)):
+    if from_one_vector and (copy := record.evidence.get(Fact.MISSED_COPY)):
         why = (
             f"The value {copy.value:.6g} is multiple or clustered, and a Krylov space holds one direction of "
             "each eigenspace."
         )
         return "missed_copy", why
-    if settings.start_given:
+    if call.start_given:
         return (
             "missed_by_start",
             "The start vector has next to no part along it, as when it shares a symmetry of the matrix.",
@@ -142,7 +143,7 @@ def _cause_of_miss(record: Record) -> tuple[str, str]:
 
 
 def vectors_not_orthogonal(record: Record) -> Iterator[Verdict]:
-    cosine, precision = record.seen(Sign.VECTOR_COSINE), record.precision
+    cosine, precision = record.seen(Fact.VECTOR_COSINE), record.precision
     if cosine > precision.lost:
         message = f"Step {record.steps}: two of the returned vectors have a cosine of {cosine:.2g}."
         if record.method == "arnoldi":
@@ -151,7 +152,7 @@ def vectors_not_orthogonal(record: Record) -> Iterator[Verdict]:
                 "multiple value at any angle."
             )
         grave = cosine > max(
-            min(precision.eps**0.25, 1e-2), 10 * (record.settings.tol or 0.0) * (record.settings.block is None)
+            min(precision.eps**0.25, 1e-2), 10 * (record.call.tol or 0.0) * (record.call.block is None)
         )
         severity: Severity = "warning" if grave else "info"
         yield Verdict(
@@ -160,16 +161,16 @@ def vectors_not_orthogonal(record: Record) -> Iterator[Verdict]:
 
 
 def is_sensitive(record: Record) -> bool:
-    condition, asked, precision = record.seen(Sign.VALUE_CONDITION), tolerance(record), record.precision
-    if Sign.VALUE_ERROR in record.evidence:
-        return record.seen(Sign.VALUE_ERROR) > max(precision.eps**0.25, 10 * asked)
+    condition, asked, precision = record.seen(Fact.VALUE_CONDITION), tolerance(record), record.precision
+    if Fact.VALUE_ERROR in record.evidence:
+        return record.seen(Fact.VALUE_ERROR) > max(precision.eps**0.25, 10 * asked)
     return condition > precision.ill_conditioned / 10 or (condition > 1e4 and condition * asked > 1e-2)
 
 
 def sensitive_eigenvalue(record: Record) -> Iterator[Verdict]:
     if not is_sensitive(record):
         return
-    error = record.seen(Sign.VALUE_ERROR)
+    error = record.seen(Fact.VALUE_ERROR)
     rest = (
         "it may have a far larger one in A"
         if math.isnan(error)
@@ -177,7 +178,7 @@ def sensitive_eigenvalue(record: Record) -> Iterator[Verdict]:
     )
     message = (
         f"Step {record.steps}: a returned eigenvalue has a condition number of "
-        f"{record.seen(Sign.VALUE_CONDITION):.2g} in the projected matrix, and {rest}. The matrix is far from "
+        f"{record.seen(Fact.VALUE_CONDITION):.2g} in the projected matrix, and {rest}. The matrix is far from "
         "normal, so a small residual does not put the value near an eigenvalue."
     )
     yield Verdict(

@@ -11,8 +11,8 @@ from ..recording.guard import Guard
 from ..recording.observer import Observer
 from ..recording.outer_iteration import OuterIteration, enclosing, under_way
 from ..recording.recorder import Recorder
-from .insides.copying import own_code
-from .insides.redirection import Redirection
+from .interception.private_module import own_code
+from .interception.redirection import Redirection
 
 # Calls the iteration's function with these keywords. Gives the result that its caller expects, and a way to ask
 # whether it converged.
@@ -37,7 +37,7 @@ def note_outer_iteration(recorder: Recorder, caller: FrameType | None) -> bool:
     place = "" if caller is None else f"{module_of(caller)}.{caller.f_code.co_qualname}"
     name = next((name for name, steps in _STEPS.items() if place.startswith(steps)), None)
     recorder.outer = enclosing(name)
-    recorder.record.settings.inner = name is not None or recorder.outer is not None
+    recorder.record.describe_call(nested=name is not None or recorder.outer is not None)
     return name not in (None, _BOUNDED)
 
 

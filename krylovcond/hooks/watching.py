@@ -14,8 +14,8 @@ from ..recording.logbook import logger
 from ..recording.observer import Observer
 from ..recording.transparent import transparent_block
 from ..records.text import inert
-from .insides.imports import Wait
-from .insides.redirection import Redirection
+from .interception.import_hooks import Wait
+from .interception.redirection import Redirection
 from .tapped import tapped_modules
 
 # Never held across an import, which may wait for another thread's.

@@ -17,7 +17,7 @@ from .assembly import (
     stored_in_both_triangles,
 )
 from .entries import Entries, read_entries
-from .flawless import BLOCK_LENGTH, flawless_entries, flawless_rows
+from .fast_mmread import BLOCK_LENGTH, quick_entries, quick_rows
 from .numerals import content_lines, last_line, line_at, require_whole_last_number, without_comment
 from .reading import Array, Reading
 from .refusals import BadFile, quoted, require_shape
@@ -89,7 +89,7 @@ def _read_arpack_example(text: str, header: _Header) -> Reading:
     return Reading(entries.matrix(header.shape, base, symmetry), form, ("A cut between two lines would not show.",))
 
 
-def read_flawless_matrix_market(stream: BinaryIO) -> Reading | None:
+def read_matrix_market_quickly(stream: BinaryIO) -> Reading | None:
     """Read a block at a time, never holding the text. Return None if the file is of another kind, or needs care."""
     head = stream.read(_HEAD_LENGTH).decode("latin-1")
     head = head[: head.rfind("\n") + 1]
@@ -103,9 +103,9 @@ def read_flawless_matrix_market(stream: BinaryIO) -> Reading | None:
         stream.seek(header.end + 1)
         numbers = _NUMBERS_PER_VALUE[header.field]
         if header.indices == 2:
-            entries = flawless_entries(_blocks(stream), header.entries, header.shape, numbers)
+            entries = quick_entries(_blocks(stream), header.entries, header.shape, numbers)
             return None if entries is None else _assemble(header, list(entries.coords), entries.data, 0, nowhere)
-        rows = None if header.indices else flawless_rows(_blocks(stream), header.entries, numbers)
+        rows = None if header.indices else quick_rows(_blocks(stream), header.entries, numbers)
         if rows is None or not np.isfinite(rows).all():
             return None
         return _assemble(header, [], Entries(rows, nowhere).values(0), 0, nowhere)

@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from .flawless import flawless_rows
+from .fast_mmread import quick_rows
 from .reading import Array
 from .refusals import BadFile, quoted, require_memory
 
@@ -165,7 +165,7 @@ def _read_block(block: str, width: int, delimiter: str | None, decimal_comma: bo
     try:
         rows = None
         if delimiter is None and width <= 4 and (filled := block.strip("\n")):
-            rows = flawless_rows([f"{filled}\n".encode()], filled.count("\n") + 1, width)
+            rows = quick_rows([f"{filled}\n".encode()], filled.count("\n") + 1, width)
         if rows is None:
             dtype = complex if "j" in block else float
             rows = np.loadtxt(block.split("\n"), dtype, comments=None, delimiter=delimiter, ndmin=2)

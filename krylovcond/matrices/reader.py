@@ -11,7 +11,7 @@ from .assembly import dense_matrix
 from .containers import Members, archive_members, choose_member, decompress
 from .harwell_boeing import find_header, read_harwell_boeing
 from .matlab import is_matlab, is_matlab_4, read_matlab, read_matlab_4
-from .matrix_market import find_banner, read_flawless_matrix_market, read_matrix_market
+from .matrix_market import find_banner, read_matrix_market, read_matrix_market_quickly
 from .numerals import decode
 from .numpy_arrays import NPY_MAGIC, is_npz, is_sparse_npz, read_npy, read_npz, read_sparse_npz
 from .octave import is_octave, read_octave
@@ -82,7 +82,7 @@ def _open(request: _Request) -> Reading:
     if not stat.S_ISREG(status.st_mode) and not stat.S_ISDIR(status.st_mode):
         raise BadFile("is a pipe or device, which might never end; save the data to a file")
     with open(request.label, "rb") as stream:
-        if request.name is None and (reading := read_flawless_matrix_market(stream)):
+        if request.name is None and (reading := read_matrix_market_quickly(stream)):
             return reading
         require_memory(3 * status.st_size, "reading the file")
         stream.seek(0)
@@ -94,7 +94,7 @@ def _read(data: bytes, request: _Request, layers: int) -> Reading:
     name, allowance = request.name, request.allowance
     if layers > _MOST_LAYERS:
         raise BadFile(f"is packed more than {_MOST_LAYERS} layers deep")
-    if layers and name is None and (reading := read_flawless_matrix_market(io.BytesIO(data))):
+    if layers and name is None and (reading := read_matrix_market_quickly(io.BytesIO(data))):
         return reading
     if (unpacked := decompress(data, allowance)) is not None:
         return _read(unpacked, request, layers + 1)

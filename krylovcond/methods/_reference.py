@@ -10,9 +10,9 @@ from scipy.linalg import norm
 from ..conditioning.arrays import Array, as_numbers
 from ..conditioning.precision import precision_of
 from ..monitor import Monitor, require_choice
+from ..processes.loss.recurrence import OmegaRecurrence
 from ..recording.recorder import DGKS_LIMIT
 from ..recording.transparent import transparent_block
-from ..tracking.recurrence import OmegaRecurrence
 
 _MOST_PASSES = 6
 _GUIDED_SLACK = 16  # a guided basis stays about this far inside the limit, so a pass may remove that much more

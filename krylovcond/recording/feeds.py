@@ -10,11 +10,11 @@ import numpy as np
 from ..conditioning.arrays import Array, in_double, spectral_norm
 from ..conditioning.quiet import quietly
 from ..conditioning.space import Space
+from ..processes.basis.tracker import BasisTracker
+from ..processes.kernels import Kernels
+from ..processes.loss import thinning
+from ..processes.loss.sketch import Copies, Memory, Push, Sketch, ThinnedSketch
 from ..records import FULL_FORMULA, REORTHOGONALIZE
-from ..tracking import thinning
-from ..tracking.basis import BasisTracker
-from ..tracking.kernels import Kernels
-from ..tracking.memory import Copies, Memory, Push, Sketch, ThinnedSketch
 from .recorder import Recorder
 
 nan = math.nan

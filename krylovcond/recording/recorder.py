@@ -16,7 +16,7 @@ from ..diagnosis.inputs import not_monitored
 from ..diagnosis.orthogonality import orthogonality_lost
 from ..diagnosis.steps import faults_at, step_verdict
 from ..diagnosis.verdict import Verdict
-from ..records import NON_FINITE, OFFSET, REORTHOGONALIZE, STRIDE, Evidence, Outcome, Record, Sign, Step, Stop
+from ..records import NON_FINITE, OFFSET, REORTHOGONALIZE, STRIDE, Evidence, Fact, Outcome, Record, Step, Stop
 from ..records.text import inert
 from .guard import Guard
 from .history import kind_of
@@ -112,12 +112,12 @@ class Recorder(Guard):
         return math.hypot(self._previous_beta, alpha, beta) / beta if beta else inf
 
     @property
-    def may_lag(self) -> bool:
+    def may_defer_steps(self) -> bool:
         """Whether nothing needs a step before the run ends or someone reads it."""
         return self.defers and not self._callbacks and not self._listeners and self.record.warn_above is None
 
     def lanczos_steps(self, alpha: Array, beta: Array, loss: Array, residual: Array) -> None:
-        """Many of `lanczos` at once, for a run that `may_lag`."""
+        """Many of `lanczos` at once, for a run that `may_defer_steps`."""
         length = np.hypot(np.hypot(np.concatenate([[self._previous_beta], beta[:-1]]), alpha), beta)
         sound, count = length < inf, len(alpha)
         csc, rows = np.where(sound, length / beta, nan), np.empty((count, STRIDE))
@@ -176,17 +176,17 @@ class Recorder(Guard):
         if self.orthogonality == "exact" and len(kept) + 1 == len(cosines) <= _MOST_COSINES:
             kept.append(np.abs(cosines).astype(np.float32))
 
-    def note(self, sign: Sign, value: float = 0.0, step: int | None = None) -> None:
+    def record_first(self, fact: Fact, value: float = 0.0, step: int | None = None) -> None:
         """Keep the first evidence of a kind. By default it belongs to the step about to be recorded."""
-        if sign not in self.record.evidence:
-            self.record.evidence[sign] = Evidence(self.count + 1 if step is None else step, float(value))
+        if fact not in self.record.evidence:
+            self.record.evidence[fact] = Evidence(self.count + 1 if step is None else step, float(value))
             # A linear solve is judged by its outcome, and a thorough check may find a deeper cause.
             if self.record.purpose != "linear" and not (self.defers and self.verify is True):
                 self._log_new_verdicts()
 
-    def find(self, sign: Sign, value: float = 0.0) -> None:
+    def record_final(self, fact: Fact, value: float = 0.0) -> None:
         """Keep what a check found once the solve was over. The close of the run judges it."""
-        self.record.evidence[sign] = Evidence(self.count, float(value))
+        self.record.evidence[fact] = Evidence(self.count, float(value))
 
     def measure(self, action: Callable[..., object], *arguments: Any) -> None:
         """`guard`, then `notify`."""
@@ -212,7 +212,7 @@ class Recorder(Guard):
     def give_up(self, reason: str) -> None:
         self.fault = reason
         self.record.unmonitored = reason
-        self.record.evidence[Sign.MONITOR_FAULT] = Evidence(self.count + 1, 0.0)
+        self.record.evidence[Fact.MONITOR_FAULT] = Evidence(self.count + 1, 0.0)
         self._log(next(not_monitored(self.record)))
 
     def notify(self) -> None:
@@ -271,7 +271,7 @@ class Recorder(Guard):
     def publish(self, *, excused: bool = False) -> None:
         """Judge a closed run, log it, and tell the listeners."""
         self.outer, self.record.findings = None, None
-        self.record.settings.excused = excused or None
+        self.record.excused = excused or None
         self.measure(self._judge)
         self._tell("finished")
 

@@ -1,9 +1,10 @@
 """Private. Plain, typed data: a run, a step, what a hook saw, a finding, and the catalogue of solvers."""
 
+from .call import Call
 from .catalogue import Purpose, Solver
+from .facts import Evidence, Fact
 from .finding import SEVERITIES, Finding, Retry, Severity
 from .run import FIELDS, FULL_FORMULA, NON_FINITE, OFFSET, REORTHOGONALIZE, STRIDE, Outcome, Record
-from .seen import Evidence, Settings, Sign
 from .step import Step, Stop
 
 __all__ = [
@@ -14,15 +15,15 @@ __all__ = [
     "REORTHOGONALIZE",
     "SEVERITIES",
     "STRIDE",
+    "Call",
     "Evidence",
+    "Fact",
     "Finding",
     "Outcome",
     "Purpose",
     "Record",
     "Retry",
-    "Settings",
     "Severity",
-    "Sign",
     "Solver",
     "Step",
     "Stop",

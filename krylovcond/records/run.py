@@ -4,15 +4,16 @@ import math
 from array import array
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from ..conditioning.arrays import Array
 from ..conditioning.precision import Precision, precision_of
+from .call import Call
 from .catalogue import Purpose, Solver, look_up
+from .facts import Evidence, Fact
 from .finding import Finding
-from .seen import Evidence, Settings, Sign
 
 Outcome = Literal["converged", "not converged", "finished", "stopped", "raised"]
 
@@ -55,8 +56,12 @@ class Record:
     detail: str | None = None  # the solver's status or exception
     unmonitored: str | None = None  # why steps are missing
     cut_off: bool = False  # it comes from a file that lacks its end
-    settings: Settings = field(default_factory=Settings)
-    evidence: dict[Sign, Evidence] = field(default_factory=dict)
+    call: Call = Call()  # noqa: RUF009  it is immutable
+    faulty_operand: str | None = None  # the one that failed a test of its symmetry or its linearity
+    unchecked: str | None = None  # what ended the checks of the answer early
+    excused: bool | None = None  # its outer iteration converged, in spite of its faults
+    inner_solves: int | None = None  # those of its preconditioner, which have no run of their own
+    evidence: dict[Fact, Evidence] = field(default_factory=dict)
     table: "array[float]" = field(default_factory=lambda: array("d"))
     hessenberg: dict[int, Array] = field(default_factory=dict)  # a column for each step index
     # What a restart kept of the projected matrix, by cycle: (k + 1) x k, or rows alpha and beta.
@@ -84,9 +89,13 @@ class Record:
     def threshold(self) -> float:
         return self.precision.ill_conditioned if self.warn_above is None else self.warn_above
 
-    def seen(self, sign: Sign) -> float:
+    def describe_call(self, **options: Any) -> None:
+        """A hook learns of some options only as the solve goes on. Each time, the record gets a new description."""
+        self.call = self.call._replace(**options)
+
+    def seen(self, fact: Fact) -> float:
         """The value of this evidence, or NaN, which passes no comparison."""
-        return self.evidence[sign].value if sign in self.evidence else math.nan
+        return self.evidence[fact].value if fact in self.evidence else math.nan
 
     def column(self, name: str) -> Array:
         if (catch_up := self.backlog) is not None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ..diagnosis.verdict import Judgements
 from ..records import Record
 from .sites import SiteSummary
-from .standing import Status, blind_spot, gave_up, leading, status_of
+from .status import Status, blind_spot, gave_up, leading, status_of
 from .summary import checks_of
 from .words import counted, listed
 

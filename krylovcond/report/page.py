@@ -11,7 +11,7 @@ from ..records.text import inert
 from .headline import Headline, headline, merged, overall_headline
 from .nothing import NO_RUNS, OUT_OF_SIGHT, hooks_to_try
 from .sites import Judged, SiteSummary, by_site, notable_runs, spans_processes
-from .standing import Cause, Status, causes, named_step
+from .status import Cause, Status, causes, named_step
 from .summary import STEP_HEADINGS, facts, name_of, process_of, whereabouts, worst_steps
 from .svg import svg_charts
 from .words import counted, listed

@@ -14,7 +14,7 @@ from .damage import unless_damaged
 from .ritz import LARGEST_DRAWN, kind_of_value, operator_words, ritz_history, spectrum_of, wanted_history
 from .scale import WIDEST, breaks, outline
 from .signals import Signal, signal_for, signals
-from .standing import named_step
+from .status import named_step
 from .summary import name_of, restart_steps
 from .words import clip
 

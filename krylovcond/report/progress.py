@@ -52,7 +52,7 @@ class Progress:
 
 
 def _describe(record: Record, index: int) -> str:
-    residual, reference = _latest(record, index, "residual"), record.settings.reference
+    residual, reference = _latest(record, index, "residual"), record.call.reference
     values = {"condition": record.value(index, "condition"), "loss": _latest(record, index, "orthogonality_loss")}
     if reference and record.purpose == "linear":
         values["rel. residual"] = residual / reference

@@ -8,12 +8,13 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from ..conditioning.arrays import Array
 from ..conditioning.quiet import quiet
-from ..diagnosis.projected import THREE_TERM, projected_matrix, repeated_values, tridiagonal
-from ..diagnosis.spectrum import operator_condition, ritz_values, wanted_values
-from ..records import Record, Sign
+from ..diagnosis.ritz import repeated_values
+from ..diagnosis.spectrum import operator_condition, wanted_values
+from ..records import Fact, Record
+from ..records.projected import THREE_TERM, projected_matrix, ritz_values, tridiagonal
 from ..verification.ranking import wanted as most_wanted
 from .damage import unless_damaged
-from .standing import judgements
+from .status import judgements
 from .words import counted, number
 
 _MOST_SAMPLES, _MOST_WANTED_SAMPLES, _FEW_CYCLES = 300, 40, 5
@@ -78,14 +79,14 @@ def kind_of_value(record: Record) -> str:
 
 def operator_words(record: Record) -> str:
     """Whose Ritz values they are."""
-    settings = record.settings
-    if isinstance(settings.sigma, float | int) and settings.mode in (None, "normal") and settings.st is None:
-        return "inv(A - sigma M) M" if settings.generalized else "inv(A - sigma I)"
-    if settings.sigma is not None or settings.st not in (None, "shift"):
+    call = record.call
+    if isinstance(call.sigma, float | int) and call.mode in (None, "normal") and call.st is None:
+        return "inv(A - sigma M) M" if call.generalized else "inv(A - sigma I)"
+    if call.sigma is not None or call.st not in (None, "shift"):
         return "the transformed operator"
     if record.entry.adjoint and record.method != "golub-kahan":
         return "A^H A"
-    return "the preconditioned operator" if settings.preconditioned else "the operator"
+    return "the preconditioned operator" if call.preconditioned else "the operator"
 
 
 def _orders(record: Record) -> tuple[Array, Array]:
@@ -114,7 +115,7 @@ def wanted_history(record: Record) -> Wanted | None:
 
 
 def _wanted_history(record: Record) -> Wanted | None:
-    if (k := record.settings.k or 0) < 1:
+    if (k := record.call.k or 0) < 1:
         return None
     budget, (starts, orders) = _WITH_VECTORS[record.method in THREE_TERM], _orders(record)
     locked = _locked(record, orders, k)
@@ -124,7 +125,7 @@ def _wanted_history(record: Record) -> Wanted | None:
         np.flatnonzero(ends if ends.sum() >= _FEW_CYCLES else usable), orders, budget, _MOST_WANTED_SAMPLES
     )
     locking = set(np.flatnonzero(np.diff(locked) > 0).tolist())  # the last steps before pairs were set aside
-    aside, samples, which = np.zeros((2, 0)), {}, record.settings.which or "LM"
+    aside, samples, which = np.zeros((2, 0)), {}, record.call.which or "LM"
     for index in sorted({*indices, *(index for index in locking if indices and index < indices[-1])}):
         if (found := wanted_values(record, range(starts[index], index + 1))) is None:
             continue
@@ -181,7 +182,7 @@ def ritz_history(record: Record) -> list[RitzValues]:
     budget, (starts, orders) = _TRIDIAGONAL_BUDGET if three_term else _HESSENBERG_BUDGET, _orders(record)
     usable = np.flatnonzero((orders <= budget[0]) & np.isfinite(record.column("alpha")))
     losses = record.column("orthogonality_loss")
-    hermitian, history = three_term and Sign.ASYMMETRY not in record.evidence, []
+    hermitian, history = three_term and Fact.ASYMMETRY not in record.evidence, []
     for index in _spread(usable, orders, budget, _MOST_SAMPLES):
         steps = range(starts[index], index + 1)
         values = _tridiagonal_values(record, steps) if three_term else _hessenberg_values(record, steps)

@@ -9,11 +9,11 @@ import numpy as np
 from ..conditioning.arrays import Array
 from ..diagnosis.answer import tolerance
 from ..diagnosis.progress import relative_residuals
-from ..records import Finding, Record, Sign
+from ..records import Fact, Finding, Record
 from ..records.catalogue import Stopping
 from .damage import unless_damaged
 from .ritz import Wanted
-from .standing import OF_THE_ANGLE, OF_THE_LOSS
+from .status import OF_THE_ANGLE, OF_THE_LOSS
 
 nan = math.nan
 
@@ -73,7 +73,7 @@ def _positive(value: float | None) -> float:
 
 
 def _residual(record: Record, wanted: Wanted | None) -> Signal:
-    stopping, reference = record.entry.stopping, _positive(record.settings.reference)
+    stopping, reference = record.entry.stopping, _positive(record.call.reference)
     if wanted is not None:
         values = np.full(record.steps, nan)
         values[wanted.steps - 1] = wanted.estimates.max(axis=1)
@@ -85,7 +85,7 @@ def _residual(record: Record, wanted: Wanted | None) -> Signal:
             "residual",
             "residual estimate",
             values,
-            goal if record.entry.verifiable and record.settings.test is None else nan,
+            goal if record.entry.verifiable and record.call.test is None else nan,
             meaning,
         )
     if stopping is Stopping.ABSOLUTE_RESIDUAL:
@@ -95,13 +95,13 @@ def _residual(record: Record, wanted: Wanted | None) -> Signal:
         meaning = "The solver's own residual norm. The trace lacks the scale that a tolerance would apply to."
         return Signal("residual", "residual norm", record.column("residual"), nan, meaning)
     goal, meaning = _positive(tolerance(record)), "The solver's own residual norm, over that of b."
-    if record.settings.preconditioned:
+    if record.call.preconditioned:
         meaning = "The solver's own residual norm, which may include the preconditioner, relative to b."
     if stopping is Stopping.LEAST_SQUARES:
         goal, meaning = nan, f"{meaning} A least squares residual levels off at its minimum, which need not be small."
-    elif record.settings.inner:
+    elif record.call.nested:
         meaning += " An inner solve need not reach its tolerance."
     elif goal > 0:
         meaning += " It should fall to the tolerance."
-    true = record.seen(Sign.TRUE_RESIDUAL)
+    true = record.seen(Fact.TRUE_RESIDUAL)
     return Signal("residual", "relative residual", relative_residuals(record), goal, meaning, true)

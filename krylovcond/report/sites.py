@@ -16,7 +16,7 @@ from ..diagnosis.verdict import Judgements
 from ..recording.history import Site, site_of
 from ..records import Record
 from .damage import unless_damaged
-from .standing import Cause, Status, causes, judgements, largest, leading, rank, status_of
+from .status import Cause, Status, causes, judgements, largest, leading, rank, status_of
 from .summary import checks_of, outcome_of
 from .words import counted, figure, listed
 

@@ -12,7 +12,7 @@ from ..records import Record
 from ..records.text import inert
 from .headline import COUNTED, merged
 from .sites import by_site
-from .standing import Status
+from .status import Status
 from .text import check_lines, quotation, wrap
 from .words import counted
 

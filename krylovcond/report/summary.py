@@ -4,10 +4,10 @@ import numpy as np
 
 from ..conditioning.arrays import Array
 from ..diagnosis.checked import checked
-from ..records import Record, Sign
+from ..records import Fact, Record
 from .damage import unless_damaged
 from .signals import basis_signals
-from .standing import gave_up, has_residual_only
+from .status import gave_up, has_residual_only
 from .words import clip, counted, figure
 
 STEP_HEADINGS = ("step", "cycle", "csc theta", "condition", "loss")
@@ -24,13 +24,13 @@ def name_of(record: Record) -> str:
 
 
 def outcome_of(record: Record) -> str:
-    if record.settings.inner and record.outcome in ("finished", "not converged") and not gave_up(record):
+    if record.call.nested and record.outcome in ("finished", "not converged") and not gave_up(record):
         return "capped as an inner solve"
     return record.outcome or "no end recorded"
 
 
 def checks_of(record: Record) -> list[str]:
-    if record.settings.inner and record.outcome == "finished":
+    if record.call.nested and record.outcome == "finished":
         return ["left to the outer iteration"]
     phrases: list[str] = []
     for phrase in unless_damaged(checked, record) or []:
@@ -38,7 +38,7 @@ def checks_of(record: Record) -> list[str]:
         phrases.append(f"{phrases.pop()}, and {phrase}" if phrases and phrase.startswith("its ") else phrase)
     if phrases or record.purpose == "basis" or record.outcome not in ("converged", "not converged", "finished"):
         return phrases
-    return ["not checked for missed eigenvalues" if Sign.PAIR_RESIDUAL in record.evidence else "answer not checked"]
+    return ["not checked for missed eigenvalues" if Fact.PAIR_RESIDUAL in record.evidence else "answer not checked"]
 
 
 def facts(record: Record) -> str:

@@ -13,7 +13,7 @@ from ..records.text import inert
 from .ritz import LARGEST_DRAWN, Spectrum, Wanted, operator_words, spectrum_of, wanted_history
 from .scale import Decades, breaks, decades, outline, power_of_ten, round_ticks, scale_of
 from .signals import Signal, signal_for, signals
-from .standing import named_step
+from .status import named_step
 from .summary import restart_steps
 
 _LEFT, _TOP, _WIDTH, _HEIGHT = 62, 26, 320, 160

@@ -14,7 +14,7 @@ from .nothing import NO_RUNS, OUT_OF_SIGHT, hooks_to_try
 from .ritz import Wanted, operator_words, spectrum_of, wanted_history
 from .signals import signals
 from .sites import Judged, SiteSummary, by_site, spans_processes
-from .standing import Cause, causes, leading
+from .status import Cause, causes, leading
 from .summary import STEP_HEADINGS, facts, process_of, whereabouts, worst_steps
 from .words import clip, counted, listed, number
 

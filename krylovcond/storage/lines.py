@@ -20,19 +20,29 @@ AMENDED = tuple(name for name in FIELDS if name not in INTEGERS)  # the next ste
 
 _SCALAR_FACTS = (*REQUIRED_TEXT, *OPTIONAL_TEXT, "size", "warn_above", "process", "rank")
 _scalar_facts = attrgetter(*_SCALAR_FACTS)
+# A run's "settings" hold its call and these fields of its record, with their types.
+OUTCOMES = {"faulty_operand": str, "unchecked": str, "excused": bool, "inner_solves": int}
+SAVED_AS = {"faulty_operand": "culprit", "nested": "inner"}
+_outcomes = attrgetter(*OUTCOMES)
 _to_json = json.JSONEncoder(allow_nan=False, separators=(",", ":")).encode
 # Steps are nearly all of a trace, and a template writes them three times as fast as the encoder.
 _STEP = '{"kind":"step","run":%d,"step":%d' + "".join(f',"{name}":%{"rd"[name in INTEGERS]}' for name in FIELDS)
 
 
+def settings_of(record: Record) -> dict[str, Any]:
+    values = record.call._asdict() | dict(zip(OUTCOMES, _outcomes(record), strict=True))
+    unknown = values.pop("unknown")
+    return {SAVED_AS.get(name, name): value for name, value in values.items() if value is not None} | dict(unknown)
+
+
 def facts_of(record: Record) -> tuple[object, ...]:
     """Changes whenever the run's line would."""
-    return _scalar_facts(record), record.settings.by_name(), dict(record.evidence)
+    return _scalar_facts(record), record.call, _outcomes(record), dict(record.evidence)
 
 
 def run_line(run: int, record: Record) -> str:
     facts = {name: getattr(record, name) for name in _SCALAR_FACTS}
-    facts |= {"settings": record.settings.by_name(), "evidence": record.evidence}
+    facts |= {"settings": settings_of(record), "evidence": record.evidence}
     return _line("run", run=run, **encode(facts))
 
 

@@ -12,25 +12,26 @@ import numpy as np
 
 from ..conditioning.quiet import quiet
 from ..diagnosis import diagnose
-from ..diagnosis.projected import THREE_TERM
 from ..recording.history import History, Site
 from ..records import (
     FIELDS,
     OFFSET,
     SEVERITIES,
     STRIDE,
+    Call,
     Evidence,
+    Fact,
     Finding,
     Outcome,
     Purpose,
     Record,
     Retry,
-    Settings,
-    Sign,
 )
+from ..records.call import is_option
+from ..records.projected import THREE_TERM
 from .encoding import INFINITIES, decode_array, decode_number
 from .header import FORMAT, LONGEST, VERSION
-from .lines import AMENDED, INTEGERS, OPTIONAL_TEXT, REQUIRED_TEXT, Line
+from .lines import AMENDED, INTEGERS, OPTIONAL_TEXT, OUTCOMES, REQUIRED_TEXT, SAVED_AS, Line
 from .writer import Path
 
 _CHOICES = {
@@ -109,6 +110,8 @@ def _conclude(record: Record, place: str) -> None:
     """Diagnose a run that has no end line. Steps may be missing, so its outcome does not belong to what is here."""
     record.outcome, record.detail, record.cut_off = None, None, True
     try:
+        if (record.column("csc_theta") <= 0).any():
+            raise ValueError("csc_theta is not positive")
         record.findings = diagnose(record)
     except _DAMAGE as error:
         raise ValueError(f"{place}: damaged trace: no solver could have given its values ({error})") from None
@@ -202,17 +205,27 @@ def _absorb_facts(line: Line, record: Record) -> None:
         raise ValueError("warn_above must be positive")
     if not isinstance(line["settings"], dict) or not isinstance(line["evidence"], dict):
         raise ValueError("settings and evidence must be JSON objects")
-    record.settings = Settings()
-    record.settings.take(
-        {
-            key: decode_number(value) if value is None or value in INFINITIES else value
-            for key, value in line["settings"].items()
-        }
-    )
+    _absorb_settings(line["settings"], record)
     record.evidence = {
-        Sign(key): Evidence(_count(step, "the step of evidence"), decode_number(value))
+        Fact(key): Evidence(_count(step, "the step of evidence"), decode_number(value))
         for key, (step, value) in line["evidence"].items()
     }
+
+
+def _absorb_settings(settings: Line, record: Record) -> None:
+    names, unknown = {key: name for name, key in SAVED_AS.items()}, {}
+    options: dict[str, Any] = {}
+    for name in OUTCOMES:
+        setattr(record, name, None)
+    for key, saved in settings.items():
+        name, value = names.get(key, key), decode_number(saved) if saved is None or saved in INFINITIES else saved
+        if isinstance(value, OUTCOMES.get(name, ())):
+            setattr(record, name, value)
+        elif is_option(name, value):
+            options[name] = value
+        else:
+            unknown[key] = value
+    record.call = Call(**options, unknown=unknown)
 
 
 def _absorb_step(line: Line, record: Record) -> None:

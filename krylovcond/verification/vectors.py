@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..conditioning.arrays import Array
-from ..tracking.kernels import Kernels
+from ..processes.kernels import Kernels
 
 Apply = Callable[[Array], Array]
 _SAFE_SQUARES = (1e-250, 1e250)

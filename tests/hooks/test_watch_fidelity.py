@@ -21,7 +21,7 @@ from scipy.sparse.linalg import cg, eigsh
 from support import warnings_logged
 
 import krylovcond as kc
-from krylovcond.hooks.insides.copying import own_code
+from krylovcond.hooks.interception.private_module import own_code
 from krylovcond.hooks.libraries import MODULES
 
 A, b = np.diag(np.arange(1.0, 13)), np.ones(12)
@@ -60,7 +60,9 @@ FIRST_STATEMENT = sorted({line for *_, line in own_code(cg).co_lines() if line})
 
 @pytest.mark.parametrize("place", ["cg", f"{inspect.getfile(cg)}:{FIRST_STATEMENT}"], ids=["name", "line"])
 def test_a_debugger_stops_once_and_in_the_real_code(place, monkeypatch):
-    monkeypatch.setattr("krylovcond.hooks.insides.trial._objections", {})  # the tap tries itself out at first use
+    monkeypatch.setattr(
+        "krylovcond.hooks.interception.self_test._objections", {}
+    )  # the tap tries itself out at first use
 
     def session():
         output, tracer = io.StringIO(), sys.gettrace()
@@ -136,7 +138,7 @@ def test_a_monitored_solver_refuses_to_travel_and_names_run():
 
 
 TAP = """
-from krylovcond.hooks.insides.redirection import Redirection
+from krylovcond.hooks.interception.redirection import Redirection
 import some_library
 
 def redirections():

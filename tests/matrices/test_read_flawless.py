@@ -10,8 +10,8 @@ import scipy.io
 from scipy import sparse
 
 from krylovcond import read_matrix
-from krylovcond.matrices.flawless import flawless_entries, flawless_rows
-from krylovcond.matrices.matrix_market import read_flawless_matrix_market
+from krylovcond.matrices.fast_mmread import quick_entries, quick_rows
+from krylovcond.matrices.matrix_market import read_matrix_market_quickly
 
 NUMBER = r"-?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 
@@ -19,7 +19,7 @@ NUMBER = r"-?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 def test_every_short_word_is_taken_just_if_it_is_a_number():
     for length in range(1, 6):
         for word in map("".join, itertools.product("1.e-+", repeat=length)):
-            rows = flawless_rows([f"{word}\n".encode()], 1, 1)
+            rows = quick_rows([f"{word}\n".encode()], 1, 1)
             assert (None if rows is None else rows.item()) == (float(word) if re.fullmatch(NUMBER, word) else None)
 
 
@@ -31,7 +31,7 @@ def test_a_changed_character_is_seen_wherever_it_falls_in_a_word_of_bits():
         changed = text[:position] + rng.choice(list("7 .E-+\nD,\xe9\r")) + text[position + 1 :]
         filled = [line for line in changed.split("\n") if line]
         sound = changed.endswith("\n") and all(re.fullmatch(rf" *\d+[ \t]+\d+[ \t]+{NUMBER} *", x) for x in filled)
-        entries = flawless_entries([changed.encode("latin-1")], len(filled), (999, 999), 1)
+        entries = quick_entries([changed.encode("latin-1")], len(filled), (999, 999), 1)
         assert (entries is not None) == sound, changed
         if sound:
             taken += 1
@@ -46,7 +46,7 @@ def test_a_file_of_many_blocks_goes_the_quick_way_and_a_late_fault_is_still_name
     scipy.io.mmwrite(stream, A)
     lines = stream.getvalue().splitlines()
     for end in (b"", ending):
-        assert (read_flawless_matrix_market(io.BytesIO(ending.join(lines) + end)).matrix != A).nnz == 0
+        assert (read_matrix_market_quickly(io.BytesIO(ending.join(lines) + end)).matrix != A).nnz == 0
     for value, cause in ((b"901 1 1", "row index 901"), (b"1 1 1e999", "not finite"), (b"1 1 1e", "not a number")):
         lines[-9] = value + b" 0" * (dtype is complex)
         (tmp_path / "a.mtx").write_bytes(ending.join(lines) + ending)

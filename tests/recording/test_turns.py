@@ -22,4 +22,4 @@ def test_solves_that_take_turns_leave_none_running(order):
             while not solves[index].dead:
                 solves[index].switch()
     assert not under_way.iterations
-    assert not any(trace._record.settings.inner for trace in monitor.traces)
+    assert not any(trace._record.call.nested for trace in monitor.traces)

@@ -125,8 +125,7 @@ def test_of_eigensolves_that_gave_up_the_furthest_from_its_goal_is_quoted():
 def test_an_inner_solve_is_not_called_a_failure(words):
     traces = solved(lambda: newton_krylov(lambda x: A @ x + x**3 - B, 0 * B, method=lgmres, inner_maxiter=3, f_tol=0.1))
     capped = next(trace._record for trace in traces if trace.outcome == "finished")
-    excused = dataclasses.replace(capped.settings, excused=True)
-    for runs in (traces, [capped], [dataclasses.replace(capped, outcome="not converged", settings=excused)] * 2):
+    for runs in (traces, [capped], [dataclasses.replace(capped, outcome="not converged", excused=True)] * 2):
         report = words(runs)
         assert report.startswith("No fault seen")
         assert "capped as an inner solve" in report

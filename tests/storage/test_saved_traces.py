@@ -15,6 +15,7 @@ from support import ROOT, codes, command, plain_lanczos, random_array, warnings_
 import krylovcond as kc
 from krylovcond.methods import arnoldi, gallery, gram_schmidt
 from krylovcond.storage.encoding import decode_array, encode_array
+from krylovcond.storage.lines import settings_of
 
 A, b = gallery.laplacian(9, 10), random_array(0, 90)
 COMPLEX = gallery.grcar(90) * (1 + 1j)
@@ -74,7 +75,7 @@ HOOKS = {
 def contents(trace):
     record = trace._record
     names = (*FACTS.split(), "evidence", "hessenberg", "heads", "cosines")
-    facts = {name: getattr(record, name) for name in names} | {"settings": record.settings.by_name()}
+    facts = {name: getattr(record, name) for name in names} | {"settings": settings_of(record)}
     return facts, np.array(record.table), trace.findings, trace.report()
 
 

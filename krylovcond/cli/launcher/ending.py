@@ -7,7 +7,7 @@ from ...hooks.tapped import tapped_modules
 from ...storage.header import writer_mark
 from ...storage.sinks import Pipe, SharedFile, identity
 from .plan import Plan
-from .voice import say
+from .standard_error import say
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -33,15 +33,15 @@ def end_job(plan: Plan, watcher: "Watcher | None", pipe: Pipe | None) -> None:
     note, whole = "", watcher is None or watcher.stream is None or watcher.stream.flush()
     if whole and plan.spool == plan.output:
         _mark_as_whole(plan, SharedFile(plan.output))
-    if plan.roll:
-        from .roll import sign_out
+    if plan.election:
+        from .rank_election import sign_out
 
-        if not (ended := sign_out(plan.roll, int(plan.ranks), ends_the_job=_failed_under_mpi())):
+        if not (ended := sign_out(plan.election, int(plan.ranks), ends_the_job=_failed_under_mpi())):
             return
         if ended < int(plan.ranks):
             note = f"\n\nOnly {ended} of {plan.ranks} ranks had ended under `run`, so runs may be missing."
         watcher = None  # each rank holds the collective runs, and the spool has them once
-    scratch = [plan.roll, plan.spool if plan.spool != plan.output else ""]
+    scratch = [plan.election, plan.spool if plan.spool != plan.output else ""]
     try:
         if plan.output and plan.spool not in ("", plan.output):
             try:

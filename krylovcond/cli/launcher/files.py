@@ -31,20 +31,23 @@ def prepare(plan: Plan, output: str | None) -> None:
 
 def _announce(plan: Plan, output: SharedFile | Pipe) -> None:
     plan.writer = os.urandom(6).hex()
-    output.append(lambda anew: [writer_mark("opened", plan.writer)])
+    try:  # noqa: SIM105
+        output.append(lambda anew: [writer_mark("opened", plan.writer)])
+    except BrokenPipeError:  # the first run's write will say so
+        pass
 
 
 def _join_ranks(plan: Plan, name: str) -> None:
     """Machines do not share their temporary folders, but may share that of the output."""
-    from .roll import sign_in
+    from .rank_election import sign_in
 
     size, here = job_size(), ranks_on_this_machine()
     if plan.spool and here != size:
-        plan.roll, plan.ranks = _private_file([os.path.dirname(plan.spool)], f".{name}.roll"), str(size)
-    if not plan.roll:
-        plan.roll, plan.ranks = _private_file(_temporary_folders(), f"{name}.roll"), str(here or size)
-    if plan.roll:
-        sign_in(plan.roll)
+        plan.election, plan.ranks = _private_file([os.path.dirname(plan.spool)], f".{name}.roll"), str(size)
+    if not plan.election:
+        plan.election, plan.ranks = _private_file(_temporary_folders(), f"{name}.roll"), str(here or size)
+    if plan.election:
+        sign_in(plan.election)
 
 
 def _temporary_folders() -> list[str]:

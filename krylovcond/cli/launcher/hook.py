@@ -4,11 +4,11 @@ import atexit
 import os
 import sys
 
-from ...hooks.insides.imports import Wait
+from ...hooks.interception.import_hooks import Wait
 from ...hooks.tapped import tapped_modules
 from ...storage.sinks import Pipe
 from .plan import receive
-from .voice import say
+from .standard_error import say
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

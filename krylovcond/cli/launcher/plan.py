@@ -19,7 +19,7 @@ class Plan:
     writer = ""  # the name under which the output says that this job has opened it, and at the end closed it
     html = ""
     stderr = ""  # the identity of the job's standard error
-    roll = ""  # the file in which the ranks of an MPI job sign in and out
+    election = ""  # the file in which the ranks of an MPI job sign in and out, to choose the one that reports
     ranks = ""  # how many will
 
     def variables(self) -> dict[str, str]:

@@ -15,7 +15,7 @@ from ...storage.reader import gather
 from ...storage.replacing import replace_file
 from ...storage.sinks import Pipe, is_pipe, open_pipe
 from .plan import Plan
-from .voice import say
+from .standard_error import say
 from .watcher import Watcher
 
 

@@ -12,7 +12,7 @@ from ...storage.digest import Digest
 from ...storage.sinks import Pipe, SharedFile
 from ...storage.writer import TraceStream
 from .plan import Plan
-from .voice import say
+from .standard_error import say
 
 
 class Watcher:
@@ -45,7 +45,7 @@ class Watcher:
     def _connect(self) -> None:
         """A process that is sure to make the summary itself writes only what the user asked for."""
         plan, history = self._plan, self.observer.history
-        reports = plan.leads and not plan.roll
+        reports = plan.leads and not plan.election
         if self._pipe is not None:
             self.stream = TraceStream(self._pipe, history)
         elif plan.spool and plan.output:

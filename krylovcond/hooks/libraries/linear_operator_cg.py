@@ -10,13 +10,13 @@ import numpy as np
 
 from ...conditioning.arrays import Array
 from ...recording.callsite import callers
-from ...recording.checks.permit import Permit
+from ...recording.checks.checker import Checker
 from ...recording.lifecycle import Conclusion
-from ...records import Sign
-from ..insides.copying import PrivateModule
-from ..insides.redirection import Redirection
-from ..insides.routine import Routine, Variables
-from ..insides.trial import expect
+from ...records import Fact
+from ..interception.private_module import PrivateModule
+from ..interception.redirection import Redirection
+from ..interception.routine import Routine, Variables
+from ..interception.self_test import expect
 from ..outer_iterations import note_outer_iteration
 from .linear_operator_tap import ClosureTap, tensor
 from .operands import applied
@@ -41,13 +41,13 @@ class CgTap(ClosureTap):
     def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
         super().install(module, keywords)
         self._named = note_outer_iteration(self.recorder, next(callers(), None))
-        self.recorder.record.settings.preconditioned = self.arguments["preconditioner"] is not None
+        self.recorder.record.describe_call(preconditioned=self.arguments["preconditioner"] is not None)
 
     def _begin(self, frame: FrameType, residual: Any, rho: Array) -> None:
         recorder, (*_, guard, tolerance, limit) = self.recorder, self.routine.end(frame)
-        settings = recorder.record.settings
-        settings.rtol, settings.maxiter, settings.capped = float(tolerance), int(limit), limit < _DEFAULT_LIMIT
-        settings.reference = 1.0  # it scales each right-hand side to that norm
+        record = recorder.record
+        record.describe_call(rtol=float(tolerance), maxiter=int(limit), capped=limit < _DEFAULT_LIMIT)
+        record.describe_call(reference=1.0)  # it scales each right-hand side to that norm
         self._feed, self._guard = BatchFeed(recorder, residual), float(guard)
         self._memory = None if recorder.orthogonality == "off" else BatchMemory(recorder)
         self._rho, self._going, self._carried = rho, np.ones(len(rho), bool), np.zeros(len(rho))
@@ -61,7 +61,7 @@ class CgTap(ClosureTap):
             self._begin(frame, residual, rho)
         loss = None if self._memory is None else self._memory.push(vector, residual, square)
         if (rho < -self._guard).any():
-            self.recorder.note(Sign.INDEFINITE_INNER, np.nanmin(rho))
+            self.recorder.record_first(Fact.INDEFINITE_INNER, np.nanmin(rho))
         if feed is None:
             return
         inverse, growth = 1 / numbers(step_length), rho / self._rho
@@ -71,7 +71,7 @@ class CgTap(ClosureTap):
             direction, image, *_ = self.routine.end(frame)  # with beta = 1, the direction has grown by `vector`
             curvature = numbers(((widened(direction) - widened(vector)) * widened(image)).sum(-2))[halted].min()
             if curvature < -self._guard:
-                self.recorder.note(Sign.INDEFINITE_OPERATOR, curvature)
+                self.recorder.record_first(Fact.INDEFINITE_OPERATOR, curvature)
             self._going &= ~halted
         alpha, self._carried, self._rho = inverse + self._carried, growth * inverse, rho
         feed.step(alpha, np.sqrt(growth) * abs(inverse), loss, self._going, float(numbers(norms).mean()))
@@ -79,32 +79,34 @@ class CgTap(ClosureTap):
     def conclude(self, result: Any) -> None:
         if self.frame is not None and self._feed is not None:
             self.read(self.frame)
-            self.recorder.find(Sign.RELATIVE_RESIDUAL, self.recorder.record.value(self.recorder.count - 1, "residual"))
+            self.recorder.record_final(
+                Fact.RELATIVE_RESIDUAL, self.recorder.record.value(self.recorder.count - 1, "residual")
+            )
 
     def check(self, result: Any) -> None:
         """The mean of the true relative residuals, as the solver tests the mean of its updated ones."""
-        torch, permit, given = sys.modules["torch"], Permit(self.recorder), self.arguments["matmul_closure"]
+        torch, checker, given = sys.modules["torch"], Checker(self.recorder), self.arguments["matmul_closure"]
         plain = type(given) is torch.Tensor and self.recorder.verify == "auto"
-        if self.frame is None or not self.recorder.count or not (plain or permit.thorough):
+        if self.frame is None or not self.recorder.count or not (plain or checker.thorough):
             return
         b, scale, void, x, is_vector = _ANSWER(self.frame)
-        with permit.checking([given]), torch.no_grad():
+        with checker.checking([given]), torch.no_grad():
             x = (x.unsqueeze(-1) if is_vector else x) / scale
             image = applied("matmul_closure", given.matmul if torch.is_tensor(given) else given, x)
             norms = widened(b - image).norm(dim=-2, keepdim=True).masked_fill(void, 0)
-            self.recorder.find(Sign.TRUE_RESIDUAL, numbers(norms).mean())
+            self.recorder.record_final(Fact.TRUE_RESIDUAL, numbers(norms).mean())
 
     def outcome(self, result: Any) -> Conclusion:
         record = self.recorder.record
-        if not record.steps or record.settings.rtol is None:
+        if not record.steps or record.call.rtol is None:
             return "finished" if self.frame is None else "converged", None
         residual = record.value(record.steps - 1, "residual")
-        if residual < record.settings.rtol:
+        if residual < record.call.rtol:
             return "converged", None
         # A tolerance of zero is how a caller asks for a fixed number of steps.
-        capped = (self._named or not record.settings.rtol) and residual < math.inf
+        capped = (self._named or not record.call.rtol) and residual < math.inf
         if not capped and not self._going.any():
-            self.recorder.find(Sign.SOLVER_BREAKDOWN)
+            self.recorder.record_final(Fact.SOLVER_BREAKDOWN)
             return "not converged", f"it stops updating where r^T r or p^T A p is below its eps = {self._guard:.2g}"
         return "finished" if capped else "not converged", f"mean relative residual {residual:.2g}"
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ...records import NON_FINITE, Sign
-from ..insides.redirection import Redirection
-from ..insides.routine import Routine
+from ...records import NON_FINITE, Fact
+from ..interception.redirection import Redirection
+from ..interception.routine import Routine
 from .linear_operator_tap import ClosureTap, tensor
 from .tap import KNOWN, START, Attempt, expect_known, redirect, unheard
 from .torch_batch import BatchFeed, losses, numbers
@@ -30,7 +30,7 @@ class LanczosTap(ClosureTap):
         basis, projected, limit, _ = self.routine.step(frame)
         self._basis, self._projected = basis.detach(), projected.detach()  # views, which see what is written later
         self._feed = BatchFeed(self.recorder, basis[0])
-        self.recorder.record.settings.maxiter = int(limit)
+        self.recorder.record.describe_call(maxiter=int(limit))
 
     def _step(self, feed: BatchFeed) -> None:
         k, loss = self.recorder.count, None
@@ -46,7 +46,7 @@ class LanczosTap(ClosureTap):
             and self.recorder.record.value(0, "csc_theta") >= self.recorder.record.precision.breakdown
         ):
             cosine = float(np.fmax.reduce(losses(self._basis[:1], self._basis[1])))
-            self.recorder.find(Sign.VECTOR_COSINE, cosine)
+            self.recorder.record_final(Fact.VECTOR_COSINE, cosine)
 
     def conclude(self, result: Any) -> None:
         if self._feed is None:

@@ -4,8 +4,8 @@ import sys
 from types import FrameType
 from typing import Any
 
-from ..insides.copying import PrivateModule
-from ..insides.routine import Routine
+from ..interception.private_module import PrivateModule
+from ..interception.routine import Routine
 from .tap import LibraryTap
 
 

@@ -10,11 +10,11 @@ from scipy.sparse import issparse
 
 from ...conditioning.arrays import Array
 from ...recording.feeds import ThreeTermFeed
-from ...records import NON_FINITE, Sign
-from ..insides.copying import PrivateModule
-from ..insides.redirection import Redirection
-from ..insides.routine import Routine
-from ..insides.trial import expect
+from ...records import NON_FINITE, Fact
+from ..interception.private_module import PrivateModule
+from ..interception.redirection import Redirection
+from ..interception.routine import Routine
+from ..interception.self_test import expect
 from .operands import is_plain
 from .pyamg_tap import SCALES, PyamgTap
 from .tap import KNOWN, START, Attempt, expect_known, redirect
@@ -50,9 +50,9 @@ class CgTap(PyamgTap):
         # PyAMG's p^H A p is the conjugate of the usual one, which changes nothing that we use.
         inverse, ratio, residual = complex(1 / step_length), float(rho.real / previous.real), float(self._residual)
         if previous.real < 0:
-            self.recorder.note(Sign.INDEFINITE_INNER, previous.real)
+            self.recorder.record_first(Fact.INDEFINITE_INNER, previous.real)
         elif np.isinf(step_length):
-            self.recorder.note(Sign.INDEFINITE_OPERATOR)
+            self.recorder.record_first(Fact.INDEFINITE_OPERATOR)
         if 0 <= ratio < math.inf and 0 < abs(inverse) < math.inf:
             diagonal, self._carried = inverse + self._carried, ratio * inverse.real
             scale = float(abs(rho)) ** -0.5 if rho else 0.0
@@ -64,7 +64,7 @@ class CgTap(PyamgTap):
         """cg computes its second residual afresh, and rounding there can pass for a lack of symmetry."""
         assert self.frame is not None
         precision = self.recorder.record.precision
-        if not precision.lost < relative < math.inf or Sign.ASYMMETRY in self.recorder.record.evidence:
+        if not precision.lost < relative < math.inf or Fact.ASYMMETRY in self.recorder.record.evidence:
             return
         given = [operand for name in ("A", "M") if (operand := self.arguments[name]) is not None]
         explicit = [operand for operand in given if is_plain(operand)]
@@ -72,22 +72,27 @@ class CgTap(PyamgTap):
         if (len(explicit) < len(given) and clear and relative > precision.eps**0.25) or any(
             _asymmetry(matrix) > precision.orthonormal for matrix in explicit
         ):
-            self.recorder.note(Sign.ASYMMETRY, relative, step)
+            self.recorder.record_first(Fact.ASYMMETRY, relative, step)
 
     def conclude(self, result: Any) -> None:
         if self.frame is None:
             return
-        recorder, settings = self.recorder, self.recorder.record.settings
-        curvature, rho, threshold, tested, settings.reference = (
+        recorder, record = self.recorder, self.recorder.record
+        curvature, rho, threshold, tested, b_norm = (
             None if value is None else float(value.real) for value in self.routine.end(self.frame)
         )
-        relative = float(self._residual) / (settings.reference or 1.0)
-        recorder.find(Sign.RELATIVE_RESIDUAL, relative)
+        record.describe_call(reference=b_norm)
+        relative = float(self._residual) / (b_norm or 1.0)
+        recorder.record_final(Fact.RELATIVE_RESIDUAL, relative)
         if self.arguments["criteria"] != "rr" and tested and threshold is not None:
-            settings.rtol = relative * threshold / tested  # what its test comes to, in terms of ||r|| / ||b||
+            record.describe_call(
+                rtol=relative * threshold / tested
+            )  # what its test comes to, in terms of ||r|| / ||b||
         if result[1] == -1 and curvature is not None and rho is not None:
-            recorder.note(*(Sign.INDEFINITE_OPERATOR, curvature) if curvature < 0 else (Sign.INDEFINITE_INNER, rho))
-            recorder.find(Sign.SOLVER_BREAKDOWN)
+            recorder.record_first(
+                *(Fact.INDEFINITE_OPERATOR, curvature) if curvature < 0 else (Fact.INDEFINITE_INNER, rho)
+            )
+            recorder.record_final(Fact.SOLVER_BREAKDOWN)
 
     def iterate(self) -> Array | None:
         return None if self.frame is None else np.array(self.frame.f_locals["x"])

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from ..insides.redirection import Redirection
+from ..interception.redirection import Redirection
 from ..outer_iterations import following
 
 

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from ...conditioning.arrays import Array, in_double, spectral_norm
-from ...recording.checks.permit import Permit
+from ...processes.kernels import Kernels
+from ...recording.checks.checker import Checker
 from ...recording.feeds import LossGauge, OnePassFeed
-from ...records import Sign
-from ...tracking.kernels import Kernels
+from ...records import Fact
 from ...verification.operands import Operand
-from ..insides.copying import PrivateModule
-from ..insides.redirection import Redirection
-from ..insides.routine import Routine
-from ..insides.trial import expect
+from ..interception.private_module import PrivateModule
+from ..interception.redirection import Redirection
+from ..interception.routine import Routine
+from ..interception.self_test import expect
 from .pyamg_tap import SCALES, PyamgTap
 from .tap import KNOWN, START, Attempt, LibraryTap, expect_known, redirect
 
@@ -39,26 +39,26 @@ class _GmresTap(PyamgTap):
     def conclude(self, result: Any) -> None:
         if self.frame is None:
             return
-        recorder, settings, variables = self.recorder, self.recorder.record.settings, self.frame.f_locals
-        settings.reference = float(variables["normb" if self.flexible else "normMb"])
+        recorder, variables, record = self.recorder, self.frame.f_locals, self.recorder.record
+        record.describe_call(reference=float(variables["normb" if self.flexible else "normMb"]))
         # It has just computed the residual afresh: the true one, unless M stands on its left.
-        self._tests_another = bool(settings.preconditioned) and not self.flexible
+        self._tests_another = bool(record.call.preconditioned) and not self.flexible
         self._reached = float(variables["normr"] / variables["normb" if self.flexible else "normMb"])
-        recorder.find(Sign.RELATIVE_RESIDUAL if self._tests_another else Sign.TRUE_RESIDUAL, self._reached)
+        recorder.record_final(Fact.RELATIVE_RESIDUAL if self._tests_another else Fact.TRUE_RESIDUAL, self._reached)
 
     def met(self, info: int) -> bool:
         """A last update too small to change x gives info = -1, even where the residual passes."""
         return self.frame is None or bool(self._reached < self.arguments["tol"])
 
-    def answers_for_true_residual(self, permit: Permit, residual: Callable[[], float], A: Operand) -> bool:
+    def answers_for_true_residual(self, checker: Checker, residual: Callable[[], float], A: Operand) -> bool:
         """A good M makes tol a bound on the error, and the residual may be far larger. Half the digits must hold."""
         record, asked = self.recorder.record, float(self.arguments["tol"])
-        if not (self._tests_another and record.outcome == "converged" and permit.allows(A)):
+        if not (self._tests_another and record.outcome == "converged" and checker.allows(A)):
             return True
         if 10 * asked < (true := residual()) <= asked**0.5:
             record.detail = f"{record.detail}; tol is of M r, and the true relative residual is {true:.2g}"
             return False
-        self.recorder.find(Sign.TRUE_RESIDUAL, true)
+        self.recorder.record_final(Fact.TRUE_RESIDUAL, true)
         return True
 
     @classmethod
@@ -78,7 +78,7 @@ class GramSchmidtTap(_GmresTap):
     _projecting: Array | None = None
 
     def begin(self, frame: FrameType, x: Array) -> None:
-        self.recorder.record.settings.solver = "mgs"
+        self.recorder.record.describe_call(solver="mgs")
         self._feed, self._norm = OnePassFeed(self.recorder, len(x)), Kernels(len(x), x.dtype).norm
 
     def took_norm(self, vector: Array) -> None:
@@ -119,7 +119,7 @@ class HouseholderTap(_GmresTap):
         module.names["amg_core"] = SimpleNamespace(**{**vars(core), "apply_householders": reflect_and_tell})
 
     def begin(self, frame: FrameType, x: Array) -> None:
-        self.recorder.record.settings.solver = "householder"
+        self.recorder.record.describe_call(solver="householder")
         self._gauge = LossGauge(self.recorder, len(x))
 
     def _formed(self, vector: Array, earlier: int) -> None:

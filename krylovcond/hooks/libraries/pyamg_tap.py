@@ -10,13 +10,13 @@ import numpy as np
 from ...conditioning.arrays import Array, in_double
 from ...conditioning.precision import working_dtype
 from ...recording.callsite import callers, is_applying, module_of
+from ...recording.checks.checker import Checker
 from ...recording.checks.linear import check_linear
-from ...recording.checks.permit import Permit
 from ...recording.lifecycle import Conclusion
 from ...verification.operands import Operand
 from ...verification.vectors import Vectors
-from ..insides.copying import PrivateModule
-from ..insides.routine import Routine
+from ..interception.private_module import PrivateModule
+from ..interception.routine import Routine
 from ..outer_iterations import note_outer_iteration
 from .operands import is_plain, operand
 from .tap import KNOWN, LibraryTap
@@ -50,18 +50,20 @@ class PyamgTap(LibraryTap):
         module.names["norm"] = norm_and_tell
 
     def _note_call(self) -> None:
-        settings, limit = self.recorder.record.settings, self.arguments["maxiter"]
+        limit, record = self.arguments["maxiter"], self.recorder.record
         outside = (frame for frame in callers() if not module_of(frame).startswith("pyamg.krylov._"))
         caller = next(outside)
         named = note_outer_iteration(self.recorder, caller)
         default = None
         while module_of(caller) in _FRONT_ENDS:
             default, caller = _FRONT_ENDS[module_of(caller)], next(outside)
-        settings.capped = limit is not None and bool(limit != default)
-        self.may_stop_early = named or bool(settings.inner and settings.capped)
-        settings.preconditioned = self.arguments["M"] is not None
-        settings.start_given = self.arguments["x0"] is not None
-        settings.opaque = bool(self._opaque())
+        record.describe_call(capped=limit is not None and bool(limit != default))
+        self.may_stop_early = named or bool(record.call.nested and record.call.capped)
+        record.describe_call(
+            preconditioned=self.arguments["M"] is not None,
+            start_given=self.arguments["x0"] is not None,
+            opaque=bool(self._opaque()),
+        )
 
     def is_preconditioning(self) -> bool:
         return self.arguments["M"] is not None and is_applying([self.arguments["M"]])
@@ -71,12 +73,14 @@ class PyamgTap(LibraryTap):
 
     def _begin(self) -> None:
         assert self.frame is not None
-        variables, settings = self.frame.f_locals, self.recorder.record.settings
+        variables, record = self.frame.f_locals, self.recorder.record
         x = variables["x"]
         self.recorder.describe(len(x), working_dtype(x.dtype))
-        settings.rtol = float(variables["tol"])
-        settings.restart = int(restart) if (restart := variables.get("restart")) else None
-        settings.maxiter = int(variables["maxiter"] or 1)
+        record.describe_call(
+            rtol=float(variables["tol"]),
+            restart=int(restart) if (restart := variables.get("restart")) else None,
+            maxiter=int(variables["maxiter"] or 1),
+        )
         self.begin(self.frame, x)
 
     def begin(self, frame: FrameType, x: Array) -> None:
@@ -96,16 +100,18 @@ class PyamgTap(LibraryTap):
         return info == 0
 
     def check(self, result: Any) -> None:
-        record, permit = self.recorder.record, Permit(self.recorder)
+        record, checker = self.recorder.record, Checker(self.recorder)
         if self.frame is None or self.may_stop_early:
             return
         variables = self.frame.f_locals
         A, M = (operand(name, self.arguments[name], variables[name].matvec, record.dtype) for name in "AM")
         x = in_double(np.ravel(result[0]))
         vectors, b = Vectors(len(x), np.iscomplexobj(x)), variables["b"].astype(x.dtype, copy=False)
-        with permit.checking(self._opaque()):
-            if self.answers_for_true_residual(permit, lambda: vectors.norm(b - A.apply(x)) / (vectors.norm(b) or 1), A):
-                check_linear(permit, vectors, A, b, x, M if record.settings.preconditioned else None)
+        with checker.checking(self._opaque()):
+            if self.answers_for_true_residual(
+                checker, lambda: vectors.norm(b - A.apply(x)) / (vectors.norm(b) or 1), A
+            ):
+                check_linear(checker, vectors, A, b, x, M if record.call.preconditioned else None)
 
-    def answers_for_true_residual(self, permit: Permit, residual: Callable[[], float], A: Operand) -> bool:
+    def answers_for_true_residual(self, checker: Checker, residual: Callable[[], float], A: Operand) -> bool:
         return True

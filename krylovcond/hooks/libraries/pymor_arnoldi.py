@@ -6,8 +6,8 @@ from functools import cache
 from types import FrameType
 from typing import Any
 
-from ..insides.copying import PrivateModule
-from ..insides.redirection import Redirection
+from ..interception.private_module import PrivateModule
+from ..interception.redirection import Redirection
 from .pymor_columns import Overheard
 from .pymor_gram_schmidt import LOGGER, vectors
 from .tap import KNOWN, START, Attempt, LibraryTap, expect_known, redirect, unheard

@@ -11,11 +11,11 @@ import numpy as np
 from ...conditioning.arrays import Array, in_double, spectral_norm
 from ...conditioning.precision import working_dtype
 from ...conditioning.space import Space
+from ...processes.basis.tracker import BasisTracker
 from ...recording.recorder import DGKS_LIMIT, Recorder
 from ...records import FULL_FORMULA, NON_FINITE, REORTHOGONALIZE
-from ...tracking.basis import BasisTracker
-from ..insides.copying import PrivateModule
-from ..insides.routine import Routine
+from ..interception.private_module import PrivateModule
+from ..interception.routine import Routine
 
 nan = math.nan
 _ROUTINE = Routine(

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 
 from ...conditioning.arrays import Array
+from ...recording.checks.checker import Checker
 from ...recording.checks.eigen import Eigenproblem, check_eigenpairs
-from ...recording.checks.permit import Permit
 from ...recording.lifecycle import Conclusion
+from ...records.call import options_among
 from ...verification.operands import Entries
 from ...verification.vectors import Vectors
-from ..insides.copying import PrivateModule
-from ..insides.redirection import Redirection
-from ..insides.routine import Routine
-from ..insides.trial import expect
+from ..interception.private_module import PrivateModule
+from ..interception.redirection import Redirection
+from ..interception.routine import Routine
+from ..interception.self_test import expect
 from .operands import is_plain
 from .pymor_arnoldi import ArnoldiTap, known_operator
 from .pymor_gram_schmidt import LOGGER, vectors
@@ -35,9 +36,11 @@ class EigsTap(ArnoldiTap):
         for routine in (_EIGS, _EXTEND):
             routine.check(module)
         super().install(module, keywords)
-        self.recorder.record.settings.take_arguments(self.arguments, ("k", "which", "maxiter", "tol", "sigma"))
-        self.recorder.record.settings.capped = self.recorder.record.settings.maxiter not in (None, _DEFAULT_LIMIT)
-        self.recorder.record.settings.start_given = self.arguments["b"] is not None
+        self.recorder.record.describe_call(**options_among(self.arguments, ("k", "which", "maxiter", "tol", "sigma")))
+        self.recorder.record.describe_call(
+            capped=self.recorder.record.call.maxiter not in (None, _DEFAULT_LIMIT),
+            start_given=self.arguments["b"] is not None,
+        )
 
     def read(self, frame: FrameType) -> None:
         self._frame = frame.f_back
@@ -50,7 +53,7 @@ class EigsTap(ArnoldiTap):
     def _residuals(self) -> Array:
         assert self._frame is not None
         relative, wanted, width, _ = _EIGS.end(self._frame)
-        self.recorder.record.settings.ncv = int(width)
+        self.recorder.record.describe_call(ncv=int(width))
         return np.asarray(relative[:wanted])
 
     def conclude(self, result: Any) -> None:
@@ -66,7 +69,7 @@ class EigsTap(ArnoldiTap):
 
     def check(self, result: Any) -> None:
         """Only where the operators are matrices of NumPy or SciPy."""
-        record, permit, arguments = self.recorder.record, Permit(self.recorder), self.arguments
+        record, checker, arguments = self.recorder.record, Checker(self.recorder), self.arguments
         given: dict[str, Any] = {
             name: getattr(arguments[name], "matrix", None) for name in "AE" if arguments[name] is not None
         }
@@ -81,8 +84,8 @@ class EigsTap(ArnoldiTap):
         problem.hermitian_mass = False  # it solves with E, and takes no inner product from it
         if sigma is not None:
             problem.forward, problem.back = lambda x: 1 / (x - sigma), lambda x: sigma + 1 / x
-        with permit.checking():
-            check_eigenpairs(permit, problem, result[0], result[1].to_numpy)
+        with checker.checking():
+            check_eigenpairs(checker, problem, result[0], result[1].to_numpy)
 
     @classmethod
     def trial(cls, attempt: Attempt) -> None:

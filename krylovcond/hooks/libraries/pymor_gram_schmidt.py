@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ...conditioning.arrays import Array
-from ..insides.copying import PrivateModule
-from ..insides.redirection import Redirection
-from ..insides.trial import expect
+from ..interception.private_module import PrivateModule
+from ..interception.redirection import Redirection
+from ..interception.self_test import expect
 from .pymor_columns import Overheard
 from .tap import Attempt, LibraryTap, redirect, unheard
 
@@ -29,7 +29,7 @@ class GramSchmidtTap(LibraryTap):
     def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
         self._overheard = Overheard(self.recorder, module)
         if isinstance(offset := self.arguments["offset"], int | np.integer) and offset:
-            self.recorder.record.settings.given_columns = int(offset)
+            self.recorder.record.describe_call(given_columns=int(offset))
 
     def conclude(self, result: Any) -> None:
         self._overheard.record(hessenberg=False)

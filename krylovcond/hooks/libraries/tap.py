@@ -17,10 +17,10 @@ from ...recording.logbook import logger
 from ...recording.observer import Observer
 from ...recording.recorder import Recorder
 from ...records import Record
-from ..insides.copying import PrivateModule, by_name, own_code, private_copy, unredirected
-from ..insides.redirection import Redirection
-from ..insides.routine import UnexpectedInsides
-from ..insides.trial import expect, objection, recorded
+from ..interception.private_module import PrivateModule, by_name, own_code, private_copy, unredirected
+from ..interception.redirection import Redirection
+from ..interception.routine import UnexpectedInternals
+from ..interception.self_test import expect, objection, recorded
 
 # Runs the library's function under its tap, and returns the record and the result.
 Attempt = Callable[..., tuple[Record, Any]]
@@ -110,7 +110,7 @@ class _Handler:
         tap: Tap
         try:
             if doubt is not None:
-                raise UnexpectedInsides(doubt)
+                raise UnexpectedInternals(doubt)
             copy, module = private_copy(function)
             tap = self._kind(recorder, by_name(function, args, keywords))
             tapped_keywords = dict(keywords)

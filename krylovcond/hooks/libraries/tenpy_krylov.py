@@ -12,13 +12,13 @@ from ...conditioning.arrays import Array, in_double
 from ...conditioning.precision import working_dtype
 from ...diagnosis.answer import tolerance
 from ...recording.callsite import callers
-from ...recording.checks.permit import Permit
+from ...recording.checks.checker import Checker
 from ...recording.feeds import OnePassFeed, ThreeTermFeed
 from ...recording.lifecycle import Conclusion
-from ...records import Sign
-from ..insides.copying import PrivateModule
-from ..insides.redirection import Redirection
-from ..insides.trial import expect
+from ...records import Fact
+from ..interception.private_module import PrivateModule
+from ..interception.redirection import Redirection
+from ..interception.self_test import expect
 from ..outer_iterations import note_outer_iteration
 from .operands import applied
 from .tap import KNOWN, START, Attempt, LibraryTap, expect_known, redirect, unheard
@@ -56,17 +56,20 @@ class GroundStateTap(LibraryTap):
         engine._to_cache = self._hook = cache_and_tell
 
     def _note_call(self, engine: Any) -> None:
-        settings = self.recorder.record.settings
+        record = self.recorder.record
         # Sweeps solve again and again from the last result, so no one solve needs to converge.
         self._swept = not self.evolves and note_outer_iteration(self.recorder, next(callers(), None))
-        settings.maxiter, settings.capped = int(engine.N_max), bool(engine.N_max < _DEFAULT_LIMIT)
+        record.describe_call(maxiter=int(engine.N_max), capped=bool(engine.N_max < _DEFAULT_LIMIT))
         if self.evolves:
-            settings.rtol, settings.reference = float(engine.P_tol), 1.0
+            record.describe_call(rtol=float(engine.P_tol), reference=1.0)
         else:
-            settings.tol = math.sqrt(engine.P_tol)  # it bounds the square of the residual over the gap
-            settings.k, which = int(getattr(engine, "num_ev", 1)), getattr(engine, "which", "SA")
-            settings.which = _WHICH.get(which, which)
-            settings.lowest_only = self.recorder.record.method == "lanczos"
+            record.describe_call(tol=math.sqrt(engine.P_tol))  # it bounds the square of the residual over the gap
+            which = getattr(engine, "which", "SA")
+            record.describe_call(
+                k=int(getattr(engine, "num_ev", 1)),
+                which=_WHICH.get(which, which),
+                lowest_only=self.recorder.record.method == "lanczos",
+            )
 
     def release(self) -> None:
         if "_hook" in vars(self):
@@ -105,7 +108,7 @@ class GroundStateTap(LibraryTap):
     def _suspect(self, relative: float, step: int) -> None:
         # An effective Hamiltonian is Hermitian only as far as its environments have converged.
         if self.recorder.record.precision.eps**0.25 < relative < math.inf:
-            self.recorder.note(Sign.ASYMMETRY, relative, step)
+            self.recorder.record_first(Fact.ASYMMETRY, relative, step)
 
     def conclude(self, result: Any) -> None:
         if self._frame is not None:
@@ -124,11 +127,11 @@ class GroundStateTap(LibraryTap):
         return "finished" if self._swept or close else "not converged", f"N_max = {engine.N_max} reached"
 
     def check(self, result: Any) -> None:
-        record, permit = self.recorder.record, Permit(self.recorder)
+        record, checker = self.recorder.record, Checker(self.recorder)
         if self.evolves or not record.steps:
             return
-        if permit.thorough and record.outcome == "converged":
-            with permit.checking([self._engine.H]):
+        if checker.thorough and record.outcome == "converged":
+            with checker.checking([self._engine.H]):
                 self._check_pairs(np.atleast_1d(result[0]), [result[1]] if record.method == "lanczos" else result[1])
 
     def _check_pairs(self, values: Array, states: list[Any]) -> None:
@@ -136,8 +139,8 @@ class GroundStateTap(LibraryTap):
         for value, psi in zip(values + (engine.E_shift or 0.0), states, strict=False):
             image = applied("H", engine.H.matvec, [part.copy() for part in psi] if type(psi) is list else psi.copy())
             residuals.append(np.linalg.norm(flat(image) - value * flat(psi)))
-        self.recorder.find(Sign.PAIR_RESIDUAL, np.max(residuals) / (np.abs(engine._h_krylov).max() or 1.0))
-        self.recorder.find(Sign.PAIRS_CHECKED, len(residuals))
+        self.recorder.record_final(Fact.PAIR_RESIDUAL, np.max(residuals) / (np.abs(engine._h_krylov).max() or 1.0))
+        self.recorder.record_final(Fact.PAIRS_CHECKED, len(residuals))
 
     @classmethod
     def trial(cls, attempt: Attempt) -> None:

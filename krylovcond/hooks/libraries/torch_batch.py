@@ -12,7 +12,7 @@ import numpy as np
 
 from ...conditioning.arrays import Array
 from ...recording.recorder import Recorder
-from ...records import NON_FINITE, Sign
+from ...records import NON_FINITE, Fact
 
 nan = math.nan
 _SUMS = 4
@@ -64,7 +64,7 @@ class BatchFeed:
         length = int(vectors.shape[-2])
         recorder.describe(length, str(vectors.dtype).removeprefix("torch."))
         count = vectors.numel() // max(length, 1)
-        recorder.record.settings.block = count if count > 1 else None
+        recorder.record.describe_call(block=count if count > 1 else None)
         self._previous: Array = np.zeros(count)  # the last step's beta
         self._length: Array = np.zeros(count)  # the norm of the vector that it projected
         self._wide: Array = np.zeros(count, bool)  # and whether its angle was wide
@@ -94,7 +94,7 @@ class BatchFeed:
     def _check_symmetry(self, mismatches: Array) -> None:
         """The recurrence leaves the third vector orthogonal to the first only if the operator is symmetric."""
         if (worst := _largest(mismatches)) > self._recorder.record.precision.eps**0.25:
-            self._recorder.note(Sign.ASYMMETRY, worst)
+            self._recorder.record_first(Fact.ASYMMETRY, worst)
 
 
 def _largest(values: Array) -> float:

@@ -16,8 +16,8 @@ from ...conditioning.precision import working_dtype
 from ...recording.feeds import LossGauge
 from ...recording.recorder import Recorder
 from ...records import NON_FINITE
-from .operator import MonitoredOperator
-from .product_chain import ProductChain
+from .operator.chain import ProductChain
+from .operator.stand_in import MonitoredOperator
 from .runs import Runs
 
 nan = math.nan

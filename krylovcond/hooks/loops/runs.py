@@ -11,9 +11,9 @@ from ...recording.observer import Observer
 from ...recording.recorder import Recorder
 from ...recording.transparent import transparent_block
 from ...records import Outcome, Record
-from .batches import Member
+from .arrays.batches import Member
+from .arrays.transforms import Transforms, call_site
 from .collective import Collective
-from .transforms import Transforms, call_site
 
 
 class Declaration(NamedTuple):

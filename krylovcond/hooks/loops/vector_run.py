@@ -6,12 +6,12 @@ import numpy as np
 
 from ...conditioning.arrays import Array
 from ...conditioning.space import IndefiniteInnerProduct, Space
+from ...processes.basis.tracker import BasisTracker, Change, Measurement
+from ...processes.loss.from_basis import BasisLoss
+from ...processes.loss.recurrence import OmegaRecurrence
 from ...recording.feeds import SYMMETRY_STEPS
 from ...recording.recorder import DGKS_LIMIT, Recorder
-from ...records import FULL_FORMULA, NON_FINITE, REORTHOGONALIZE, Sign
-from ...tracking.basis import BasisTracker, Change, Measurement
-from ...tracking.recurrence import OmegaRecurrence
-from .loop_loss import LoopLoss
+from ...records import FULL_FORMULA, NON_FINITE, REORTHOGONALIZE, Fact
 from .runs import Declaration, Runs
 
 nan = math.nan
@@ -45,7 +45,7 @@ class VectorRun:
         self._loss = None
         self._previous: Measurement | None = None
         if recorder.orthogonality != "off":
-            self._loss = LoopLoss(self._space, recorder, trust_columns=self._from_operator)
+            self._loss = BasisLoss(self._space, recorder, trust_columns=self._from_operator)
         self._recurrence = OmegaRecurrence(recorder.record.precision, guided=True) if self._guided else None
 
     def restart(self) -> None:
@@ -72,7 +72,7 @@ class VectorRun:
                 local, block, result, earlier=earlier, keep_residual=self._from_operator or early
             )
         except IndefiniteInnerProduct:
-            recorder.note(Sign.INDEFINITE_INNER)
+            recorder.record_first(Fact.INDEFINITE_INNER)
             recorder.step(nan, nan)
             self.tracker = None
             return None
@@ -87,9 +87,9 @@ class VectorRun:
                 return self.step(basis, block, result, window)
         if not recorder.count:
             if width > 1:
-                record.settings.block = width
+                record.describe_call(block=width)
             elif count:
-                record.settings.given_columns = count
+                record.describe_call(given_columns=count)
         self._columns = count
         if self._may_rename and width == 1 and len(seen.column_norms) == 2 and (slid or self._is_symmetric(seen)):
             record.method = "lanczos"
@@ -135,7 +135,7 @@ class VectorRun:
             if self._from_operator or abs(above) > lost * seen.vector_norm:
                 mismatch = max(mismatch, abs(above - below.conjugate()))
         if mismatch > lost * self._operator_norm:
-            self._recorder.note(Sign.ASYMMETRY, mismatch / self._operator_norm)
+            self._recorder.record_first(Fact.ASYMMETRY, mismatch / self._operator_norm)
 
     def _coefficients(self, seen: Measurement) -> tuple[float, float]:
         record = self._recorder.record

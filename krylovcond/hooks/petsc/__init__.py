@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 from ...recording.observer import Observer
-from .attachment import attachment, watching_all
+from .solves.attachment import attachment, watching_all
 
 __all__ = ["attached", "watching_all", "world_rank"]
 

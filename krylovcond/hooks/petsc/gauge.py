@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...conditioning.arrays import Array
+from ...processes.loss import thinning
+from ...processes.loss.sketch import Copies, Memory, Sketch
 from ...recording.recorder import Recorder
-from ...tracking import thinning
-from ...tracking.memory import Copies, Memory, Sketch
 from .panel import Panel
 
 

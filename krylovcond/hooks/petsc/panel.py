@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...conditioning.arrays import Array
-from ...tracking.kernels import PIECE, routines
+from ...processes.kernels import PIECE, routines
 
 # Memory is fastest when it is read straight on, so each column goes this far before the next begins.
 _STRETCH = 32 * PIECE

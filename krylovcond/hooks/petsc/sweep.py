@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 
 from ...conditioning.arrays import Array, spectral_norm
+from ...processes.kernels import PIECE, routines
+from ...processes.loss.thinning import Thinning
 from ...recording.ranks import Ranks
-from ...tracking.kernels import PIECE, routines
-from ...tracking.thinning import Thinning
 
 _SUMS = 2
 

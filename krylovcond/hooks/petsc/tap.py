@@ -7,9 +7,9 @@ from typing import Any
 from ...recording.lifecycle import Conclusion, Tap, ending
 from ...recording.ranks import Ranks
 from ...recording.recorder import Recorder
-from ...records import NON_FINITE, Sign
-from .events import Listeners
-from .library import petsc
+from ...records import NON_FINITE, Fact
+from .binding.events import Listeners
+from .binding.library import petsc
 
 
 class PetscTap(Tap):
@@ -27,9 +27,9 @@ class PetscTap(Tap):
         self.declined = self.transposed = False
         self.preconditions = False  # then it is cut short on purpose, and its answer is not checked
         self._examined: Conclusion | None = None
-        self.settings = recorder.record.settings
+        self.record = recorder.record
         if prefix := solver.getOptionsPrefix():
-            self.settings.prefix = prefix
+            self.record.describe_call(prefix=prefix)
 
     def begin(self) -> Listeners:
         """Describe the solve that has just begun, and say what to listen to."""
@@ -91,4 +91,4 @@ class PetscTap(Tap):
         """The rounding of an inner solve or a preconditioner looks like a slight lack of symmetry."""
         precision = self.recorder.record.precision
         if (precision.eps**0.25 if transformed else precision.lost) < relative < math.inf:
-            self.recorder.note(Sign.ASYMMETRY, relative, step)
+            self.recorder.record_first(Fact.ASYMMETRY, relative, step)

@@ -10,19 +10,19 @@ import numpy as np
 from scipy.sparse.linalg import ArpackError, ArpackNoConvergence
 
 from ...conditioning.arrays import Array
+from ...processes.kernels import Kernels
+from ...recording.checks.checker import Checker
 from ...recording.checks.eigen import Eigenproblem, note_size
-from ...recording.checks.permit import Permit
 from ...recording.feeds import SYMMETRY_STEPS, LossGauge
 from ...recording.lifecycle import Conclusion
-from ...records import NON_FINITE, Sign
-from ...tracking.kernels import Kernels
+from ...records import NON_FINITE, Fact
 from ...verification.operands import Operand
 from ...verification.vectors import Vectors
-from ..insides.copying import PrivateModule
-from ..insides.routine import UnexpectedInsides
+from ..interception.arguments import guarded
+from ..interception.private_module import PrivateModule
+from ..interception.routine import UnexpectedInternals
 from .eigen import EigenTap, matched, spectral_transform
 from .internals import EIGS, EIGSH, Arpack, says_singular
-from .operands import guarded
 
 nan = math.nan
 _SAMPLED_ROWS = 16
@@ -60,7 +60,7 @@ class ArpackTap(EigenTap):
         arpack = self._arpack = Arpack(state, symmetric)
         record = self.recorder.record
         record.method = "lanczos" if symmetric else "arnoldi"
-        record.settings.ncv = arpack.width
+        record.describe_call(ncv=arpack.width)
         self.describe(arpack.size, arpack.dtype)
         self._kernels = Kernels(arpack.size, arpack.dtype)
         self._gemv = self._kernels.gemv  # ARPACK's BLAS, whose threads are awake
@@ -112,7 +112,7 @@ class ArpackTap(EigenTap):
         if arpack.weighted:
             dual = arpack.slot("weighted input")
             if self._kernels.dot(vector, dual).real < -0.5:
-                recorder.note(Sign.INDEFINITE_INNER, -1.0)
+                recorder.record_first(Fact.INDEFINITE_INNER, -1.0)
                 self._hopeless = True  # without a norm there are no angles
                 return
         if self._open is not None:
@@ -162,7 +162,7 @@ class ArpackTap(EigenTap):
         slack = self.recorder.record.precision.lost * max(self._beta, 1e-30)
         stored = arpack.subdiagonal(j) if j >= 0 else 0.0
         if stored and abs(stored - self._beta) > slack:  # eigs rounds a negligible entry to zero
-            raise UnexpectedInsides("ARPACK's projected matrix is not where it is expected")
+            raise UnexpectedInternals("ARPACK's projected matrix is not where it is expected")
 
     def _find_newest(self, basis: Array, residual: Array) -> int:
         """After a restart, which row is the normalized residual; -1 if the data are not finite."""
@@ -224,16 +224,16 @@ class ArpackTap(EigenTap):
         if arpack is None:
             if says_singular(error) and self.arguments.get("sigma") is not None:
                 self.describe_from_arguments()
-                recorder.find(Sign.SINGULAR_SHIFT)
+                recorder.record_final(Fact.SINGULAR_SHIFT)
                 if not self.opaque_arguments:
                     vectors = Vectors(recorder.record.size or 0, "complex" in recorder.record.dtype)
-                    note_size(Permit(recorder), vectors, self.operand("A"), self._mass())
+                    note_size(Checker(recorder), vectors, self.operand("A"), self._mass())
         elif isinstance(error, ArpackNoConvergence):
-            recorder.find(Sign.CONVERGED_PAIRS, len(error.eigenvalues))
+            recorder.record_final(Fact.CONVERGED_PAIRS, len(error.eigenvalues))
         elif not isinstance(error, ArpackError):
             return
         elif recorder.count:
-            recorder.find(Sign.SOLVER_BREAKDOWN)
+            recorder.record_final(Fact.SOLVER_BREAKDOWN)
         elif not np.isfinite(arpack.residual).all():
             recorder.step(nan, nan, flags=NON_FINITE)
         elif not arpack.residual.any():
@@ -246,10 +246,10 @@ class ArpackTap(EigenTap):
         assert self._arpack is not None
         record, arguments, A = self.recorder.record, self.arguments, self.operand("A")
         operator, inner = (
-            Operand(name, guarded(name, function, record.dtype), plain=not record.settings.opaque, cost=A.cost)
+            Operand(name, guarded(name, function, record.dtype), plain=not record.call.opaque, cost=A.cost)
             for name, function in zip(("the solver's operator", "M"), self._arpack.operators, strict=True)
         )
-        problem = Eigenproblem(vectors, A, self._mass(), record.entry.hermitian, str(record.settings.which), operator)
+        problem = Eigenproblem(vectors, A, self._mass(), record.entry.hermitian, str(record.call.which), operator)
         problem.inner = inner if self._arpack.weighted else None
         problem.others = [self.operand(name) for name in ("Minv", "OPinv") if arguments.get(name) is not None]
         problem.keeps_orthogonality = self._arpack.symmetric

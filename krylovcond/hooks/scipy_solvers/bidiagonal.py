@@ -10,14 +10,15 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from ...conditioning.arrays import Array, in_double
+from ...processes.kernels import Kernels
+from ...recording.checks.checker import Checker
 from ...recording.checks.linear import check_least_squares
-from ...recording.checks.permit import Permit
 from ...recording.feeds import SYMMETRY_STEPS, LossGauge, ThreeTermFeed
 from ...recording.lifecycle import Conclusion
-from ...records import NON_FINITE, Sign
-from ...tracking.kernels import Kernels
+from ...records import NON_FINITE, Fact
 from ...verification.vectors import Vectors
-from ..insides.copying import PrivateModule
+from ..interception.private_module import PrivateModule
+from .deferred_steps import DeferringTap, RawStep
 from .eigen import EigenTap
 from .internals import (
     CONDITION_LIMITS,
@@ -29,13 +30,12 @@ from .internals import (
     status_of,
     swap_propack_operator,
 )
-from .lagging import LaggingTap, RawStep
 from .tap import Relay
 
 nan = math.nan
 
 
-class LsqrTap(LaggingTap):
+class LsqrTap(DeferringTap):
     """Each product shows the result of the half-step before it."""
 
     routine = LSQR
@@ -67,14 +67,14 @@ class LsqrTap(LaggingTap):
 
     def _read(self, operator: Any, adjoint: bool | None) -> None:
         assert self.frame is not None
-        self.stop_lagging()
+        self.stop_deferring()
         left, beta, right, alpha, residual = self.routine.step(self.frame)
         if self._feed is None:
             if not adjoint:
                 return  # the product with x0
             self.describe(min(operator.shape), np.result_type(operator.dtype, left))
-            settings = self.recorder.record.settings
-            settings.rows, settings.columns = map(int, operator.shape)
+            record = self.recorder.record
+            record.describe_call(rows=int(operator.shape[0]), columns=int(operator.shape[1]))
             self._feed = ThreeTermFeed(self.recorder, self.suspect_asymmetry, *operator.shape)
             self._feed.start(left.ravel())
         else:
@@ -98,26 +98,29 @@ class LsqrTap(LaggingTap):
             self._read(None, None)
         if self._feed is not None:
             self._feed.read_last()
-        settings, find = self.recorder.record.settings, self.recorder.find
-        settings.atol, settings.btol = float(self.arguments["atol"]), float(self.arguments["btol"])
-        settings.calc_var = bool(self.arguments.get("calc_var")) or None
+        find, record = self.recorder.record_final, self.recorder.record
+        record.describe_call(
+            atol=float(self.arguments["atol"]),
+            btol=float(self.arguments["btol"]),
+            calc_var=bool(self.arguments.get("calc_var")) or None,
+        )
         residual, normal, size, condition = least_squares_estimates(result)
         b = in_double(np.ravel(self.arguments["b"]))
         if b_norm := Vectors(len(b), np.iscomplexobj(b)).norm(b):
-            settings.reference = b_norm
-            find(Sign.RELATIVE_RESIDUAL, residual / b_norm)
+            record.describe_call(reference=b_norm)
+            find(Fact.RELATIVE_RESIDUAL, residual / b_norm)
         if size * residual:
-            find(Sign.NORMAL_RESIDUAL, normal / (size * residual))
+            find(Fact.NORMAL_RESIDUAL, normal / (size * residual))
         if status_of(result) in CONDITION_LIMITS:
-            find(Sign.CONDITION_LIMIT, condition)
+            find(Fact.CONDITION_LIMIT, condition)
 
-    def check_solution(self, permit: Permit, b: Array, x: Array) -> None:
+    def check_solution(self, checker: Checker, b: Array, x: Array) -> None:
         start, damp = self.arguments.get("x0"), abs(float(self.arguments["damp"]))
         if np.iscomplexobj(b) or np.iscomplexobj(x):
             b, x = b.astype(complex), x.astype(complex)
         if self.recorder.count:
             check_least_squares(
-                permit, self.operand("A", adjoint=True), b, x, damp, x if start is None else x - np.ravel(start)
+                checker, self.operand("A", adjoint=True), b, x, damp, x if start is None else x - np.ravel(start)
             )
 
     def outcome(self, result: Any) -> Conclusion:

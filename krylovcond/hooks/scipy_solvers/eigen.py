@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ...conditioning.arrays import Array, in_double
+from ...recording.checks.checker import Checker
 from ...recording.checks.eigen import Eigenproblem, check_eigenpairs, check_operands
-from ...recording.checks.permit import Permit
 from ...records import Record
 from ...verification.operands import Operand
 from ...verification.vectors import Vectors
@@ -32,20 +32,20 @@ class EigenTap(ScipyTap):
         return call_and_keep
 
     def check(self, result: Any) -> None:
-        record, permit = self.recorder.record, Permit(self.recorder)
+        record, checker = self.recorder.record, Checker(self.recorder)
         if not record.steps or record.size is None or self.recorder.verify is False:
             return
         vectors = Vectors(record.size, "complex" in record.dtype)
-        with permit.checking(self.opaque_arguments):
-            problem = self._singular_problem(permit, vectors) if record.entry.adjoint else self.problem(vectors)
+        with checker.checking(self.opaque_arguments):
+            problem = self._singular_problem(checker, vectors) if record.entry.adjoint else self.problem(vectors)
             if result is None or record.outcome != "converged":
-                check_operands(permit, problem)
+                check_operands(checker, problem)
             elif record.entry.adjoint:
-                self._check_triplets(permit, problem, result)
+                self._check_triplets(checker, problem, result)
             else:
                 values, returned = pairs_of(result)
                 problem.promises_orthogonality = returned is not None
-                check_eigenpairs(permit, problem, *self.pairs(in_double(values), returned))
+                check_eigenpairs(checker, problem, *self.pairs(in_double(values), returned))
 
     def problem(self, vectors: Vectors) -> Eigenproblem:
         raise NotImplementedError
@@ -54,15 +54,15 @@ class EigenTap(ScipyTap):
         """The values, and a way to get their vectors even if the caller did not ask for them."""
         return values, lambda: returned
 
-    def _singular_problem(self, permit: Permit, vectors: Vectors) -> Eigenproblem:
+    def _singular_problem(self, checker: Checker, vectors: Vectors) -> Eigenproblem:
         A, (rows, columns) = self.operand("A", adjoint=True), np.shape(self.arguments["A"])
         if not A.plain:
             is_complex = vectors.dtype.kind == "c"
-            permit.check_symmetry(A, Vectors(columns, is_complex), Vectors(rows, is_complex))
+            checker.check_symmetry(A, Vectors(columns, is_complex), Vectors(rows, is_complex))
         assert A.adjoint is not None
         self._first, self._second = (A.apply, A.adjoint) if rows >= columns else (A.adjoint, A.apply)
         square = Operand("A", lambda x: self._second(self._first(x)), plain=A.plain, cost=2 * A.cost)
-        which = "SA" if self.recorder.record.settings.which == "SM" else "LA"
+        which = "SA" if self.recorder.record.call.which == "SM" else "LA"
         own_basis = self.recorder.record.method != "golub-kahan"
         return Eigenproblem(
             vectors,
@@ -75,18 +75,18 @@ class EigenTap(ScipyTap):
             keeps_orthogonality=own_basis,
         )
 
-    def _check_triplets(self, permit: Permit, problem: Eigenproblem, result: Any) -> None:
+    def _check_triplets(self, checker: Checker, problem: Eigenproblem, result: Any) -> None:
         left, values, right = triplets_of(result)
         rows, columns = np.shape(self.arguments["A"])
         short = right if rows >= columns else left
         problem.promises_orthogonality = short is not None
         squares = in_double(values) ** 2
         if short is not None:
-            check_eigenpairs(permit, problem, squares, lambda: short)
+            check_eigenpairs(checker, problem, squares, lambda: short)
         elif self._engine_result is not None and len((found := pairs_of(self._engine_result))[0]) == len(squares):
-            check_eigenpairs(permit, problem, in_double(found[0]), lambda: found[1])
+            check_eigenpairs(checker, problem, in_double(found[0]), lambda: found[1])
         else:
-            check_eigenpairs(permit, problem, squares, lambda: None)
+            check_eigenpairs(checker, problem, squares, lambda: None)
 
 
 def matched(values: Array, others: Array, columns: Array, record: Record) -> Array | None:

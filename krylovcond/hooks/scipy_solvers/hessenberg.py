@@ -9,12 +9,12 @@ import numpy as np
 
 from ...conditioning.arrays import Array, in_double
 from ...diagnosis.progress import relative_residuals
-from ...diagnosis.projected import projected_matrix
 from ...recording.feeds import OnePassFeed, ThreeTermFeed
 from ...recording.lifecycle import Conclusion
-from ...records import Sign
-from ..insides.copying import PrivateModule
-from ..insides.routine import drop_snapshot
+from ...records import Fact
+from ...records.projected import projected_matrix
+from ..interception.private_module import PrivateModule
+from ..interception.routine import drop_snapshot
 from .internals import (
     FGMRES,
     FUNM,
@@ -76,7 +76,7 @@ class GmresTap(_OnePassTap):
         if j == 0:
             feed.start(rows[:1])
             if not self.recorder.count:
-                self.recorder.record.settings.reference = float(GMRES_ENDS.end(self.frame)[0])
+                self.recorder.record.describe_call(reference=float(GMRES_ENDS.end(self.frame)[0]))
         # The solver has already applied the earlier rotations to this column; undo them.
         column = rotated[j, : j + 2].tolist()
         column[-1] = float(beta)
@@ -100,12 +100,12 @@ class GmresTap(_OnePassTap):
         if self.frame is not None and self.recorder.count:
             _, b_norm, residual, _, broke_down = GMRES_ENDS.end(self.frame)
             if broke_down and status_of(result):  # its status then names the limit, which it never reached
-                self.recorder.find(Sign.SOLVER_BREAKDOWN)
+                self.recorder.record_final(Fact.SOLVER_BREAKDOWN)
             # It has just computed b - A x, but in the working precision.
             exact = self.recorder.verify is not False and (
                 self.recorder.record.precision.eps < 1e-15 or self.opaque_arguments
             )
-            self.recorder.find(Sign.TRUE_RESIDUAL if exact else Sign.RELATIVE_RESIDUAL, residual / b_norm)
+            self.recorder.record_final(Fact.TRUE_RESIDUAL if exact else Fact.RELATIVE_RESIDUAL, residual / b_norm)
 
     def sample(self) -> tuple[Array, Array] | None:
         if self.frame is None or not self.recorder.count:
@@ -155,7 +155,7 @@ class LgmresTap(_OnePassTap):
             feed.start([*recycled, vectors[0]])
         start_norm, true_norm, b_norm = self.routine.step(self.frame)
         if not self.recorder.count:
-            self.recorder.record.settings.reference = float(start_norm * b_norm / true_norm)
+            self.recorder.record.describe_call(reference=float(start_norm * b_norm / true_norm))
         feed.step(
             column,
             vectors[-1] if column[-1] else None,
@@ -167,7 +167,7 @@ class LgmresTap(_OnePassTap):
 
     def catch_up(self, result: Any) -> None:
         if self.recorder.count:
-            self.recorder.find(Sign.RELATIVE_RESIDUAL, relative_residuals(self.recorder.record)[-1])
+            self.recorder.record_final(Fact.RELATIVE_RESIDUAL, relative_residuals(self.recorder.record)[-1])
 
 
 class GcrotmkTap(LgmresTap):

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
 from ...conditioning.arrays import Array
-from ..insides.copying import PrivateModule
-from ..insides.routine import Routine, UnexpectedInsides, Variables
+from ..interception.private_module import PrivateModule
+from ..interception.routine import Routine, UnexpectedInternals, Variables
 
 SOLUTION = Variables("x")
 
@@ -152,7 +152,7 @@ class Arpack:
     def __init__(self, params: Any, symmetric: bool) -> None:
         names = ("iterate", "n", "ncv", "mode", "bmat", "v", "resid", "workd", "workl", "ipntr", "OP", "B", "extract")
         if missing := [name for name in names if not hasattr(params, name)]:
-            raise UnexpectedInsides(f"ARPACK's state no longer has {', '.join(missing)}")
+            raise UnexpectedInternals(f"ARPACK's state no longer has {', '.join(missing)}")
         self._params, self.symmetric = params, symmetric
         self._fortran = not hasattr(params, "arpack_dict")
         self.size, self.width, self.weighted = int(params.n), int(params.ncv), params.bmat == "G"

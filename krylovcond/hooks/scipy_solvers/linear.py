@@ -10,14 +10,14 @@ import numpy as np
 
 from ...conditioning.arrays import Array, in_double
 from ...diagnosis.answer import achieved
-from ...diagnosis.projected import THREE_TERM
+from ...recording.checks.checker import Checker
 from ...recording.checks.linear import check_linear
-from ...recording.checks.permit import Permit
-from ...records import NON_FINITE, Sign
+from ...records import NON_FINITE, Fact
+from ...records.projected import THREE_TERM
 from ...verification.operands import Operand
 from ...verification.vectors import Vectors
-from ..insides.copying import PrivateModule
-from ..insides.routine import drop_snapshot
+from ..interception.private_module import PrivateModule
+from ..interception.routine import drop_snapshot
 from .internals import UNORTHOGONAL, solution_of, status_of
 from .tap import LONG_VECTOR, ScipyTap
 
@@ -26,23 +26,23 @@ nan = math.nan
 
 class LinearTap(ScipyTap):
     def check(self, result: Any) -> None:
-        record, permit = self.recorder.record, Permit(self.recorder, brief=self.may_stop_early)
-        with permit.checking(self.opaque_arguments):
+        record, checker = self.recorder.record, Checker(self.recorder, brief=self.may_stop_early)
+        with checker.checking(self.opaque_arguments):
             self.check_solution(
-                permit, in_double(np.ravel(self.arguments["b"])), in_double(np.ravel(solution_of(result)))
+                checker, in_double(np.ravel(self.arguments["b"])), in_double(np.ravel(solution_of(result)))
             )
         # The error of CG falls even where its residual rises, and a least squares residual need not fall at all.
         did_its_part = achieved(record) < (math.inf if record.method in THREE_TERM else 1)
         if record.outcome == "not converged" and self.may_stop_early and did_its_part:
             record.outcome = "finished"
 
-    def check_solution(self, permit: Permit, b: Array, x: Array) -> None:
-        settings = self.recorder.record.settings
+    def check_solution(self, checker: Checker, b: Array, x: Array) -> None:
+        record = self.recorder.record
         vectors = Vectors(len(b), np.iscomplexobj(x))
         if (atol := self.arguments.get("atol")) and (size := vectors.norm(b)):
-            settings.rtol = max(settings.rtol or 0.0, float(atol) / size)
+            record.describe_call(rtol=max(record.call.rtol or 0.0, float(atol) / size))
         M = None if self.arguments.get("M") is None else self.operand("M")
-        check_linear(permit, vectors, self.matrix, b.astype(vectors.dtype, copy=False), x, M, self.sample)
+        check_linear(checker, vectors, self.matrix, b.astype(vectors.dtype, copy=False), x, M, self.sample)
 
     @cached_property
     def matrix(self) -> Operand:
@@ -98,7 +98,7 @@ class UnorthogonalTap(LinearTap):
         if not self.recorder.count:
             x, size, _ = self._routine.end(self.frame)
             self.describe(len(x), x.dtype)
-            self.recorder.record.settings.reference = float(abs(size))
+            self.recorder.record.describe_call(reference=float(abs(size)))
         residual = self._residual(self.frame)
         self.recorder.step(nan, nan, residual=residual, flags=0 if residual < math.inf else NON_FINITE, width=0)
         if (self.recorder.record.size or 0) > LONG_VECTOR:
@@ -112,9 +112,8 @@ class UnorthogonalTap(LinearTap):
         # bicgstab can end half way through an iteration.
         if recorder.count and self._residual(self.frame) < record.value(recorder.count - 1, "residual"):
             self._read()
-        record.settings.rtol = float(abs(ends[2]) / b_norm) if b_norm else record.settings.rtol
-        record.settings.reference = float(b_norm)
+        record.describe_call(rtol=float(abs(ends[2]) / b_norm) if b_norm else record.call.rtol, reference=float(b_norm))
         if recorder.count:
-            recorder.find(Sign.RELATIVE_RESIDUAL, record.value(recorder.count - 1, "residual") / b_norm)
+            recorder.record_final(Fact.RELATIVE_RESIDUAL, record.value(recorder.count - 1, "residual") / b_norm)
         if status_of(result) < 0:
-            recorder.find(Sign.SOLVER_BREAKDOWN)
+            recorder.record_final(Fact.SOLVER_BREAKDOWN)

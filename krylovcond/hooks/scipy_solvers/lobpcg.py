@@ -11,11 +11,11 @@ from ...conditioning.arrays import Array, in_double, spectral_norm
 from ...conditioning.orthogonalize import dependence_floor
 from ...recording.checks.eigen import Eigenproblem
 from ...recording.lifecycle import Conclusion
-from ...records import FULL_FORMULA, NON_FINITE, Sign
+from ...records import FULL_FORMULA, NON_FINITE, Fact
 from ...verification.linear import divided
 from ...verification.operands import Operand
 from ...verification.vectors import Vectors
-from ..insides.copying import PrivateModule
+from ..interception.private_module import PrivateModule
 from .eigen import EigenTap
 from .internals import LOBPCG, LOBPCG_OPERATORS, LOBPCG_PRECONDITIONER, orthonormalized, pairs_of, triplets_of
 
@@ -59,8 +59,8 @@ class LobpcgTap(EigenTap):
     def _start(self, block: Array) -> None:
         self.describe(len(block), block.dtype)
         record = self.recorder.record
-        record.settings.block = record.settings.k = block.shape[1]
-        record.settings.which = record.settings.which or ("LA" if self.arguments["largest"] else "SA")
+        record.describe_call(block=block.shape[1], k=block.shape[1])
+        record.describe_call(which=record.call.which or ("LA" if self.arguments["largest"] else "SA"))
         record.estimator = "none" if self.recorder.orthogonality == "off" else "exact"
         if not np.isfinite(block).all():
             self.recorder.step(nan, nan, flags=NON_FINITE, width=0)
@@ -102,26 +102,26 @@ class LobpcgTap(EigenTap):
         """Its last residuals are true ones. Its start block, if it is random, shows the size of the matrix."""
         if self.frame is None:
             return
-        record, find = self.recorder.record, self.recorder.find
+        record, find = self.recorder.record, self.recorder.record_final
         norms, tolerance = LOBPCG.end(self.frame)
         values = triplets_of(result)[1] ** 2 if record.entry.adjoint else pairs_of(result)[0]
         worst, largest = float(np.max(np.abs(norms))), float(np.abs(values).max())
-        record.settings.reference = float(tolerance)
+        record.describe_call(reference=float(tolerance))
         x, weighted, *_, weigh = LOBPCG.step(self.frame)
         self.describe(len(x), x.dtype)  # a real start block turns complex with a complex matrix
-        find(Sign.CONVERGED_PAIRS, int(np.sum(np.abs(norms) <= 2 * tolerance)))
+        find(Fact.CONVERGED_PAIRS, int(np.sum(np.abs(norms) <= 2 * tolerance)))
         if self.recorder.verify is False:
             return
         # The vectors have norm 1 in B's inner product, so B x sets the units of a residual.
         unit = 1.0 if weigh is None else float(np.linalg.norm(np.asarray(weighted), axis=0).max())
         gain = max(largest * unit, float(np.fmax.reduce(record.column("residual"), initial=worst)))
-        find(Sign.OPERATOR_GAIN, gain)
-        find(Sign.PAIR_RESIDUAL, worst / gain if worst else 0.0)
-        find(Sign.LOOSE_RESIDUAL, np.divide(worst, largest * unit))
+        find(Fact.OPERATOR_GAIN, gain)
+        find(Fact.PAIR_RESIDUAL, worst / gain if worst else 0.0)
+        find(Fact.LOOSE_RESIDUAL, np.divide(worst, largest * unit))
 
     def problem(self, vectors: Vectors) -> Eigenproblem:
         A, B = self.operand("A"), None if self.arguments.get("B") is None else self.operand("B")
-        which, constraints = str(self.recorder.record.settings.which), self.arguments.get("Y")
+        which, constraints = str(self.recorder.record.call.which), self.arguments.get("Y")
         operator = A if B is None else Operand("A", divided(A.apply, B.apply, vectors), plain=A.plain and B.plain)
         problem = Eigenproblem(vectors, A, B, True, which, operator, B)
         problem.constraints = constraints if getattr(constraints, "ndim", 0) == 2 else None

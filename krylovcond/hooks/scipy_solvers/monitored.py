@@ -10,7 +10,7 @@ from typing import Any, NoReturn, Self
 from ...recording import blocks
 from ...recording.callsite import hide_our_frames
 from ...recording.observer import Observer
-from ..insides.copying import own_code
+from ..interception.private_module import own_code
 from .solve import solve
 
 

@@ -14,18 +14,18 @@ from ...recording.lifecycle import begin, run
 from ...recording.observer import Observer
 from ...records import Record
 from ...records.catalogue import look_up
-from ..insides.copying import by_name, own_code, private_copy, unredirected
-from ..insides.routine import UnexpectedInsides
-from ..insides.trial import expect, objection, recorded
+from ..interception.private_module import by_name, own_code, private_copy, unredirected
+from ..interception.routine import UnexpectedInternals
+from ..interception.self_test import expect, objection, recorded
 from .arpack import ArpackTap
 from .bidiagonal import LsmrTap, LsqrTap, PropackTap
 from .hessenberg import FunmTap, GcrotmkTap, GmresTap, LgmresTap
 from .internals import SVDS, SVDS_ENGINES, UNORTHOGONAL
 from .linear import UnorthogonalTap
 from .lobpcg import LobpcgTap
+from .self_tests import try_solver
 from .symmetric import CgTap, MinresTap
 from .tap import ScipyTap
-from .trials import try_solver
 
 TAPS: dict[str, type[ScipyTap]] = {
     "eigsh": ArpackTap,
@@ -64,7 +64,7 @@ def solve(
         copy, tapped_keywords = _tapped(function, tap, engine, dict(keywords))
         key = function, own_code(inspect.unwrap(function)), engine
         if (engine or name != SVDS.name) and (reason := objection(key, partial(_trial, function, engine))):
-            raise UnexpectedInsides(reason)
+            raise UnexpectedInternals(reason)
     except Exception as error:
         pass_on_if_theirs(error)
         recorder.give_up(f"This {name} (SciPy {scipy.__version__}) is not built as the monitor expects: {error}.")

@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 
 from ...conditioning.arrays import Array, in_double
-from ...recording.checks.permit import Permit
+from ...processes.kernels import Kernels
+from ...recording.checks.checker import Checker
 from ...recording.feeds import ThreeTermFeed
-from ...records import NON_FINITE, Sign
-from ...tracking.kernels import Kernels
+from ...records import NON_FINITE, Fact
 from ...verification.operands import Operand
-from ..insides.copying import PrivateModule
+from ..interception.private_module import PrivateModule
+from .deferred_steps import DeferringTap, RawStep
 from .internals import CG, MINRES, System, minres_conjugates, status_of
-from .lagging import LaggingTap, RawStep
 from .tap import Relay
 
 
-class CgTap(LaggingTap):
+class CgTap(DeferringTap):
     """The residuals, over sqrt(r^H M r), are the Lanczos vectors. Step j ends with iteration j + 1's rho."""
 
     _feed: ThreeTermFeed
@@ -54,7 +54,7 @@ class CgTap(LaggingTap):
         self.describe(len(solution), solution.dtype)
 
     def _read(self) -> None:
-        self.stop_lagging()
+        self.stop_deferring()
         rho, step_length, residual, preconditioned = self._variables()
         if rho is None:
             return  # the product with x0
@@ -62,11 +62,11 @@ class CgTap(LaggingTap):
         if not self._begun:
             self._begun = True
             self._number = complex if np.iscomplexobj(residual) else float
-            self._preconditioned = bool(self.recorder.record.settings.preconditioned)
+            self._preconditioned = bool(self.recorder.record.call.preconditioned)
             self._feed = ThreeTermFeed(self.recorder, self.suspect_asymmetry, len(residual))
             self._note_reference(rho, residual)
             if rho < 0:
-                self.recorder.note(Sign.INDEFINITE_INNER, rho)
+                self.recorder.record_first(Fact.INDEFINITE_INNER, rho)
             self._feed.start(preconditioned, abs(rho) ** -0.5 if rho else 0.0)
         else:
             self._step(self._number(step_length), rho, preconditioned if self._preconditioned else residual, residual)
@@ -88,12 +88,12 @@ class CgTap(LaggingTap):
     def _note_reference(self, rho: float, residual: Array) -> None:
         """The norm of b, carried into the norm in which the residuals are recorded."""
         assert self.frame is not None
-        settings, b_norm = self.recorder.record.settings, float(CG.end(self.frame)[7])
+        b_norm, record = float(CG.end(self.frame)[7]), self.recorder.record
         if not self._preconditioned:
-            settings.reference = b_norm
+            record.describe_call(reference=b_norm)
         else:
-            first = Kernels(len(residual), residual.dtype).norm(residual) if settings.start_given else b_norm
-            settings.reference = sqrt(abs(rho)) * b_norm / first if first else nan
+            first = Kernels(len(residual), residual.dtype).norm(residual) if record.call.start_given else b_norm
+            record.describe_call(reference=sqrt(abs(rho)) * b_norm / first if first else nan)
 
     def sample(self) -> tuple[Array, Array] | None:
         if self.frame is None or not self._begun:
@@ -107,14 +107,14 @@ class CgTap(LaggingTap):
         inverse = 0.0 if abs(step_length) == inf else 1 / step_length if step_length else nan
         diagonal, curvature = inverse + self._carried, inverse.real * previous
         if curvature <= 0:
-            self.recorder.note(Sign.INDEFINITE_OPERATOR, curvature)
+            self.recorder.record_first(Fact.INDEFINITE_OPERATOR, curvature)
         ratio = rho / previous if rho is not None and previous else nan
         if rho is not None and 0 <= ratio < inf and inverse and abs(diagonal) < inf:
             self._carried, norm = ratio * inverse.real, sqrt(abs(rho))
             self._feed.step(diagonal, sqrt(ratio) * abs(inverse), vector, dual, 1 / norm if norm else 0.0, norm)
         elif inverse and abs(diagonal) < inf and (rho is None or -inf < ratio < 0):
             if rho is not None:
-                self.recorder.note(Sign.INDEFINITE_INNER, min(rho, previous))
+                self.recorder.record_first(Fact.INDEFINITE_INNER, min(rho, previous))
                 self._carried = ratio * inverse.real
             self.recorder.step(nan, nan, alpha=diagonal.real)
         else:
@@ -128,17 +128,17 @@ class CgTap(LaggingTap):
             rho = Kernels(len(residual), self.recorder.record.dtype).norm(residual) if known else None
             self._step(complex(step_length), rho and rho * rho, residual, residual)
             self._feed.read_last()
-            self.recorder.record.settings.rtol = float(tolerance / b_norm)
+            self.recorder.record.describe_call(rtol=float(tolerance / b_norm))
             own = rho if rho is not None else Kernels(len(residual), residual.dtype).norm(residual)
-            if status_of(result) != 0 or Sign.ASYMMETRY in self.recorder.record.evidence or self._gets_its_product():
-                self.recorder.find(Sign.RELATIVE_RESIDUAL, own / b_norm)
+            if status_of(result) != 0 or Fact.ASYMMETRY in self.recorder.record.evidence or self._gets_its_product():
+                self.recorder.record_final(Fact.RELATIVE_RESIDUAL, own / b_norm)
             elif direction.any():
                 self._note_residual_gap(*map(in_double, (direction, image, x, b, residual)))
 
     def _gets_its_product(self) -> bool:
         """Whether the check will compute the true residual in any case."""
-        permit, A = Permit(self.recorder), self.matrix
-        return permit.allows(A) and permit.products(A) >= 1
+        checker, A = Checker(self.recorder), self.matrix
+        return checker.allows(A) and checker.products(A) >= 1
 
     def _note_residual_gap(self, direction: Array, image: Array, x: Array, b: Array, residual: Array) -> None:
         """The updated residual drifts from b - Ax. As A is Hermitian, p^H (b - Ax) needs no new product."""
@@ -147,10 +147,10 @@ class CgTap(LaggingTap):
         component = abs(dot(direction, b) - dot(image, x) - dot(direction, residual))
         rounding = self.recorder.record.precision.eps * norm(image) * norm(x)
         gap = min(sqrt(size) * component, rounding) / norm(direction)
-        self.recorder.note(Sign.RELATIVE_RESIDUAL, max(gap, norm(residual)) / norm(b), self.recorder.count)
+        self.recorder.record_first(Fact.RELATIVE_RESIDUAL, max(gap, norm(residual)) / norm(b), self.recorder.count)
 
 
-class MinresTap(LaggingTap):
+class MinresTap(DeferringTap):
     _feed: ThreeTermFeed | None = None
     _conjugates = True
     _reference = 1.0
@@ -171,7 +171,7 @@ class MinresTap(LaggingTap):
 
     def _read(self) -> None:
         assert self.frame is not None
-        self.stop_lagging()
+        self.stop_deferring()
         alpha, beta, vector, dual, residual = MINRES.step(self.frame)
         if self._feed is None:
             self._feed = self._begin(self.frame)
@@ -190,10 +190,10 @@ class MinresTap(LaggingTap):
         first, start, _, start_norm, b_norm, _ = MINRES.end(frame)
         self.describe(len(first), np.result_type(first, start))
         if not self._conjugates and np.iscomplexobj(first) and (first.imag.any() or MINRES.step(frame)[2].imag.any()):
-            self.recorder.note(Sign.UNCONJUGATED)
+            self.recorder.record_first(Fact.UNCONJUGATED)
         # The norm of b, carried into the norm in which minres measures residuals.
         self._reference = float(start_norm * b_norm / np.linalg.norm(start))
-        self.recorder.record.settings.reference = self._reference
+        self.recorder.record.describe_call(reference=self._reference)
         feed = ThreeTermFeed(self.recorder, self.suspect_asymmetry, len(first))
         feed.start(first)
         return feed
@@ -217,10 +217,10 @@ class MinresTap(LaggingTap):
             if isinstance(error, ValueError) and value is not None and value.real < 0:
                 self.describe(len(x), x.dtype)
                 unconjugated = np.iscomplexobj(x) and not self._conjugates
-                self.recorder.note(Sign.UNCONJUGATED if unconjugated else Sign.INDEFINITE_INNER, value.real)
+                self.recorder.record_first(Fact.UNCONJUGATED if unconjugated else Fact.INDEFINITE_INNER, value.real)
 
     def catch_up(self, result: Any) -> None:
         if self._feed is not None and (steps := self.recorder.count):
             self._feed.read_last()
             residual = self.recorder.record.value(steps - 1, "residual")
-            self.recorder.note(Sign.RELATIVE_RESIDUAL, residual / self._reference, steps)
+            self.recorder.record_first(Fact.RELATIVE_RESIDUAL, residual / self._reference, steps)

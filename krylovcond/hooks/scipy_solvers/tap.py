@@ -14,13 +14,14 @@ from ...conditioning.precision import working_dtype
 from ...recording.callsite import callers, is_applying, is_ours
 from ...recording.lifecycle import Conclusion, Tap, ending
 from ...recording.recorder import Recorder
-from ...records import Sign
+from ...records import Fact
+from ...records.call import options_among
 from ...records.catalogue import Stopping
 from ...verification.operands import Operand
-from ..insides.copying import PrivateModule
+from ..interception.arguments import NAMES, operand, plain_matrix
+from ..interception.private_module import PrivateModule
 from ..outer_iterations import note_outer_iteration
 from .internals import SOLUTION, status_of
-from .operands import NAMES, operand, plain_matrix
 
 _SETTINGS = (
     "k",
@@ -93,21 +94,23 @@ class ScipyTap(Tap):
         return np.array(SOLUTION(self.frame)[0]) if linear and self.frame is not None else None
 
     def keep_settings(self) -> None:
-        self.recorder.record.settings.take_arguments(self.arguments, _SETTINGS)
+        self.recorder.record.describe_call(**options_among(self.arguments, _SETTINGS))
 
     def note_call(self, defaults: dict[str, Any]) -> None:
         record, arguments = self.recorder.record, self.arguments
-        settings, limit = record.settings, str(record.entry.limit)
-        settings.capped = settings.limit is not None and arguments.get(limit) != defaults.get(limit)
+        limit = str(record.entry.limit)
+        record.describe_call(capped=record.call.limit is not None and arguments.get(limit) != defaults.get(limit))
         named = note_outer_iteration(self.recorder, next(callers(), None))
-        self.may_stop_early = named or bool(settings.inner and settings.capped)
-        settings.opaque = bool(self.opaque_arguments)
-        settings.start_given = any(arguments.get(name) is not None for name in ("x0", "v0"))
+        self.may_stop_early = named or bool(record.call.nested and record.call.capped)
+        record.describe_call(
+            opaque=bool(self.opaque_arguments),
+            start_given=any(arguments.get(name) is not None for name in ("x0", "v0")),
+        )
         if record.purpose == "linear":
             given = any(arguments.get(name) is not None for name in ("M", "M1", "M2"))
-            settings.preconditioned = given or hasattr(arguments.get("A"), "psolve")
+            record.describe_call(preconditioned=given or hasattr(arguments.get("A"), "psolve"))
         else:
-            settings.generalized = arguments.get("B" if "B" in arguments else "M") is not None
+            record.describe_call(generalized=arguments.get("B" if "B" in arguments else "M") is not None)
 
     def is_preconditioning(self) -> bool:
         is_mass = self.recorder.record.entry.family == "arpack"  # there M is part of the problem
@@ -145,14 +148,14 @@ class ScipyTap(Tap):
         transformed = len(given) > 1 or self.arguments.get("sigma") is not None
         record = self.recorder.record
         if not record.entry.adjoint:
-            record.settings.culprit = next(
+            record.faulty_operand = next(
                 (name for name, matrix in explicit.items() if _asymmetry(matrix) > precision.orthonormal), None
             )
         beyond_rounding = relative > (precision.eps**0.25 if transformed else precision.lost)
-        confirmed = record.settings.culprit is not None or (len(explicit) < len(given) and beyond_rounding)
+        confirmed = record.faulty_operand is not None or (len(explicit) < len(given) and beyond_rounding)
         self._symmetry_settled = confirmed or len(explicit) == len(given)
         if confirmed:
-            self.recorder.note(Sign.ASYMMETRY, relative, step)
+            self.recorder.record_first(Fact.ASYMMETRY, relative, step)
 
 
 def _asymmetry(matrix: Any) -> float:

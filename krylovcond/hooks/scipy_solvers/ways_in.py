@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 
 from ...recording.logbook import logger
 from ...recording.observer import Observer
-from ..insides.redirection import Redirection
+from ..interception.redirection import Redirection
 from .monitored import MonitoredSolver
 from .solve import TAPS, solve
 

@@ -9,11 +9,10 @@ import numpy as np
 from ...conditioning.arrays import Array
 from ...diagnosis.answer import falls_short, has_real_values, tolerance
 from ...diagnosis.causes import inconsistency
-from ...diagnosis.projected import projected_matrix
-from ...diagnosis.spectrum import ritz_values
 from ...diagnosis.steps import may_have_cost_a_copy
 from ...diagnosis.wrong_answers import is_sensitive
-from ...records import Sign
+from ...records import Fact
+from ...records.projected import projected_matrix, ritz_values
 from ...verification.eigenpairs import eigenvalue_conditions, largest_cosine, residual_norm, value_error
 from ...verification.missed import Miss, Search
 from ...verification.operands import Operand
@@ -21,7 +20,7 @@ from ...verification.operators import typical_gain
 from ...verification.ranking import merit
 from ...verification.vectors import Apply, Vectors
 from ..blocks import unwatched
-from .permit import Permit
+from .checker import Checker
 
 _LEAST_STEPS = 50
 _PRODUCTS_FOR_A_CAUSE = 10
@@ -56,69 +55,69 @@ class Eigenproblem:
     keeps_orthogonality: bool = True  # by construction, so that only a thorough check looks
 
 
-def check_eigenpairs(permit: Permit, problem: Eigenproblem, values: Array, fetch: Callable[[], Array | None]) -> None:
+def check_eigenpairs(checker: Checker, problem: Eigenproblem, values: Array, fetch: Callable[[], Array | None]) -> None:
     """``fetch`` gives the vectors as columns, or None; it is called only if they are needed. Collective."""
-    record, find, vectors = permit.record, permit.recorder.find, problem.vectors
-    if permit.recorder.verify is False or not len(values) or not np.isfinite(values).all():
+    record, find, vectors = checker.record, checker.recorder.record_final, problem.vectors
+    if checker.recorder.verify is False or not len(values) or not np.isfinite(values).all():
         return
-    touchiest = 0 if problem.hermitian else _check_sensitivity(permit, problem.forward(values))
-    check_operands(permit, problem)
-    if record.method == "arnoldi" and record.evidence.keys() & {Sign.ASYMMETRY, Sign.REAL_LINEAR}:
-        _check_real_values(permit, problem.forward(values.real))
-    if has_real_values(record) and Sign.REAL_LINEAR in record.evidence:
+    touchiest = 0 if problem.hermitian else _check_sensitivity(checker, problem.forward(values))
+    check_operands(checker, problem)
+    if record.method == "arnoldi" and record.evidence.keys() & {Fact.ASYMMETRY, Fact.REAL_LINEAR}:
+        _check_real_values(checker, problem.forward(values.real))
+    if has_real_values(record) and Fact.REAL_LINEAR in record.evidence:
         return  # a complex multiple of an eigenvector is then none, so a residual says nothing of the value
-    doubt = may_have_cost_a_copy(record) or Sign.ASYMMETRY in record.evidence
+    doubt = may_have_cost_a_copy(record) or Fact.ASYMMETRY in record.evidence
     doubt = doubt or bool((record.column("orthogonality_loss") > record.precision.lost).any())
     affordable = (
-        len(values) if doubt else int(min(len(values), permit.products(problem.A) / (3 if problem.M is None else 5)))
+        len(values) if doubt else int(min(len(values), checker.products(problem.A) / (3 if problem.M is None else 5)))
     )
-    multiplies = permit.allows(problem.A, problem.M) and affordable > 0
-    compares = problem.hermitian and problem.promises_orthogonality and permit.allows(problem.inner)
-    compares = compares and (permit.thorough or not problem.keeps_orthogonality)
+    multiplies = checker.allows(problem.A, problem.M) and affordable > 0
+    compares = problem.hermitian and problem.promises_orthogonality and checker.allows(problem.inner)
+    compares = compares and (checker.thorough or not problem.keeps_orthogonality)
     returned = fetch() if multiplies or compares else None
     if returned is not None and compares:
-        find(Sign.VECTOR_COSINE, largest_cosine(returned, _function(problem.inner), vectors))
-    if returned is not None and multiplies and Sign.PAIR_RESIDUAL not in record.evidence:
-        _check_residuals(permit, problem, values, returned, affordable)
+        find(Fact.VECTOR_COSINE, largest_cosine(returned, _function(problem.inner), vectors))
+    if returned is not None and multiplies and Fact.PAIR_RESIDUAL not in record.evidence:
+        _check_residuals(checker, problem, values, returned, affordable)
     if returned is not None and not problem.hermitian:
-        _settle_sensitivity(permit, problem, values, returned[:, touchiest], touchiest)
-    wanted = permit.thorough or (doubt and may_have_cost_a_copy(record))
+        _settle_sensitivity(checker, problem, values, returned[:, touchiest], touchiest)
+    wanted = checker.thorough or (doubt and may_have_cost_a_copy(record))
     if falls_short(record):
-        _check_symmetry(permit, problem)
+        _check_symmetry(checker, problem)
     elif wanted and problem.hermitian_mass:  # the search needs an inner product
-        permit.check_symmetry(problem.M, vectors)
-    sound = not (falls_short(record) or is_sensitive(record) or record.seen(Sign.ASYMMETRY) > 1e-4)
+        checker.check_symmetry(problem.M, vectors)
+    sound = not (falls_short(record) or is_sensitive(record) or record.seen(Fact.ASYMMETRY) > 1e-4)
     if (
         sound
         and wanted
         and not inconsistency(record) > 1e-4
         and problem.operator
-        and permit.allows(problem.operator, problem.inner)
+        and checker.allows(problem.operator, problem.inner)
     ):
-        _search(permit, problem, problem.operator, values, returned)
+        _search(checker, problem, problem.operator, values, returned)
 
 
-def check_operands(permit: Permit, problem: Eigenproblem) -> None:
+def check_operands(checker: Checker, problem: Eigenproblem) -> None:
     """All that can be checked of a solve that gave no answer."""
     for operand in (problem.A, problem.M, *problem.others):
-        permit.check_consistency(operand, problem.vectors)
-    if permit.record.outcome != "converged" and (
-        permit.products(problem.A) >= _PRODUCTS_FOR_A_CAUSE or permit.would_warn()
+        checker.check_consistency(operand, problem.vectors)
+    if checker.record.outcome != "converged" and (
+        checker.products(problem.A) >= _PRODUCTS_FOR_A_CAUSE or checker.would_warn()
     ):
-        _check_symmetry(permit, problem)
-        note_size(permit, problem.vectors, problem.A, problem.M)
+        _check_symmetry(checker, problem)
+        note_size(checker, problem.vectors, problem.A, problem.M)
 
 
-def note_size(permit: Permit, vectors: Vectors, A: Operand, M: Operand | None) -> tuple[float, float]:
+def note_size(checker: Checker, vectors: Vectors, A: Operand, M: Operand | None) -> tuple[float, float]:
     """Note what a remedy needs to choose a shift, and return the sizes of A and M."""
-    if not permit.allows(A, M):
+    if not checker.allows(A, M):
         return math.nan, math.nan
     gain, mass = typical_gain(A.apply, vectors), 1.0 if M is None else typical_gain(M.apply, vectors)
-    permit.recorder.find(Sign.OPERATOR_GAIN, gain / (mass or math.nan))
-    if permit.record.outcome != "converged":
+    checker.recorder.record_final(Fact.OPERATOR_GAIN, gain / (mass or math.nan))
+    if checker.record.outcome != "converged":
         ones = np.ones(vectors.length, vectors.dtype)
-        if vectors.norm(A.apply(ones)) < 10 * permit.record.precision.eps * gain * vectors.norm(ones):
-            permit.recorder.find(Sign.CONSTANT_NULL_VECTOR)
+        if vectors.norm(A.apply(ones)) < 10 * checker.record.precision.eps * gain * vectors.norm(ones):
+            checker.recorder.record_final(Fact.CONSTANT_NULL_VECTOR)
     return gain, mass
 
 
@@ -126,15 +125,15 @@ def _function(operand: Operand | None) -> Apply | None:
     return None if operand is None else operand.apply
 
 
-def _check_symmetry(permit: Permit, problem: Eigenproblem) -> None:
-    if not permit.record.entry.adjoint:
+def _check_symmetry(checker: Checker, problem: Eigenproblem) -> None:
+    if not checker.record.entry.adjoint:
         for operand in (problem.M if problem.hermitian_mass else None, problem.A if problem.hermitian else None):
-            permit.check_symmetry(operand, problem.vectors)
+            checker.check_symmetry(operand, problem.vectors)
 
 
-def _check_sensitivity(permit: Permit, values: Array) -> int:
+def _check_sensitivity(checker: Checker, values: Array) -> int:
     """Returns the index of the most sensitive value."""
-    record = permit.record
+    record = checker.record
     matrix = projected_matrix(record, record.cycle_of(record.steps - 1)) if record.steps else None
     if matrix is None or not np.isfinite(matrix).all():
         return 0
@@ -144,29 +143,31 @@ def _check_sensitivity(permit: Permit, values: Array) -> int:
     distances = np.abs(ritz[:, None] - ritz[nearest])
     repeated = (distances <= 100 * record.precision.lost * np.abs(ritz).max()).sum(axis=0) > 1
     own = np.where(repeated, 1.0, conditions[nearest])
-    permit.recorder.find(Sign.VALUE_CONDITION, own.max())
+    checker.recorder.record_final(Fact.VALUE_CONDITION, own.max())
     return int(own.argmax())
 
 
-def _check_real_values(permit: Permit, values: Array) -> None:
-    record = permit.record
+def _check_real_values(checker: Checker, values: Array) -> None:
+    record = checker.record
     if record.steps and (ritz := ritz_values(record, record.cycle_of(record.steps - 1))) is not None:
-        permit.recorder.find(Sign.OFF_THE_AXIS, np.abs(ritz[:, None] - values).min(axis=0).max() / np.abs(ritz).max())
+        checker.recorder.record_final(
+            Fact.OFF_THE_AXIS, np.abs(ritz[:, None] - values).min(axis=0).max() / np.abs(ritz).max()
+        )
 
 
-def _settle_sensitivity(permit: Permit, problem: Eigenproblem, values: Array, vector: Array, index: int) -> None:
+def _settle_sensitivity(checker: Checker, problem: Eigenproblem, values: Array, vector: Array, index: int) -> None:
     """The projected matrix shows only part of a condition number. Where that part raises a doubt, find the rest."""
-    record, A = permit.record, problem.A
-    condition, asked = record.seen(Sign.VALUE_CONDITION), max(tolerance(record), record.precision.eps)
+    record, A = checker.record, problem.A
+    condition, asked = record.seen(Fact.VALUE_CONDITION), max(tolerance(record), record.precision.eps)
     doubtful = condition > 10 and condition * condition * asked > 1e-7 and not is_sensitive(record)
-    if doubtful and A.adjoint and problem.M is None and record.settings.sigma is None and permit.allows(A):
+    if doubtful and A.adjoint and problem.M is None and record.call.sigma is None and checker.allows(A):
         error = value_error(A, values[index], vector, problem.which, problem.vectors, max(record.steps, _LEAST_STEPS))
-        permit.recorder.find(Sign.VALUE_ERROR, error / np.abs(values).max())
+        checker.recorder.record_final(Fact.VALUE_ERROR, error / np.abs(values).max())
 
 
-def _check_residuals(permit: Permit, problem: Eigenproblem, values: Array, returned: Array, count: int) -> None:
+def _check_residuals(checker: Checker, problem: Eigenproblem, values: Array, returned: Array, count: int) -> None:
     vectors = problem.vectors
-    gain, mass = note_size(permit, vectors, problem.A, problem.M)
+    gain, mass = note_size(checker, vectors, problem.A, problem.M)
     gain = max(gain, mass * float(np.abs(values).max()))
     # The least wanted converge last.
     order = np.argsort(merit("LM" if problem.which == "BE" else problem.which, problem.forward(values)))[:count]
@@ -174,18 +175,18 @@ def _check_residuals(permit: Permit, problem: Eigenproblem, values: Array, retur
         residual_norm(problem.A.apply, _function(problem.M), values[i], returned[:, i], vectors) for i in order
     ]
     worst = float(np.max(residuals))
-    permit.recorder.find(Sign.PAIR_RESIDUAL, math.inf if math.isnan(worst) else worst / gain if worst else 0.0)
-    permit.recorder.find(Sign.PAIRS_CHECKED, count)
-    if (settings := permit.record.settings).test is not None and settings.reference:
+    checker.recorder.record_final(Fact.PAIR_RESIDUAL, math.inf if math.isnan(worst) else worst / gain if worst else 0.0)
+    checker.recorder.record_final(Fact.PAIRS_CHECKED, count)
+    if (call := checker.record.call).test is not None and call.reference:
         # The solver's test is of its own operator, whose residuals count relative to its eigenvalues if it inverts.
-        size = gain / mass if settings.sigma is None else np.abs(problem.forward(values)).min()
-        permit.recorder.find(Sign.TOLERANCE_SCALE, np.divide(settings.reference, size))
-        if settings.test == "absolute":
-            permit.recorder.find(Sign.LOOSE_RESIDUAL, np.divide(worst, mass * np.abs(values).max()))
+        size = gain / mass if call.sigma is None else np.abs(problem.forward(values)).min()
+        checker.recorder.record_final(Fact.TOLERANCE_SCALE, np.divide(call.reference, size))
+        if call.test == "absolute":
+            checker.recorder.record_final(Fact.LOOSE_RESIDUAL, np.divide(worst, mass * np.abs(values).max()))
 
 
-def _search(permit: Permit, problem: Eigenproblem, operator: Operand, values: Array, returned: Array | None) -> None:
-    record, vectors, real = permit.record, problem.vectors, problem.vectors.dtype.kind == "f"
+def _search(checker: Checker, problem: Eigenproblem, operator: Operand, values: Array, returned: Array | None) -> None:
+    record, vectors, real = checker.record, problem.vectors, problem.vectors.dtype.kind == "f"
     rivals = problem.forward(values)
     if returned is None:  # with nothing to deflate, only a value beyond the best returned one proves a miss
         returned, rivals = np.zeros((vectors.length, 0)), rivals[[merit(problem.which, rivals, real=real).argmax()]]
@@ -196,7 +197,7 @@ def _search(permit: Permit, problem: Eigenproblem, operator: Operand, values: Ar
     if problem.constraints is not None:
         returned = np.column_stack([returned, problem.constraints])
     # An absolute tolerance is covered by the residuals, and svds hands on the square of its own.
-    relative = 0.0 if record.settings.block else tolerance(record) ** (2 if record.entry.adjoint else 1)
+    relative = 0.0 if record.call.block else tolerance(record) ** (2 if record.entry.adjoint else 1)
     search = Search(
         operator.apply,
         _function(problem.inner),
@@ -205,17 +206,17 @@ def _search(permit: Permit, problem: Eigenproblem, operator: Operand, values: Ar
         record.precision.eps,
         relative if relative > 0 else 0.0,
     )
-    products = record.steps * (record.settings.block or 1) // (2 if record.method == "golub-kahan" else 1)
+    products = record.steps * (record.call.block or 1) // (2 if record.method == "golub-kahan" else 1)
     allowed = max(int(products * (_LANCZOS_SHARE if hermitian else _ARNOLDI_SHARE)), _LEAST_STEPS)
     with unwatched():  # the solver's own inverse may be an iteration
         miss = search.run(returned, rivals, allowed, hermitian=hermitian)
-    permit.recorder.find(Sign.SEARCH_STEPS, search.steps)
+    checker.recorder.record_final(Fact.SEARCH_STEPS, search.steps)
     if miss is not None:
-        _note_miss(permit, problem, values, miss)
+        _note_miss(checker, problem, values, miss)
 
 
-def _note_miss(permit: Permit, problem: Eigenproblem, values: Array, miss: Miss) -> None:
-    record, find, real = permit.record, permit.recorder.find, problem.vectors.dtype.kind == "f"
+def _note_miss(checker: Checker, problem: Eigenproblem, values: Array, miss: Miss) -> None:
+    record, find, real = checker.record, checker.recorder.record_final, problem.vectors.dtype.kind == "f"
     if problem.threshold is not None:  # it is the least wanted value, whatever lies beyond it
         merits = merit(problem.which, problem.forward(np.append(values, problem.threshold)), real=real)
         values = np.append(problem.threshold, values[merits[:-1] > merits[-1]])
@@ -225,17 +226,17 @@ def _note_miss(permit: Permit, problem: Eigenproblem, values: Array, miss: Miss)
     else:
         weakest = int(merit(problem.which, transformed, real=real).argmin())
     # The search sees only the deflated operator, but the whole matrix's rounding parts copies: of 0, or near a pole.
-    size = np.fmax(record.seen(Sign.OPERATOR_GAIN), np.abs(values).max())
+    size = np.fmax(record.seen(Fact.OPERATOR_GAIN), np.abs(values).max())
     if abs(found - values[weakest]) < 100 * record.precision.eps * size:
         return
-    find(Sign.MISSED, problem.shown(np.array(found.real)).item())
-    find(Sign.OUTRANKED, problem.shown(values[weakest].real).item())
+    find(Fact.MISSED, problem.shown(np.array(found.real)).item())
+    find(Fact.OUTRANKED, problem.shown(values[weakest].real).item())
     if problem.threshold is not None:
-        find(Sign.THRESHOLD, problem.threshold)
+        find(Fact.THRESHOLD, problem.threshold)
     if not problem.hermitian:
-        find(Sign.MISSED_IMAGINARY, found.imag)
+        find(Fact.MISSED_IMAGINARY, found.imag)
     distances, lead = np.abs(transformed - miss.value), abs(transformed[weakest] - miss.value)
-    if record.settings.sigma is None and abs(miss.value) <= min(miss.error, lead) + record.precision.lost * lead:
-        find(Sign.MISSED_ZERO)
+    if record.call.sigma is None and abs(miss.value) <= min(miss.error, lead) + record.precision.lost * lead:
+        find(Fact.MISSED_ZERO)
     elif distances.min() <= min(miss.error, lead / 2) + _CLUSTER * lead:
-        find(Sign.MISSED_COPY, problem.shown(values[distances.argmin()].real).item())
+        find(Fact.MISSED_COPY, problem.shown(values[distances.argmin()].real).item())

@@ -9,7 +9,7 @@ from other_loops import eps, lanczos
 from support import DTYPES, codes, dense_csc, library, random_array, svd_estimate, true_loss
 
 import krylovcond as kc
-from krylovcond.hooks.loops import tiles
+from krylovcond.processes.basis import borrowed as tiles
 
 SIZE = 40_003
 DIAGONAL = np.r_[np.linspace(0.01, 1, SIZE - 1), 30]

@@ -32,7 +32,7 @@ from scipy import sparse
 from support import codes, finding, problems
 
 import krylovcond as kc
-from krylovcond.records import Sign
+from krylovcond.records import Fact
 from krylovcond.verification.missed import Search
 from krylovcond.verification.vectors import Vectors
 
@@ -118,7 +118,7 @@ def case_a_singular_system_is_named_and_solved_by_least_squares():
 def case_bad_scaling_is_measured_over_all_ranks():
     A = banded(sparse.diags_array(np.logspace(0, 8, LENGTH)))
     trace = watch(partial(make_ksp, A, "-ksp_type cg -pc_type none -ksp_max_it 12"), verify=True)[1]
-    assert 3e7 < seen(trace, Sign.SCALING) < 1e9
+    assert 3e7 < seen(trace, Fact.SCALING) < 1e9
 
 
 def case_a_declared_null_space_is_taken_out_of_b():
@@ -128,7 +128,7 @@ def case_a_declared_null_space_is_taken_out_of_b():
         return make_ksp(singular, "-ksp_type cg -pc_type jacobi -ksp_rtol 1e-9")
 
     trace = watch(make, noise(3) + 1)[1]
-    assert (problems(trace), seen(trace, Sign.TRUE_RESIDUAL) < 1e-7) == ([], True)
+    assert (problems(trace), seen(trace, Fact.TRUE_RESIDUAL) < 1e-7) == ([], True)
 
 
 def case_a_preconditioner_that_multiplies_by_the_matrix_is_named():
@@ -156,7 +156,7 @@ def case_a_small_error_with_a_larger_residual_is_no_fault():
     exact, residual = index * (LENGTH + 1 - index) / 2, np.linalg.norm(A @ x - 1) / LENGTH**0.5
     assert np.linalg.norm(x - exact) < 1e-7 * np.linalg.norm(exact)
     assert residual > 1e-7
-    assert np.isclose(seen(monitor.trace, Sign.TRUE_RESIDUAL), residual, rtol=0.1)
+    assert np.isclose(seen(monitor.trace, Fact.TRUE_RESIDUAL), residual, rtol=0.1)
     assert problems(monitor.trace) == []
 
 
@@ -171,7 +171,7 @@ def case_the_residual_of_a_transposed_solve_is_that_of_the_transpose():
     for options in ("gmres", "bcgs", "gmres -ksp_use_explicittranspose", "bicg"):
         ksp, trace = watch(partial(make_ksp, unsymmetric(), f"-pc_type jacobi -ksp_type {options}"), transposed=True)
         expected = np.linalg.norm(unsymmetric().T @ whole(ksp.getSolution()) - noise(3)) / np.linalg.norm(noise(3))
-        assert np.isclose(seen(trace, Sign.TRUE_RESIDUAL), expected, rtol=1e-6)
+        assert np.isclose(seen(trace, Fact.TRUE_RESIDUAL), expected, rtol=1e-6)
         assert problems(trace) == []
 
 
@@ -344,8 +344,8 @@ def case_right_eigenpairs_are_checked_and_get_no_warning():
         for verify in ("auto", True)[WORLD.size > 2 :]:  # ranks that outnumber the cores are slow
             trace = watch(partial(make_eps, A, f"-eps_nev 3 {options}", B), verify=verify)[1]
             assert (trace.outcome, problems(trace)) == ("converged", []), (options, trace.findings)
-            assert seen(trace, Sign.PAIR_RESIDUAL) < 1e-7, options
-            assert (seen(trace, Sign.SEARCH_STEPS) > 0) == (verify is True), options
+            assert seen(trace, Fact.PAIR_RESIDUAL) < 1e-7, options
+            assert (seen(trace, Fact.SEARCH_STEPS) > 0) == (verify is True), options
 
 
 def case_values_outside_a_deflation_space_or_a_region_are_not_missed():
@@ -355,7 +355,7 @@ def case_values_outside_a_deflation_space_or_a_region_are_not_missed():
         return eps
 
     top = np.linalg.eigh(separated())[1][:, -1]
-    assert seen(trace := watch(partial(deflated, top), verify=True)[1], Sign.SEARCH_STEPS) > 0
+    assert seen(trace := watch(partial(deflated, top), verify=True)[1], Fact.SEARCH_STEPS) > 0
     assert problems(trace) == problems(watch(partial(deflated, noise(8)), verify=True)[1]) == []
 
     def bounded():
@@ -380,4 +380,4 @@ def case_the_checks_leave_the_invariant_subspace_to_be_had():
             eps.solve()
         found.append([whole(column).tobytes() for column in eps.getInvariantSubspace()])
     assert found[0] == found[1] != []
-    assert (codes(monitor.trace), seen(monitor.trace, Sign.PAIRS_CHECKED)) == ([], 3)
+    assert (codes(monitor.trace), seen(monitor.trace, Fact.PAIRS_CHECKED)) == ([], 3)

@@ -31,10 +31,10 @@ from support import codes, problems
 
 import krylovcond as kc
 from krylovcond.hooks.petsc.panel import Panel
-from krylovcond.hooks.petsc.shadow import Shadow
+from krylovcond.processes.basis.reorthogonalized import ReorthogonalizedBasis
+from krylovcond.processes.kernels import Kernels
 from krylovcond.recording import recorder
 from krylovcond.recording.ranks import Ranks
-from krylovcond.tracking.kernels import Kernels
 
 LAST = WORLD.rank == WORLD.size - 1
 STRICT = "-pc_type jacobi -ksp_error_if_not_converged -ksp_rtol 1e-4"
@@ -177,7 +177,7 @@ def case_a_fault_on_one_rank_leaves_the_solve_alone():
     decaying = partial(make_ksp, hermitian() + 1e9 * np.eye(SIZE), "-pc_type none -ksp_rtol 1e-90 -ksp_max_it 4")
     faults = [(Kernels, "__init__", 0), (Panel, "products", 2), (recorder, "_pack", 2)]
     cases = [(make, fault) for make in (*SOLVERS[:2], SOLVERS[3]) for fault in faults]
-    for make, fault in [*cases, (decaying, (Shadow, "_spread", 3))]:
+    for make, fault in [*cases, (decaying, (ReorthogonalizedBasis, "_spread", 3))]:
         solver = make()
         with kc.Monitor().attach(solver):  # so that the tap has had its trial
             expected = solve(solver)

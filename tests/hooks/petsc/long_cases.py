@@ -29,14 +29,14 @@ from scipy import sparse
 from support import codes, finding, precise_csc, true_loss
 
 import krylovcond as kc
-from krylovcond.hooks.petsc.cg import CgTap
-from krylovcond.hooks.petsc.library import Coefficients
+from krylovcond.hooks.petsc.binding.library import Coefficients
+from krylovcond.hooks.petsc.ksp.cg import CgTap
 from krylovcond.hooks.petsc.panel import Panel
-from krylovcond.hooks.petsc.shadow import Shadow
 from krylovcond.hooks.petsc.sweep import Sweep
+from krylovcond.processes.basis.reorthogonalized import ReorthogonalizedBasis
+from krylovcond.processes.kernels import Kernels
+from krylovcond.processes.loss import thinning
 from krylovcond.recording.ranks import Ranks
-from krylovcond.tracking import thinning
-from krylovcond.tracking.kernels import Kernels
 
 LENGTH = 40000
 
@@ -291,7 +291,7 @@ def case_a_fault_on_one_rank_leaves_a_long_solve_alone():
         (eigen, (Sweep, "_products", 1)),
         (eigen, (Coefficients, "of", 15)),
         (linear, (CgTap, "_read_ratio", 2)),
-        (decaying, (Shadow, "_guess", 1)),
+        (decaying, (ReorthogonalizedBasis, "_guess", 1)),
     ):
         with as_if_long():
             watch(make)  # so that the tap has had its trial

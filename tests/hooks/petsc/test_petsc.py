@@ -12,7 +12,7 @@ from support import ROOT
 import krylovcond as kc
 from krylovcond.diagnosis.petsc_remedies import _REMEDIES
 from krylovcond.diagnosis.remedies import advise
-from krylovcond.records import Record, Settings
+from krylovcond.records import Call, Record
 
 MODULES = [
     "ksp_cases",
@@ -102,8 +102,8 @@ assert not {"mpi4py", "petsc4py", "slepc4py"} & set(sys.modules)
 @pytest.mark.parametrize("solver", ["ksp.cg", "ksp.gmres", "ksp.bcgs", "eps.krylovschur", "eps.lanczos"])
 def test_every_remedy_names_options_with_the_solvers_prefix(solver):
     family = solver.partition(".")[0]
-    settings = Settings(prefix="my_", pc="jacobi", k=2, ncv=10, which="LM", maxiter=10)
-    record = Record("arnoldi", "linear" if family == "ksp" else "eigen", solver, size=1000, settings=settings)
+    call = Call(prefix="my_", pc="jacobi", k=2, ncv=10, which="LM", maxiter=10)
+    record = Record("arnoldi", "linear" if family == "ksp" else "eigen", solver, size=1000, call=call)
     causes = [cause for cause, choices in _REMEDIES.items() if family in choices]
     assert len(causes) > 15
     for cause in causes:

@@ -93,7 +93,7 @@ PETSc.Sys.Print(PETSc.Log.getFlops())
 
 def test_a_tap_that_misreads_the_solver_on_one_rank_is_withdrawn_on_all(tmp_path):
     program = """
-from krylovcond.hooks.petsc.library import Coefficients
+from krylovcond.hooks.petsc.binding.library import Coefficients
 if PETSc.COMM_WORLD.rank == 1:  # as if SLEPc had moved its coefficients
     Coefficients.of = lambda self, column, of=Coefficients.of: of(self, column)[::-1].copy()
 with kc.watch(petsc=True) as monitor:

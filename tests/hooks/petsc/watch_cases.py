@@ -27,7 +27,7 @@ from problems import (
 from support import problems
 
 import krylovcond as kc
-from krylovcond.hooks.petsc import overseer
+from krylovcond.hooks.petsc.solves import dispatcher as overseer
 
 
 def watched(program, **options):
@@ -155,7 +155,7 @@ def case_a_preconditioners_solves_are_folded_and_silent():
         assert (trace.solver, trace.outcome) == (f"ksp.{options.split()[1]}", "converged")
         assert (problems(trace), lines) == ([], [])
         # Chebyshev estimates the spectrum before its own solve begins.
-        assert ("inner_solves" in trace._record.settings.by_name()) == ("chebyshev" not in options)
+        assert bool(trace._record.inner_solves) == ("chebyshev" not in options)
 
 
 def case_solves_in_python_callbacks_count_unless_they_precondition():

@@ -10,7 +10,7 @@ from support import codes, finding, problems, random_array, solved
 
 import krylovcond as kc
 from krylovcond.methods import gallery
-from krylovcond.tracking.memory import ThinnedSketch
+from krylovcond.processes.loss.sketch import ThinnedSketch
 
 A, b = gallery.strakos(), random_array(0, 48)
 TURNS_INDEFINITE = sparse.diags_array(np.r_[-1e-3, np.linspace(1, 100, 47)])

@@ -15,10 +15,10 @@ from scipy.sparse.linalg import cg, eigsh
 from support import DTYPES, codes, finding, random_array, warnings_logged
 
 import krylovcond as kc
-from krylovcond.hooks.insides import routine
+from krylovcond.hooks.interception import routine
 from krylovcond.hooks.scipy_solvers import internals
 from krylovcond.methods import gallery
-from krylovcond.tracking.memory import Sketch
+from krylovcond.processes.loss.sketch import Sketch
 
 LINEAR = ["cg", "minres", "gmres", "lgmres", "gcrotmk", "lsqr", "lsmr"]
 NO_BASIS = ["bicg", "bicgstab", "cgs", "qmr", "tfqmr"]

@@ -1,0 +1,1 @@
+"""For a loop that calls the monitor with its vectors or its coefficients."""

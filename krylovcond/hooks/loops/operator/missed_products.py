@@ -1,0 +1,27 @@
+"""Count the products that could not be linked into steps, and say so when they are a fair share."""
+
+_FAIR_SHARE = 0.2
+_BETWEEN_CYCLES = 3  # a true residual to end one solve, and one or two to begin the next
+
+
+class MissedProducts:
+    """A product is not missed if the cycle goes on past it, or if it is one of a few between cycles."""
+
+    def __init__(self) -> None:
+        self._linked = self.missed = 0
+        self.gap = 0  # products since the last link
+
+    def link(self) -> None:
+        self._linked, self.gap = self._linked + 1, 0
+
+    def end_gap(self) -> None:
+        self.missed += self.gap if self.gap > _BETWEEN_CYCLES else 0
+        self.gap = 0
+
+    def complaint(self, steps: int, advice: str) -> str | None:
+        """``steps`` were recorded: a first product is taken for one on trust."""
+        allowed = _BETWEEN_CYCLES if self._linked else 2 * min(steps, 1)
+        missed = self.missed + (self.gap if self.gap > allowed else 0)
+        if not missed > _FAIR_SHARE * (total := self._linked + missed):
+            return None
+        return f"The operator missed {missed} of {total} products, which it could not link into steps. {advice}"

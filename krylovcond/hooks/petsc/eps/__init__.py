@@ -1,0 +1,1 @@
+"""The tap of SLEPc's eigensolvers."""

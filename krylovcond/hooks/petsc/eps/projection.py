@@ -1,0 +1,86 @@
+"""Redo a step's projection when the solver's basis is too far from orthogonal to trust its own norms."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ....conditioning.arrays import Array, in_double
+from ....conditioning.space import Space
+from ....processes.basis.tracker import BasisTracker, Measurement
+from ....processes.columns import Columns
+from ....recording.ranks import Ranks
+from ....recording.recorder import DGKS_LIMIT, Recorder
+from ....records import FULL_FORMULA, REORTHOGONALIZE
+from ..lockstep import Lockstep
+
+Borrow = Callable[[int], AbstractContextManager[Array]]
+
+
+class Angle(NamedTuple):
+    csc_theta: float
+    condition: float
+    kappa: float
+    orthonormal: bool
+
+
+class TrueProjection:
+    """For any inner product and any choice of columns. It copies this rank's rows of them, once that is needed."""
+
+    def __init__(
+        self, recorder: Recorder, ranks: Ranks, length: int, weigh: Callable[[Array], Array] | None = None
+    ) -> None:
+        """``weigh`` applies the inner product's matrix, and is collective."""
+        self._recorder, self._ranks, self._weigh = recorder, ranks, weigh
+        self._vector = np.empty(length, ranks.dtype)
+        self._basis = Columns()
+        self._lockstep = Lockstep(ranks)
+        self._tracker: BasisTracker | None = None
+
+    def keep(self, vector: Array) -> None:
+        """Copy the step's vector before the solver orthogonalizes it in place."""
+        np.copyto(self._vector, vector)
+
+    def restart(self) -> None:
+        self._basis.truncate(0)
+
+    def measure(self, columns: Sequence[int], borrow: Borrow) -> Measurement | None:
+        """Project the kept vector on the given columns. Collective; None after trouble, or for NaN or Inf."""
+        seen: list[Measurement | None] = [None]
+
+        def project() -> None:
+            for column in columns[self._basis.count :]:
+                with borrow(column) as rows:
+                    self._basis.append(in_double(rows))
+            if self._tracker is None:
+                self._tracker = BasisTracker(
+                    self._space(), len(self._vector), self._recorder.record.precision.orthonormal
+                )
+            seen.append(self._tracker.measure(self._basis.matrix, self._vector[:, None]))
+
+        # Room for the products of the basis with a probe, its newest column and the vector, and their norms.
+        self._lockstep.run(3 * (len(columns) + 1) * self._ranks.dtype.itemsize // 8, project)
+        return seen[-1]
+
+    def _space(self) -> Space:
+        weigh, lockstep = self._weigh, self._lockstep
+        if weigh is None:
+            return Space(comm=lockstep)
+
+        def weigh_together(vector: Array) -> Array:
+            lockstep.check()
+            return weigh(vector)
+
+        return Space(weigh_together, lockstep)
+
+
+def record_projection(recorder: Recorder, seen: Angle | Measurement, column: Array, width: int, **known: Any) -> None:
+    """Record a step from its true projection, beside the solver's own column of coefficients."""
+    if recorder.record.method == "arnoldi":
+        recorder.record.hessenberg[recorder.count] = column
+    flags = FULL_FORMULA * (not seen.orthonormal) | REORTHOGONALIZE * (seen.csc_theta > DGKS_LIMIT)
+    alpha, beta = float(column[-2].real), float(column[-1].real)
+    recorder.step(
+        seen.csc_theta, seen.condition, kappa=seen.kappa, alpha=alpha, beta=beta, flags=flags, width=width, **known
+    )

@@ -1,0 +1,1 @@
+"""The taps of PETSc's linear solvers."""

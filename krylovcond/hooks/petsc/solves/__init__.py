@@ -1,0 +1,1 @@
+"""Find the solves that a block watches, and take each through its life cycle."""

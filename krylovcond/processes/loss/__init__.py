@@ -1,0 +1,1 @@
+"""Measure or estimate the loss of orthogonality."""

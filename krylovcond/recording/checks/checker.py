@@ -1,0 +1,88 @@
+"""What `verify` allows the checks to touch and to spend."""
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+
+from ...conditioning.arrays import Array
+from ...diagnosis import verdicts
+from ...records import Fact
+from ...verification.operands import Operand, OperatorFailed
+from ...verification.operators import asymmetry, inconsistency
+from ...verification.random_states import random_states_kept
+from ...verification.vectors import Vectors
+from ..blocks import unwatched
+from ..recorder import Recorder
+
+# The budget is counted, not timed, so that a finding never depends on the machine's load or differs between ranks.
+_SHARE = 0.04  # products for each step of the solve, which costs about two
+_ENTRIES_IN_A_MILLISECOND = 600_000
+_ENTRIES_IN_A_CALL = 10_000
+
+
+class Checker:
+    def __init__(self, recorder: Recorder, *, brief: bool = False) -> None:
+        """``brief`` is for a solve that an outer iteration may stop early. There may be thousands of those."""
+        self.brief = brief
+        self.recorder, self.record = recorder, recorder.record
+        self.thorough = recorder.verify is True
+
+    def allows(self, *operands: Operand | None) -> bool:
+        given = [operand for operand in operands if operand is not None]
+        return self.thorough or (self.recorder.verify == "auto" and all(operand.plain for operand in given))
+
+    def products(self, operand: Operand) -> float:
+        """How many a solve that shows no sign of trouble can afford."""
+        if self.thorough:
+            return math.inf
+        return max(_SHARE * self.record.steps, _ENTRIES_IN_A_MILLISECOND / (operand.cost + _ENTRIES_IN_A_CALL))
+
+    def would_warn(self) -> bool:
+        """Then the checks may take whatever it takes to settle it."""
+        return any(verdict.severity != "info" for verdict in verdicts(self.record))
+
+    @contextmanager
+    def checking(self, users_objects: Iterable[object] = ()) -> Iterator[None]:
+        """Around all of a solve's checks. ``users_objects`` are those whose code they may run."""
+        with ExitStack() as stack:
+            if self.thorough and (theirs := list(users_objects)):
+                stack.enter_context(unwatched())
+                stack.enter_context(random_states_kept(theirs))
+            try:
+                yield
+            except OperatorFailed as failure:
+                self.record.unchecked = str(failure)
+
+    def check_consistency(self, operand: Operand | None, vectors: Vectors, images: Vectors | None = None) -> None:
+        """Keeps the worst of the operands that it is shown."""
+        if operand is None or operand.plain or not self.thorough:
+            return
+        noise, real_bend, bend = inconsistency(operand.apply, vectors, images or vectors)
+        if self.record.method == "golub-kahan":  # its coefficients are real
+            bend = real_bend
+        worst = max(map(self.record.seen, (Fact.NOT_REPEATABLE, Fact.NOT_LINEAR)))
+        if not max(noise, bend) <= worst and math.isfinite(noise + bend):
+            self.recorder.record_final(Fact.NOT_REPEATABLE, noise)
+            self.recorder.record_final(Fact.NOT_LINEAR, bend)
+            if max(noise, bend) > self.record.precision.lost:
+                self.record.faulty_operand = operand.name
+                if max(noise, real_bend) < self.record.precision.lost:
+                    self.recorder.record_final(Fact.REAL_LINEAR)
+
+    def check_symmetry(self, operand: Operand | None, vectors: Vectors, images: Vectors | None = None) -> None:
+        """With ``images``, that the operand's adjoint is its adjoint. The first steps of a solve can miss either."""
+        record = self.record
+        if operand is None or not self.allows(operand) or record.faulty_operand:
+            return
+        adjoint = operand.adjoint if images and operand.adjoint else operand.apply
+        if record.call.complex_symmetric:
+
+            def adjoint(vector: Array) -> Array:
+                return operand.apply(vector.conj()).conj()
+
+        defect = asymmetry(operand.apply, adjoint, vectors, images or vectors, real_part=record.method == "golub-kahan")
+        # The rounding of an opaque solve looks like a slight lack of symmetry.
+        if defect > (record.precision.lost if operand.plain else record.precision.eps**0.25):
+            record.faulty_operand = operand.name
+            if Fact.ASYMMETRY not in record.evidence:
+                self.recorder.record_final(Fact.ASYMMETRY, defect)

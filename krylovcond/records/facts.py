@@ -1,0 +1,64 @@
+"""What the hooks and the checks found. Saved traces hold these names, so add to them but never rename."""
+
+from enum import StrEnum
+from typing import NamedTuple, Self
+
+
+class Fact(StrEnum):
+    """A kind of evidence. The comments say what number goes with it."""
+
+    ASYMMETRY = "asymmetry"  # |<u, A v> - <A u, v>| over the operator's norm
+    UNCONJUGATED = "unconjugated"  # none: the solver treats complex data as real
+    INDEFINITE_OPERATOR = "indefinite_operator"  # p^H A p
+    INDEFINITE_INNER = "indefinite_inner"  # a squared norm below zero
+    RELATIVE_RESIDUAL = "relative_residual"  # ||b - Ax|| / ||b||, from the solver's own numbers
+    MONITOR_FAULT = "monitor_fault"  # none
+    # What a solver said as it gave up
+    SOLVER_BREAKDOWN = "solver_breakdown"  # none: its recurrence could not go on
+    CONDITION_LIMIT = "condition_limit"  # its estimate of the condition number, which passed its limit
+    SINGULAR_SHIFT = "singular_shift"  # none: A - sigma M could not be factored
+    CONVERGED_PAIRS = "converged_pairs"  # how many
+    NORMAL_RESIDUAL = "normal_residual"  # its own ||A^H r|| / (||A|| ||r||)
+    # Checks of the operands; `Record.faulty_operand` says which failed
+    NOT_REPEATABLE = "not_repeatable"  # the relative difference of two products with one vector; noted even if 0
+    NOT_LINEAR = "not_linear"  # the relative defect of A (u + c v) = A u + c A v
+    REAL_LINEAR = "real_linear"  # none: that defect is there only for a complex c
+    OPERATOR_GAIN = "operator_gain"  # the size of A, or of A over M
+    SCALING = "scaling"  # the largest norm of a column over the smallest
+    LIKENESS = "likeness"  # see verification.linear.likeness
+    CONSTANT_NULL_VECTOR = "constant_null_vector"  # none
+    # Checks of a linear solve
+    TRUE_RESIDUAL = "true_residual"  # ||b - Ax|| / ||b||, from a product with the returned x
+    FIRST_RESIDUAL = "first_residual"  # over ||b||, where the tolerance was relative to it
+    ROUNDING_FLOOR = "rounding_floor"  # eps || |A| |x| || / ||b||
+    NULL_SHARE = "null_share"  # of ||b||, along a null vector of A^H; 0 if a search found none
+    COLUMN_COSINE = "column_cosine"  # the largest of a least squares residual with a column
+    REDUCIBLE = "reducible"  # the share of ||b|| that a better x takes out of that residual, at least
+    # Checks of an eigensolve
+    PAIR_RESIDUAL = "pair_residual"  # the largest ||A x - value M x||, relative to the matrices
+    PAIRS_CHECKED = "pairs_checked"  # how many that covers
+    LOOSE_RESIDUAL = "loose_residual"  # the largest residual over the largest returned value
+    TOLERANCE_SCALE = "tolerance_scale"  # the factor that makes the tolerance of `Call.test` relative
+    VECTOR_COSINE = "vector_cosine"  # the largest between two returned vectors
+    OFF_THE_AXIS = "off_the_axis"  # how far the real parts of the returned values are from Arnoldi's Ritz values
+    VALUE_CONDITION = "value_condition"  # the worst of a returned value, in the projected matrix
+    VALUE_ERROR = "value_error"  # its estimated error, over the largest returned value
+    SEARCH_STEPS = "search_steps"  # the products that the search for a missed value took
+    MISSED = "missed"  # the real part of a missed eigenvalue or singular value, or of a bound on it
+    MISSED_IMAGINARY = "missed_imaginary"
+    MISSED_COPY = "missed_copy"  # the returned value that it repeats or clusters with
+    MISSED_ZERO = "missed_zero"  # none: it is zero, as far as the search could tell
+    THRESHOLD = "threshold"  # the call wanted every value up to this one
+    OUTRANKED = "outranked"  # the real part of the returned value that it should have displaced
+
+    @classmethod
+    def _missing_(cls, value: object) -> Self:
+        """A saved trace may hold names that no rule here knows, and must lose none of them."""
+        unknown = str.__new__(cls, str(value))
+        unknown._name_ = unknown._value_ = str(value)
+        return unknown
+
+
+class Evidence(NamedTuple):
+    step: int
+    value: float

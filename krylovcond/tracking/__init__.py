@@ -1,1 +1,0 @@
-"""Private. State carried between steps: the factor of the basis and the orthogonality estimators."""
