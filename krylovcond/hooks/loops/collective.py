@@ -11,7 +11,7 @@ from ...records import Stop
 
 
 class Collective:
-    """With no communicator, each method does the plain serial thing. A loop may go on after an exception."""
+    """Each method is collective, or serial if there is no communicator. Both can be called again after raising."""
 
     def __init__(self, comm: Any, observer: Observer) -> None:
         self._comm, self._observer = comm, observer

@@ -17,7 +17,7 @@ from .collective import Collective
 
 
 class Declaration(NamedTuple):
-    """What the user said of a run that the hooks cannot see for themselves."""
+    """The arguments of `Monitor.run`: facts about a run that the hooks cannot see for themselves."""
 
     method: str | None = None
     label: str | None = None
@@ -48,7 +48,10 @@ class Runs:
         member: Member = (),
         linear: bool = False,
     ) -> Recorder:
-        """``linear`` says that the loop is a linear solver, and ``solver`` names it if it is one that we know."""
+        """Open a run that ends, at the latest, when ``owner`` is freed.
+
+        ``linear`` says that the loop is a linear solver, and ``solver`` names it if it is one that we know.
+        """
         declared = self.declared or Declaration()
         site, origin = call_site()
         label = f"{declared.label or 'batch'}{list(member)}" if member else declared.label

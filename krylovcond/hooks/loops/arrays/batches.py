@@ -10,11 +10,11 @@ Member = tuple[int, ...]  # an index into the batch axes; empty where there are 
 
 
 def worst(steps: Iterable[Step]) -> Step:
-    """The step that speaks for a batch: one that advises reorthogonalizing if any does."""
+    """The step to return for a batch: the worst conditioned, among those that advise reorthogonalizing if any do."""
     return max(steps, key=lambda step: (step.reorthogonalize, math.isnan(step.condition), step.condition))
 
 
 def step_to_come() -> Step:
-    """For a traced call, which has no numbers yet. To reorthogonalize is the advice that is never wrong."""
+    """A placeholder for a traced call, which has no numbers yet. It advises reorthogonalizing, which is safe."""
     known = {"cycle": 0, "width": 0, "flags": REORTHOGONALIZE}
     return Step(Record("none", table=array("d", [known.get(name, math.nan) for name in FIELDS])), 0)

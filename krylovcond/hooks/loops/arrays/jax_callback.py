@@ -1,7 +1,7 @@
 """A JAX primitive that hands arrays to the host in order, and is invisible to every transformation.
 
-It compiles to ``jax.debug.callback``. Used bare, that cannot be transposed, as JAX's own GMRES needs, and under
-vmap it calls once for each member without saying which.
+It compiles to ``jax.debug.callback``. That function alone will not do: it cannot be transposed, which JAX's own
+GMRES needs, and under vmap it is called once for each member without saying which.
 """
 
 import importlib

@@ -25,8 +25,10 @@ _callback = _Callback()
 
 
 def call_site() -> Site:
+    """The line that called the hook and the user's line that led there, as `locate` gives them."""
     site, origin = _callback.site or locate()
-    return (origin, None) if origin and site and f"{os.sep}_dynamo{os.sep}" in site else (site, origin)  # `uncompiled`
+    # `uncompiled` puts a frame of torch._dynamo between the user's line and ours.
+    return (origin, None) if origin and site and f"{os.sep}_dynamo{os.sep}" in site else (site, origin)
 
 
 def jax_is_tracing() -> bool:
@@ -36,7 +38,7 @@ def jax_is_tracing() -> bool:
 
 
 def uncompiled(function: F) -> F:
-    """torch.compile would otherwise compile our own NumPy code along with the loop."""
+    """Hide a function from torch.compile, which would otherwise compile our NumPy code along with the loop."""
     if "torch._dynamo" in sys.modules:
         return cast(F, sys.modules["torch"].compiler.disable(function))
     return function
@@ -57,14 +59,17 @@ def _copied(leaf: Any) -> Any:
 
 
 class Transforms:
-    """Calls ``action(mapped_axes, *trees)`` with real numbers: now if there are any, or else when the loop runs."""
+    """Calls ``action(mapped_axes, *trees)`` on concrete arrays: at once, or when a traced loop is run."""
 
     def __init__(self) -> None:
         self.deferring = False
         self._error: BaseException | None = None
 
     def deliver(self, action: Callable[..., Any], *trees: Any, check: Callable[..., object] | None = None) -> Any:
-        """None if the call is traced. Then ``check`` gets zeros of the same shapes, to refuse a wrong call at once."""
+        """Return the action's result, or None if the call is traced.
+
+        For a traced call, ``check`` gets zeros of the same shapes, so that it can refuse wrong arguments at once.
+        """
         found = leaves(trees)
         libraries = set(map(library_of, found))
         if "jax" in libraries and (jax_is_tracing() or any(map(_is_tracer, found))):
@@ -80,7 +85,7 @@ class Transforms:
         return action(0, *trees)
 
     def in_turn(self, action: Callable[[], object]) -> None:
-        """Act after the steps so far, and before any later ones."""
+        """Run ``action`` after the steps so far and before any later ones, even in a traced loop."""
         if jax_is_tracing():
             self._defer(lambda mapped_axes: action(), ())
         else:
@@ -104,7 +109,7 @@ class Transforms:
             _callback.site = site
             try:
                 action(mapped_axes, *mapped(lambda leaf: next(copies), skeleton))
-            except Exception as error:  # it would spoil every later ordered callback in the program
+            except Exception as error:  # if it escaped, every later ordered callback in the program would fail
                 self._error = self._error or error
             finally:
                 _callback.site = None

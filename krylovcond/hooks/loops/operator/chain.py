@@ -1,8 +1,11 @@
-"""Find the steps of a loop from its products alone."""
+"""Find the steps of a loop from its products alone, by deciding what each product is.
+
+states.py has the states and their transitions, and `OperatorRun` writes the record.
+"""
 
 import weakref
-from collections import deque
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,23 +14,24 @@ from ....conditioning.space import Space
 from ....processes.basis.borrowed import TiledSpace, borrowed
 from ....recording.callsite import calling_solver
 from ....recording.recorder import Recorder
-from ....records.catalogue import SOLVERS, Stopping
 from ..arrays.batches import Member
 from ..runs import Runs
-from ..vector_run import VectorRun
-from .followers.cg_directions import Directions
-from .followers.long_lanczos import LongLanczos
-from .followers.preconditioned import PreconditionedLanczos, RightArnoldi
-from .followers.projections import Projections
-from .missed_products import MissedProducts
-from .products import IMPLIED, PARALLEL, Follower, Method, Product, are_units, cosine, method_shown, outside, repeats
+from .operator_run import OperatorRun
+from .products import IMPLIED, Method, Product, are_units, cosine, method_shown
+from .states import State
 
-# A matrix function's recurrence is a plain loop, whose basis matters as a user's own does.
-_HOSTS = {name for name, solver in SOLVERS.items() if solver.stopping is not Stopping.UPDATE}
+_TOLERATED_UNREADABLE = 2  # so few unreadable products may be no part of any loop
+
+
+class _Pairing(NamedTuple):
+    """A callback from `Monitor.callback` that watches the same solve as the operator."""
+
+    callback: "weakref.ref[object]"
+    precondition: Callable[[Array], Array] | None  # gmres's M; None if the callback records the solve by itself
 
 
 class ProductChain:
-    """Links products into cycles: each input must follow from the product before it.
+    """Links products into cycles, and cycles into runs: each input must follow from the product before it.
 
     Not every product is a step. Loops also compute true residuals and check Ritz vectors, so a product that
     breaks a chain is held back until a later one shows whether it began a new chain, and of which method.
@@ -35,253 +39,187 @@ class ProductChain:
 
     def __init__(self, runs: Runs, method: str, member: Member = (), *, preconditioned: bool = False) -> None:
         self._runs, self.method, self._member, self._preconditioned = runs, method, member, preconditioned
-        self.recorder: Recorder | None = None
-        self._callback: weakref.ref[object] | None = None
-        self._precondition: Callable[[Array], Array] | None = None
-        self._held: deque[Product] = deque(maxlen=2)
-        self._space, self._unread = runs.space, 0
-        self._length: int | None = None
+        self._run: OperatorRun | None = None
+        self._pairing: _Pairing | None = None
+        self._unreadable = 0
 
-    def pair(self, callback: object, precondition: Callable[[Array], Array] | None) -> None:
-        """For as long as a solver's ``callback`` lives: follow gmres on M A, or with None, record nothing."""
-        self._runs.close(self.recorder)
-        self._callback, self._precondition = weakref.ref(callback), precondition
-
-    def _is_muted(self) -> bool:
-        if self._callback is not None and self._callback() is None:
-            self._runs.close(self.recorder)
-            self._callback = self._precondition = None
-        return self._callback is not None and self._precondition is None
-
-    def confirm_step(self, residual: float) -> None:
-        """The latest product was a step, after which the solver had this residual."""
-        if self.recorder is not None and self._held:
-            self.recorder.guard(self._begin, self._held[-1], Method.PLAIN)
-        if self.recorder is not None and self.recorder.count:
-            self._missed = MissedProducts()  # the callback vouches for the steps
-            self.recorder.record.unmonitored = self.recorder.fault
-            self.recorder.amend("residual", residual)
-            self.recorder.notify()
+    @property
+    def recorder(self) -> Recorder | None:
+        return None if self._run is None else self._run.recorder
 
     def product(self, product: Product, dtype: str, space: Space) -> None:
-        x = product.x
-        if self._is_muted():
+        """Take the loop's next product, and deliver any steps that it completes."""
+        if self._pairing is not None and self._callback_records():
             return
-        recorder = self.recorder
-        moved = len(x) != self._length or space.device != self._space.device
-        if recorder is None or recorder.closed or moved or self._left_its_host():
-            self._runs.close(recorder)
-            self._space = space
-            recorder = self._open(len(x), dtype)
-        if not self._blind:
-            recorder.guard(self._link, product)
-        assert self.recorder is not None
-        self._complain(self.recorder)  # linking may have replaced the recorder
-        self._runs.ranks.notify(self.recorder)
-
-    def unreadable(self, why: str) -> None:
-        """A product whose vectors could not be read. One or two may be no part of any loop."""
-        self._unread += 1
-        if self._is_muted() or self._unread < 3:
-            return
-        if self.recorder is None or self.recorder.closed:
-            self._open(None, "float64")
-            self._missed.gap = self._unread - 1
-        assert self.recorder is not None
-        self._missed.gap += 1
-        self._complain(self.recorder, why)
-
-    def forget_a_lone_step(self) -> None:
-        """For a first product that proves to have been no step."""
-        if self.recorder is not None and self.recorder.count <= 1 and not self._established:
-            self.recorder.discard()
-            self._runs.close(self.recorder)
-
-    def _open(self, length: int | None, dtype: str, *, cg: bool = False) -> Recorder:
-        self._host = calling_solver(_HOSTS)
-        entry = None if self._host is None else SOLVERS[self._host]
-        self._shown = "every step" if entry is None else entry.products_show
-        self._blind, self._is_cg = False, cg
-        solver = self._host if self._host and self._shown == "every step" else self._precondition and "gmres"
-        self.recorder = recorder = self._runs.open(
-            self, "lanczos" if cg else self.method, length, dtype, solver, self._member, cg or self._preconditioned
-        )
-        if self._shown == "nothing":
-            self._go_blind(f"The products of {self._host} do not show its basis")
-        self._length, self._restarts = length, self._runs.restarts
-        self._run: VectorRun | None = None
-        self._follower: Follower | None = None
-        self._lone: Product | None = None  # a cycle's first product, until the second shows the method
-        self._last_input: Array | None = None
-        self._last_check: Array | None = None
-        self._repeated_gain: Array | None = None
-        self._held.clear()
-        self._missed, self._established = MissedProducts(), False
-        return recorder
-
-    def _left_its_host(self) -> bool:
-        return self._host is not None and calling_solver((self._host,)) is None
-
-    def _go_blind(self, cause: str) -> None:
-        assert self.recorder is not None
-        self._blind = True
-        self.recorder.record.unmonitored = f"{cause}. Use monitor.solver({self._host}) instead of monitor.operator."
-
-    def _complain(self, recorder: Recorder, advice: str | None = None) -> None:
-        if self._blind or recorder.fault is not None:
-            return
-        if not self._missed.gap and not self._missed.missed:
-            recorder.record.unmonitored = None
-            return
-        if self._host is not None:
-            advice = f"Use monitor.solver({self._host}) instead of monitor.operator."
-        elif self._preconditioned:
-            advice = advice or "Check that M is the loop's own preconditioner, or call monitor.observe in the loop."
-        advice = advice or (
-            "The vector must be the operator's first array argument. If the loop has a preconditioner, pass it as M=; "
-            "or else call monitor.observe in the loop."
-        )
-        recorder.record.unmonitored = self._missed.complaint(recorder.count, advice)
-
-    def _link(self, product: Product) -> None:
-        if self._precondition is not None:
-            image = self._precondition(product.y.copy()) if product.image is None else product.image
-            product = Product(product.x, image)
-        if self._restarts != self._runs.restarts:
-            self._restarts, self._follower, self._lone, self._last_input = self._runs.restarts, None, None, None
-            self._held.clear()
-        if self._follower is None and product.image is None:
-            self._begin(product, Method.PLAIN)
-        elif not self._shows_cg(product) and not self._extend(product):
-            self._place(product.held(self._space))
-
-    def _shows_cg(self, product: Product) -> bool:
-        """Asked before the second product is linked, since a unit search direction passes for a faulty vector."""
-        if self._lone is None or self._shown != "every step" or product.x.shape != self._lone.x.shape:
-            return False
-        assert self.recorder is not None
-        space, precision, pair = self._space, self.recorder.record.precision, (self._lone.x, product.x)
-        if TiledSpace.suits(space, product.x):
-            earlier, x = (borrowed(list(block.T), len(block)) for block in pair)
-            (overlap,), squares = TiledSpace().fused([earlier], [x])
-        else:
-            (overlap,), squares = space.fused([space.held(pair[0])], [space.held(pair[1])])
-        if np.abs(overlap).max() <= precision.lost and are_units(np.sqrt(squares), precision):
-            return False
-        if method_shown(space, self._lone.held(space), space.held(product.x), precision) is not Method.CG:
-            return False
-        self._begin(self._lone, Method.CG)
-        return self._extend(product)
-
-    def _extend(self, product: Product) -> bool:
-        if self._follower is None or not self._follower.extend(product, adjacent=not self._held):
-            return False
-        if self._lone is not None:
-            self._missed.link()
-        self._missed.link()
-        self._established, self._lone, self._last_input, self._last_check = True, None, product.x, None
-        self._repeated_gain = None
-        self._held.clear()
-        return True
-
-    def _place(self, product: Product) -> None:
-        """A product that is not the next step: a repeat, the second of a new cycle, or one to hold back."""
-        recorder, space, x = self.recorder, self._space, product.x
-        assert recorder is not None
-        record, norms = recorder.record, space.norms(x)
-        if not np.isfinite(norms).all():
-            self._begin(product, Method.PLAIN)
-            return
-        recent = [*(held.x for held in self._held), *([] if self._last_input is None else [self._last_input])]
-        if any(repeats(space, x, earlier, record.precision) for earlier in recent):
-            # One input with ever new products is no repeat: the vector is another argument, or CG has diverged.
-            before, self._repeated_gain = self._repeated_gain, space.norms(product.y) / norms
-            if before is not None and not np.allclose(before, self._repeated_gain, record.precision.lost, 0):
-                self._missed.gap += 1
-            return
-        for first in reversed(self._held):
-            if (method := method_shown(space, first, x, record.precision)) is not None and not self._diverged(first):
-                self._missed.gap = max(0, self._missed.gap - 1)
-                self._begin(first, method)
-                if self._extend(product):
-                    return
-                break
-        ended = recorder.count and not record.value(recorder.count - 1, "csc_theta") < record.precision.ill_conditioned
-        if self._shown == "the first cycle" and self._established and not self._held and not ended:
-            # ARPACK goes on from the same residual, so the restart shows one step late.
-            for name in ("csc_theta", "condition", "alpha", "beta"):
-                recorder.amend(name, np.nan)
-            record.hessenberg.pop(recorder.count - 1, None)
-            self._go_blind(f"After a restart, the products of {self._host} do not show the vectors that it kept")
-        elif (
-            self._lone is not None
-            and product.image is None
-            and are_units(norms, record.precision)
-            and (ended or self._was_preamble())
+        run, length = self._run, len(product.x)
+        if (
+            run is None
+            or run.recorder.closed
+            or length != run.length
+            or space.device != run.space.device
+            or (run.host is not None and calling_solver((run.host,)) is None)  # the solver has returned
         ):
-            self._begin(product, Method.PLAIN)
+            run = self._open(space, length, dtype)
+        if run.state is not State.ABANDONED:
+            run.recorder.guard(self._classify, run, product)
+        run = self._run or run  # the product may have begun another run
+        run.report_missed()
+        self._runs.ranks.notify(run.recorder)
+
+    def unreadable(self, advice: str) -> None:
+        """Count a product whose vectors could not be read."""
+        self._unreadable += 1
+        if self._callback_records() or self._unreadable <= _TOLERATED_UNREADABLE:
+            return
+        run = self._run
+        if run is None or run.recorder.closed:
+            run = self._open(self._runs.space, None, "float64")
+            run.missed.gap = self._unreadable - 1
+        run.missed.gap += 1
+        run.report_missed(advice)
+
+    def discard_unconfirmed_run(self) -> None:
+        """Forget a first product that has proved to be no step."""
+        if self._run is not None:
+            self._run.discard_if_unconfirmed()
+
+    def pair(self, callback: object, precondition: Callable[[Array], Array] | None) -> None:
+        """For as long as a solver's ``callback`` lives, follow gmres on M A. With no ``precondition``, stay idle."""
+        self._runs.close(self.recorder)
+        self._pairing = _Pairing(weakref.ref(callback), precondition)
+
+    def confirm_step(self, residual: float) -> None:
+        """The paired callback says that the latest product was a step, after which the solver had this residual."""
+        run = self._run
+        if run is None:
+            return
+        if run.held.products:
+            run.recorder.guard(self._begin_cycle, run, run.held.products[-1], Method.PLAIN)
+            run = self._run or run
+        if run.recorder.count:
+            run.add_residual(residual)
+            run.recorder.notify()
+
+    def _callback_records(self) -> bool:
+        """Whether a paired callback records the solve by itself. A pairing and its run end when the callback dies."""
+        if self._pairing is not None and self._pairing.callback() is None:
+            self._runs.close(self.recorder)
+            self._pairing = None
+        return self._pairing is not None and self._pairing.precondition is None
+
+    def _open(self, space: Space, length: int | None, dtype: str, *, cg: bool = False) -> OperatorRun:
+        """Close the current run, and open the next."""
+        self._runs.close(self.recorder)
+        self._run = OperatorRun(
+            self._runs,
+            space,
+            self.method,
+            length,
+            dtype,
+            self._member,
+            solver=None if self._pairing is None else "gmres",
+            preconditioned=self._preconditioned,
+            cg=cg,
+        )
+        return self._run
+
+    def _classify(self, run: OperatorRun, product: Product) -> None:
+        """Act on a product according to the run's state."""
+        if self._pairing is not None and (precondition := self._pairing.precondition) is not None:
+            product = Product(product.x, precondition(product.y.copy()) if product.image is None else product.image)
+        if run.restarts != self._runs.restarts:
+            run.restart()
+        if run.state is State.FOLLOWING:
+            if run.link(product):
+                return
+        elif run.state is State.FIRST_PRODUCT:
+            assert run.first is not None
+            # CG is tried first, since a unit search direction would be linked as a badly orthogonalized vector.
+            if _is_second_direction(run, run.first, product.x):
+                run = self._begin_cycle(run, run.first, Method.CG)
+                if run.link(product):
+                    return
+            if run.link(product):
+                return
+        elif product.image is None:  # with a preconditioner, it takes two products to show which side it is on
+            self._begin_cycle(run, product, Method.PLAIN)
+            return
+        self._classify_unlinked(run, product.held(run.space))
+
+    def _classify_unlinked(self, run: OperatorRun, product: Product) -> None:
+        """A product that is not the next step is a repeat, belongs to a new cycle, or is held back."""
+        space, x = run.space, product.x
+        norms = space.norms(x)
+        if not np.isfinite(norms).all():
+            self._begin_cycle(run, product, Method.PLAIN)  # so that it is recorded, and reported
+            return
+        if run.held.is_repeat(x, run.last_input, run.precision):
+            # If one input gives ever new products, the vector is another argument, or CG has diverged.
+            run.missed.gap += run.held.gain_changed(space.norms(product.y) / norms, run.precision)
+            return
+        if (start := _held_start(run, x)) is not None:
+            run.missed.gap = max(0, run.missed.gap - 1)  # the held product was a step after all
+            run = self._begin_cycle(run, *start)
+            if run.link(product):
+                return
+        broke_down = run.broke_down()
+        if run.products_show == "the first cycle" and run.has_linked and not run.held.products and not broke_down:
+            run.erase_step_after_restart()
+            run.abandon(f"After a restart, the products of {run.host} do not show the vectors that it kept")
+        elif (
+            run.state is State.FIRST_PRODUCT
+            and product.image is None
+            and are_units(norms, run.precision)
+            and (broke_down or run.has_only_a_preamble())
+        ):
+            self._begin_cycle(run, product, Method.PLAIN)  # nothing could follow from the first product
         else:
-            has_ritz_pairs = self._established and recorder.count > 1 and not self._is_cg
-            self._missed.gap += not (has_ritz_pairs and self._checks_a_ritz_pair(product))
-            self._held.append(product.kept())
-            self._repeated_gain = None
+            has_ritz_pairs = run.has_linked and run.recorder.count > 1 and not run.is_cg
+            run.missed.gap += not (has_ritz_pairs and run.held.checks_a_ritz_pair(product, run.precision))
+            run.held.hold(product)
 
-    def _diverged(self, first: Product) -> bool:
-        """On a singular system CG's directions close in on one, and rounding can pass for the start of a new solve."""
-        last, space = self._last_input, self._space
-        if not self._is_cg or last is None or last.shape != first.x.shape:
-            return False
-        return cosine(space, space.held(last), first.x) > IMPLIED
+    def _begin_cycle(self, run: OperatorRun, first: Product, method: Method) -> OperatorRun:
+        """Return the run that has the new cycle. Each solve by CG is a run of its own, and a preamble is none."""
+        cg = method is Method.CG
+        if cg and first is run.first and run.recorder.count == 1 and self.method == "lanczos":
+            run.reinterpret_as_cg()
+        elif cg or run.has_only_a_preamble() or (run.is_cg and np.isfinite(run.space.norms(first.x)).all()):
+            run.missed.end_gap()
+            run.report_missed()
+            if run.recorder.record.unmonitored is None:
+                run.discard_if_unconfirmed()
+            run = self._open(run.space, run.length, run.recorder.record.dtype, cg=cg)
+        run.begin_cycle(first, method)
+        return run
 
-    def _was_preamble(self) -> bool:
-        """Whether the only product so far was of x0 or a raw start vector, before the unit vectors began."""
-        assert self.recorder is not None
-        if self._lone is None or self._established or self.recorder.count != 1:
-            return False
-        return not are_units(self._space.norms(self._space.held(self._lone.x)), self.recorder.record.precision)
 
-    def _checks_a_ritz_pair(self, product: Product) -> bool:
-        """The residuals of Ritz pairs are small, or else all lie along the next vector of the basis."""
-        assert self.recorder is not None
-        space, residual = self._space, outside(self._space, product.x, product.y)
-        if (space.norms(residual) <= self.recorder.record.precision.lost**0.5 * space.norms(product.y)).all():
-            return True
-        earlier, self._last_check = self._last_check, residual
-        return earlier is not None and cosine(space, earlier, residual) > PARALLEL
+def _is_second_direction(run: OperatorRun, first: Product, x: Array) -> bool:
+    """Whether ``x`` is the search direction that CG would multiply after the ``first`` product."""
+    if run.products_show != "every step" or x.shape != first.x.shape:
+        return False
+    space, precision = run.space, run.precision
+    if TiledSpace.suits(space, x):
+        earlier, later = (borrowed(list(block.T), len(block)) for block in (first.x, x))
+        (overlap,), squares = TiledSpace().fused([earlier], [later])
+    else:
+        (overlap,), squares = space.fused([space.held(first.x)], [space.held(x)])
+    if np.abs(overlap).max() <= precision.lost and are_units(np.sqrt(squares), precision):
+        return False  # a basis vector, found without the cost of the full test
+    return method_shown(space, first.held(space), space.held(x), precision) is Method.CG
 
-    def _begin(self, first: Product, method: Method) -> None:
-        """Begin a cycle; and a run too, if this is a solve by CG or follows one."""
-        recorder, cg = self.recorder, method is Method.CG
-        assert recorder is not None
-        if cg and first is self._lone and recorder.count == 1 and self.method == "lanczos":
-            recorder.truncate(0)  # the first step is the same, and on_step has heard of it
-            recorder.record.purpose, self._is_cg, self._run = "linear", True, None
-            recorder.describe(recorder.record.size, recorder.record.dtype)
-        elif cg or self._was_preamble() or (self._is_cg and np.isfinite(self._space.norms(first.x)).all()):
-            self._missed.end_gap()
-            self._complain(recorder)
-            if recorder.record.unmonitored is None:
-                self.forget_a_lone_step()
-            self._runs.close(recorder)
-            recorder = self._open(self._length, recorder.record.dtype, cg=cg)
-        self._missed.end_gap()
-        self._missed.gap = 1
-        self._held.clear()
-        self._lone, self._last_input = first.kept(), first.x
-        hidden = method is Method.RIGHT or (cg and first.image is not None)
-        follow = self._follow_preconditioned if hidden else self._follow_plain
-        self._follower = Directions(self._space, first, follow) if cg else follow(first)
 
-    def _follow_preconditioned(self, first: Product) -> Follower:
-        assert self.recorder is not None
-        kind = PreconditionedLanczos if self.recorder.record.method == "lanczos" else RightArnoldi
-        return kind(self._space, self.recorder, first)
+def _held_start(run: OperatorRun, x: Array) -> tuple[Product, Method] | None:
+    """The latest held product from which ``x`` follows as a cycle's second input, and the method that they show."""
+    for first in reversed(run.held.products):
+        method = method_shown(run.space, first, x, run.precision)
+        if method is not None and not _cg_diverged(run, first):
+            return first, method
+    return None
 
-    def _follow_plain(self, first: Product) -> Follower:
-        assert self.recorder is not None
-        space, recorder, exact = self._space, self.recorder, self._shown == "the first cycle"
-        guided = self._runs.declared is not None and self._runs.declared.guided
-        if not exact and not guided and LongLanczos.suits(space, recorder, first):
-            return LongLanczos(recorder, first, implied=self._is_cg)
-        self._run = self._run or VectorRun(self._runs, space, recorder, len(first.x), from_operator=True)
-        return Projections(self._run, space, recorder, first, exact=exact, implied=self._is_cg)
+
+def _cg_diverged(run: OperatorRun, first: Product) -> bool:
+    """On a singular system CG's directions become parallel, and rounding can pass for the start of a new solve."""
+    last, space = run.last_input, run.space
+    if not run.is_cg or last is None or last.shape != first.x.shape:
+        return False
+    return cosine(space, space.held(last), first.x) > IMPLIED

@@ -12,7 +12,7 @@ from ....conditioning.space import Space
 from ..arrays.batches import Member
 from .products import Product, outside
 
-_FITS = 0.05
+_MOST_MISFIT = 0.05
 _SAMPLED_MEMBERS = 3
 
 
@@ -41,7 +41,7 @@ class Layout(NamedTuple):
 
 
 def candidates(shape: tuple[int, ...], order: int | None, rows: bool) -> list[Layout]:
-    """The layouts that the shapes allow. One that claims more comes before one that it implies."""
+    """The layouts that the shape and the order of A allow. If one fits whenever another does, it comes later."""
     if sum(size > 1 for size in shape) < 2:
         return [Layout()]
     last, leading = len(shape) - 1, tuple(range(len(shape) - 2))
@@ -71,7 +71,7 @@ def shown_by(space: Space, layouts: list[Layout], first: Product, second: Produc
         return float(np.nan_to_num(ratios, nan=1.0).max())
 
     if misfit(Layout(), use_product=False) < 10 * eps:
-        return None  # a repeat fits them all
+        return None  # a repeated input fits every layout
     misfits = [misfit(layout) for layout in layouts]
-    good = min(_FITS, 10 * max(min(misfits), eps))
+    good = min(_MOST_MISFIT, 10 * max(min(misfits), eps))
     return next((layout for layout, value in zip(layouts, misfits, strict=True) if value <= good), None)

@@ -1,6 +1,6 @@
-"""Count the products that could not be linked into steps, and say so when they are a fair share."""
+"""Count the products that could not be linked into steps, and say so when they are too many."""
 
-_FAIR_SHARE = 0.2
+_TOLERATED_SHARE = 0.2
 _BETWEEN_CYCLES = 3  # a true residual to end one solve, and one or two to begin the next
 
 
@@ -9,19 +9,23 @@ class MissedProducts:
 
     def __init__(self) -> None:
         self._linked = self.missed = 0
-        self.gap = 0  # products since the last link
+        self.gap = 0  # products since the latest link, not yet known to be missed
 
     def link(self) -> None:
         self._linked, self.gap = self._linked + 1, 0
+
+    def begin_cycle(self) -> None:
+        self.end_gap()
+        self.gap = 1  # the cycle's first product, until a second is linked to it
 
     def end_gap(self) -> None:
         self.missed += self.gap if self.gap > _BETWEEN_CYCLES else 0
         self.gap = 0
 
-    def complaint(self, steps: int, advice: str) -> str | None:
-        """``steps`` were recorded: a first product is taken for one on trust."""
+    def message(self, steps: int, advice: str) -> str | None:
+        """None if few were missed. ``steps`` counts those recorded, which includes a first product taken on trust."""
         allowed = _BETWEEN_CYCLES if self._linked else 2 * min(steps, 1)
         missed = self.missed + (self.gap if self.gap > allowed else 0)
-        if not missed > _FAIR_SHARE * (total := self._linked + missed):
+        if not missed > _TOLERATED_SHARE * (total := self._linked + missed):
             return None
         return f"The operator missed {missed} of {total} products, which it could not link into steps. {advice}"

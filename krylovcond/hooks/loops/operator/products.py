@@ -10,6 +10,7 @@ from ....conditioning.orthogonalize import orthonormalize, project_out
 from ....conditioning.precision import DOUBLE_EPS, Precision
 from ....conditioning.space import Space
 
+# Cosines past which two vectors count as having one direction, from the loosest test to the strictest.
 PARALLEL = 0.9
 CLOSE = 0.99
 # CG's iterates, which loops multiply for a true residual, can come nearer to the next direction than CLOSE.
@@ -17,16 +18,18 @@ IMPLIED = 0.999
 
 
 class Product(NamedTuple):
-    """Vectors as columns. ``x`` is ours to keep, but the loop may write over ``y``."""
+    """y = A x, with vectors as columns. ``x`` is our own copy, but the loop may write over ``y``."""
 
     x: Array
     y: Array
     image: Array | None = None  # the preconditioner times y
 
     def held(self, space: Space) -> "Product":
+        """The same product in double precision, on the device of ``space``."""
         return Product(space.held(self.x), space.held(self.y), None if self.image is None else space.held(self.image))
 
     def kept(self) -> "Product":
+        """A copy that the loop cannot write over."""
         return Product(self.x, self.y.copy(), None if self.image is None else self.image.copy())
 
     @property
@@ -49,16 +52,17 @@ class Method(Enum):
 
 
 def cosine(space: Space, one: Array, other: Array) -> float:
-    """The largest between the two spans."""
+    """The cosine of the smallest principal angle between the two spans."""
     return spectral_norm(space.gram(*(orthonormalize(space, block)[0] for block in (one, other))))
 
 
 def outside(space: Space, basis: Array, block: Array) -> Array:
+    """The part of ``block`` that is orthogonal to the span of ``basis``."""
     return project_out(space, orthonormalize(space, basis)[0], block)[1]
 
 
 def least_cosine(precision: Precision, condition: float) -> float:
-    """Between a step's residual and the next input, if only the step's rounding parts them."""
+    """The least cosine between a step's residual and the next input, if they differ only by the step's rounding."""
     rounding = 30 * precision.eps * condition
     return max(PARALLEL, 1 - max(precision.lost, rounding * rounding))
 
@@ -66,11 +70,14 @@ def least_cosine(precision: Precision, condition: float) -> float:
 def are_units(norms: Array | list[float], precision: Precision) -> bool:
     # PyTorch's norm of a long vector in single precision has only three or four digits.
     slack = max(precision.lost, min(0.01, 10 * precision.lost))
-    return all(abs(norm - 1) <= slack for norm in norms)
+    for norm in norms:  # noqa: SIM110  this runs twice a product, and a generator costs a call for each norm
+        if not abs(norm - 1) <= slack:
+            return False
+    return True
 
 
 def repeats(space: Space, x: Array, earlier: Array, precision: Precision) -> bool:
-    """Whether each column is a multiple of the earlier one."""
+    """Whether each column of ``x`` is a multiple of the same column of ``earlier``."""
     if x.shape != earlier.shape:
         return False
     columns = [slice(j, j + 1) for j in range(x.shape[1])]
@@ -82,7 +89,7 @@ def repeats(space: Space, x: Array, earlier: Array, precision: Precision) -> boo
 
 
 def method_shown(space: Space, first: Product, x: Array, precision: Precision) -> Method | None:
-    """The method whose first two inputs these would be, if there is one."""
+    """The method, if any, whose first two inputs would be ``first.x`` and ``x``."""
     if x.shape != first.x.shape:
         return None
     unit, triangle = orthonormalize(space, first.x)

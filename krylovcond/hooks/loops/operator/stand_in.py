@@ -49,9 +49,11 @@ class MonitoredOperator:
             _register_with_jax()
 
     def _apply(self, preferred: str, /, *arguments: Any, **keywords: Any) -> Any:
+        multiply = partial(way_to_multiply(self._wrapped, preferred), *arguments, **keywords)
+        if not keywords and len(arguments) == 1 and type(x := arguments[0]) is np.ndarray and x.ndim:
+            return self._watcher.watch(multiply, x, x)  # the usual case needs no search for the vector
         named = (value for name, value in keywords.items() if name != "out")
         given = [value for value in (*arguments, *named) if not _is_scalar(value)]
-        multiply = partial(way_to_multiply(self._wrapped, preferred), *arguments, **keywords)
         return self._watcher.watch(multiply, given[0], keywords.get("out", given[-1])) if given else multiply()
 
     def __matmul__(self, x: Any) -> Any:
@@ -75,7 +77,7 @@ class MonitoredOperator:
         return self._apply("__mul__", x) if is_product else self._wrapped * x
 
     def _in_function(self, function: Any, name: str, ways: tuple[str, ...], arguments: Any, keywords: Any) -> Any:
-        """A library's function was given this in place of a matrix. Those named in ``ways`` multiply."""
+        """Call a library function that was given this stand-in. It is a product if its name is among ``ways``."""
         call = partial(function, *_unwrapped(tuple(arguments)), **{k: _unwrapped(v) for k, v in keywords.items()})
         operands = (*arguments, *(keywords[key] for key in _TORCH_OPERANDS if key in keywords))
         plain = _unwrapped(operands)
@@ -149,7 +151,7 @@ class MonitoredOperator:
 
 @cache
 def _register_with_jax() -> None:
-    """So that a stand-in can be an argument of a compiled function. A matrix is traced, and a function is not."""
+    """Let a stand-in be an argument of a compiled function. JAX traces a wrapped matrix, but not a function."""
 
     def parts(stand_in: MonitoredOperator) -> tuple[list[Any], tuple[Any, ...]]:
         if callable(stand_in._wrapped):

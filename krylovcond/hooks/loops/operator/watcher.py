@@ -1,4 +1,7 @@
-"""Stand beside each product: keep its input, apply any preconditioner, and pass them on when they are numbers."""
+"""Carry out each product: copy its input, apply any preconditioner, and give the vectors to the reader.
+
+In a loop that JAX traces, the reader gets them later, when the compiled code runs.
+"""
 
 import sys
 from collections.abc import Callable
@@ -38,7 +41,7 @@ class ProductWatcher:
 
     def watch(self, multiply: Callable[[], Any], x: Any, out: Any = None) -> Any:
         """``out`` is where the product is, if ``multiply`` returns nothing."""
-        before = np.array(x) if isinstance(x, np.ndarray) else uncompiled(snapshot)(x)  # it may work in place
+        before = np.array(x) if isinstance(x, np.ndarray) else uncompiled(snapshot)(x)  # A may overwrite x
         product = multiply()
         y = out if product is None else product
         if type(x) is type(y) is np.ndarray and self._preconditioner is None and not self._transforms.deferring:
@@ -48,14 +51,14 @@ class ProductWatcher:
         return product
 
     def miss(self, multiply: Callable[[], Any]) -> Any:
-        """For a product in a form that does not show what was applied to what."""
+        """Carry out a product whose form does not show what was applied to what, and count it as missed."""
         product = multiply()
         uncompiled(self._transforms.in_turn)(partial(self.reader.chain.unreadable, _UNCLEAR))
         return product
 
     def _report(self, x: Any, y: Any) -> None:
         if isinstance(y, tuple) and y and is_array(x):
-            y = y[0]  # the rest is the operator's own business
+            y = y[0]  # the operator returns auxiliary values after the product
         try:
             image = None if self._preconditioner is None else quietly(self._precondition, snapshot(y))
         except Exception as error:
