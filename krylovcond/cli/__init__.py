@@ -33,7 +33,10 @@ def main(arguments: "Sequence[str] | None" = None) -> int:
 
 
 def _read(words: list[str]) -> "Any":
-    """Imports only what the command needs: every process under `run` loads this package, and waits for it."""
+    """Parse the command line, importing only what the command needs.
+
+    Every process under `run` loads this package, so each import here delays the program's start.
+    """
     if words[:1] == ["run"]:
         from .run import read_plain_words
 

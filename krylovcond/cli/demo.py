@@ -11,7 +11,7 @@ from .quiet import quiet
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """It takes none."""
+    """The demo has no arguments."""
 
 
 def execute(options: argparse.Namespace) -> int:

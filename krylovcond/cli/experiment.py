@@ -32,13 +32,13 @@ _DEFAULT_STEPS = 100
 _HEAT_MAP_ORDER = 2000
 _EXACT_WORK = 1e10  # entries read to measure every loss against all earlier vectors
 _FIRST_SHARE, _MOST_SHARE = 0.25, 0.6  # of the time, for the first run; the rest is for the remedies
-_NEARLY_THERE = 3  # times the steps taken
+_NEARLY_THERE = 3  # a solve is nearly done if it needs fewer than this many times the steps taken
 
 
 class Result(NamedTuple):
     trace: Trace
     solution: Array | None = None
-    """Of a linear solve."""
+    """The solution, if the run was a linear solve."""
     timed_out: bool = False
     interrupted: bool = False
 
@@ -56,10 +56,10 @@ class Experiment:
     reorthogonalize: str = "none"
     subtract: complex = 0.0
     solver_options: dict[str, Any] = field(default_factory=dict)
-    start_replaced: bool = False  # by a random vector
+    start_replaced: bool = False  # whether a remedy has replaced the start by a random vector
 
     def flags(self) -> list[str]:
-        """Those that a remedy can change, each with its value."""
+        """The command-line flags that a remedy can change, each with its value."""
         flags = [f"--solver {self.solver}" if self.solver else f"--method {self.method}"]
         flags += [f"--reorthogonalize {self.reorthogonalize}"] * (self.reorthogonalize != "none")
         flags += [f"--subtract={str(self.subtract).strip('()')}"] * bool(self.subtract)
@@ -67,7 +67,11 @@ class Experiment:
         return flags + [f"--option {shlex.quote(f'{name}={value}')}" for name, value in self.solver_options.items()]
 
     def run_in_time(self, seconds: float, *, for_heat_map: bool) -> Result:
-        """A solver that is stopped gives no answer to check, so one that runs out of time runs again with a limit."""
+        """Run within a time limit.
+
+        A solver that is stopped gives no answer to check, so one that runs out of time is rerun with an iteration
+        limit.
+        """
         began, experiment = monotonic(), self
         if self.solver is None:
             return self.run(began + seconds, exact=for_heat_map)
@@ -88,7 +92,7 @@ class Experiment:
             return result._replace(interrupted=again.interrupted)
         record = again.trace._record
         if timed_out and not progress(record).more < _NEARLY_THERE * record.steps:
-            _disown_limit(again.trace)
+            _mark_limit_as_ours(again.trace)
         return again._replace(timed_out=timed_out)
 
     def run(self, deadline: float = math.inf, *, review: float = math.inf, exact: bool = False) -> Result:
@@ -126,7 +130,7 @@ class Experiment:
         if interrupted and trace.outcome in (None, "raised"):  # the solver did not fail
             trace._record.outcome, trace._record.detail, trace._record.findings = "stopped", "interrupted", None
         if self.solver == "lobpcg" and "maxiter" not in self.solver_options:
-            _disown_limit(trace)
+            _mark_limit_as_ours(trace)
         return Result(trace, solution, timed_out and trace.outcome == "stopped", interrupted)
 
     def _identity_or_mass(self) -> Any:
@@ -191,8 +195,8 @@ class Experiment:
         return None
 
 
-def _disown_limit(trace: Trace) -> None:
-    """A limit that the user set excuses a solve that reaches it. One of ours does not."""
+def _mark_limit_as_ours(trace: Trace) -> None:
+    """Record that the iteration limit was ours. Reaching it is then a fault, as it is not for a user's own limit."""
     trace._record.describe_call(capped=False)
     trace._record.findings = None
 

@@ -1,4 +1,4 @@
-"""Which SciPy solver fits a matrix. It is tried before it is named, where that is quick."""
+"""Choose a SciPy solver that fits a matrix. It is tried before it is recommended, where that is quick."""
 
 import math
 import warnings
@@ -15,7 +15,7 @@ from .survey import Survey, affordable_products, is_small
 
 RESIDUAL_SLACK = 10  # solvers test a residual of their own, which drifts from the true one
 DEFAULT_RTOL = 1e-5  # SciPy's
-_LARGEST_DIRECT = 3000  # past this the fill, and so the time, is anyone's guess
+_LARGEST_DIRECT = 3000  # past this order, the fill and the time of a sparse LU cannot be foreseen
 _BADLY_SCALED = 100.0
 _WANTED = 6
 _LEAST_CYCLES = 20
@@ -23,9 +23,9 @@ _LEAST_CYCLES = 20
 
 class Fit(NamedTuple):
     line: str
-    """Python, given A, b, scipy and sla."""
+    """A line of Python that uses the names A, b, scipy and sla."""
     residual: float | None
-    """Relative and true, on a random b. None if the trial did not get there."""
+    """The true relative residual for a random b. None if the trial did not converge."""
 
 
 class _Candidate(NamedTuple):
@@ -76,7 +76,7 @@ def relative_residual(matrix: Any, x: Array, b: Array) -> float:
 
 
 def linear_fit(matrix: Any, facts: Survey) -> Fit:
-    """Where not every b has a solution, the trial takes one that has."""
+    """Find a linear solver by trial. For a singular or rectangular matrix, the trial's b is in the range."""
     rows, columns = facts.shape
     invertible, rng = rows == columns and not facts.singular, np.random.default_rng(0)
     candidates = list(_candidates(matrix, facts))
@@ -106,14 +106,14 @@ def _candidates(matrix: Any, facts: Survey) -> Iterator[_Candidate]:
     jacobi = bool(diagonal.min() > 0 and diagonal.max() / _BADLY_SCALED > diagonal.min())
     if facts.definiteness in ("positive definite", "negative definite"):
         yield _Candidate("cg", {}, jacobi, "-" * facts.definiteness.startswith("negative"))
-    elif facts.symmetry == "symmetric":  # its test is against ||A|| ||x||, so ask for more
+    elif facts.symmetry == "symmetric":  # minres divides its residual by ||A|| ||x||, so ask for more
         yield _Candidate("minres", {"rtol": 1e-10}, jacobi)
     else:
         yield _Candidate("gmres", {"restart": min(rows, 100)}, jacobi)
 
 
 def spectral_line(matrix: Any, mass: Any, facts: Survey) -> str:
-    """For the values of largest size. A small matrix on which ARPACK fails gets a dense solver."""
+    """A line of Python that finds the largest values. A small matrix on which ARPACK fails gets a dense solver."""
     (rows, columns), k = facts.shape, wanted_values(min(facts.shape))
     A, M = (f"{name}{'.toarray()' * sparse.issparse(part)}" for name, part in (("A", matrix), ("M", mass)))
     if rows != columns:

@@ -66,7 +66,7 @@ def _monitor(options: argparse.Namespace) -> Monitor:
 
 
 def _compiled(shell: Any, cell: str) -> tuple[Any, Any]:
-    """The statements and the closing expression, if any, under a name by which tracebacks find their source."""
+    """Compile the cell's statements and its closing expression, if any, under a name that tracebacks can look up."""
     source = shell.transform_cell(cell)
     name = shell.compile.cache(source, shell.execution_count, raw_code=cell)
     tree = shell.transform_ast(shell.compile.ast_parse(source, filename=name))

@@ -20,7 +20,7 @@ class Source(NamedTuple):
     format: str | None
     reading: Reading
     matrix: Any
-    """As the run gets it."""
+    """The matrix as the run gets it, after any mirroring and cast."""
     mirror: str | None = None
     """The transpose, in Python, with which --symmetric filled the other triangle."""
 
@@ -62,13 +62,13 @@ def random_vector(length: int, seed: int) -> Array:
 
 
 def asymmetry(matrix: Any, transpose: Any) -> float:
-    """The largest entry of their difference, over the largest entry."""
+    """The largest entry of ``matrix - transpose``, over the largest entry of the matrix."""
     with np.errstate(over="ignore"):
         return float(abs(matrix - transpose).max()) / (float(abs(matrix).max()) or 1.0)
 
 
 def negligible(matrix: Any) -> float:
-    """An asymmetry that rounding alone can leave."""
+    """The largest asymmetry that rounding alone can explain."""
     return 10 * precision_of(matrix.dtype.name).eps
 
 

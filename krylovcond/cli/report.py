@@ -42,7 +42,7 @@ def _image_format(path: str) -> str:
 
 
 def _write_files(options: argparse.Namespace) -> str:
-    """Returns the text report. The files come first, so that a closed pipe cannot cost them."""
+    """Write the files and return the text report. The files come first, so that a closed pipe cannot prevent them."""
     records, dropped, unfinished = read_traces(options.trace)
     if options.html is not None:
         page = html_page(records, dropped, os.path.basename(options.trace), unfinished=unfinished)

@@ -28,7 +28,10 @@ def add_arguments(parser: "argparse.ArgumentParser") -> None:
 
 
 def read_plain_words(words: list[str]) -> SimpleNamespace | None:
-    """The usual forms, since argparse takes as long to load as Python. None leaves the rest, and all errors, to it."""
+    """Parse the usual forms without argparse, which takes as long to load as Python.
+
+    Return None for any other form and for every error, which leaves them to argparse.
+    """
     options = SimpleNamespace(execute=execute, verify=False, html=None, output=None, module=None, script=words)
     while options.script:
         word, *rest = options.script
@@ -69,7 +72,7 @@ def execute(options: "argparse.Namespace") -> int:
 
 
 def _module_file(name: str) -> str | None:
-    """Of the module or its top package. Looking further would import the package."""
+    """The file of the module, or of its top package. Looking further would import the package."""
     from importlib.util import find_spec
 
     path = sys.path[:]
@@ -85,7 +88,7 @@ def _module_file(name: str) -> str | None:
 
 
 def _check_files(script: str | None, output: str | None, html: str | None) -> None:
-    """Now, and not after hours of work."""
+    """Refuse a missing script or an unusable output now, and not after hours of work."""
     if script is not None:
         os.stat(script)
     for flag, path, other, name in (

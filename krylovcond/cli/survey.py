@@ -15,7 +15,7 @@ from .problem import asymmetry, negligible, stored_triangle
 
 _DENSE_WORK = 4e9  # rows x columns x the lesser of them: about a second
 _DENSE_ENTRIES = 2e7
-_PRODUCT_WORK = 6e8  # entries touched: likewise
+_PRODUCT_WORK = 6e8  # entries touched by products: also about a second
 _LEAST_PRODUCTS, _MOST_PRODUCTS = 30, 20_000
 _SETTLED = 0.01
 
@@ -23,6 +23,8 @@ Symmetry = Literal["symmetric", "hermitian", "complex symmetric", "skew-symmetri
 
 
 class _Ends(NamedTuple):
+    """The two ends of a spectrum, and the Lanczos steps that estimated them (0 for a dense decomposition)."""
+
     low: float
     high: float
     steps: int
@@ -31,7 +33,7 @@ class _Ends(NamedTuple):
 
 @dataclass(frozen=True)
 class Survey:
-    """Its fields are the keys of the JSON."""
+    """The facts about one matrix. The fields are the keys of the JSON output."""
 
     shape: tuple[int, int]
     entries: int
@@ -66,7 +68,7 @@ def is_small(matrix: Any) -> bool:
 
 
 def affordable_products(matrix: Any) -> int:
-    """A count, and not a time, so that what is printed is the same on every run."""
+    """How many products take about a second. It is a count and not a time, so that the output is reproducible."""
     work = matrix.size + 10 * max(matrix.shape) + 30_000
     return int(np.clip(_PRODUCT_WORK // work, _LEAST_PRODUCTS, _MOST_PRODUCTS))
 
@@ -89,12 +91,14 @@ def survey(matrix: Any) -> Survey:
     scale = math.ldexp(1.0, max(math.frexp(row_sizes.max())[1] - 1, -1000))
     unit = matrix.astype(np.result_type(matrix.dtype, float), copy=False) / scale
     hermitian = symmetry in ("symmetric", "hermitian")
-    values, gains = _dense_spectrum(unit, hermitian) if is_small(matrix) else _estimated_spectrum(unit, hermitian)
+    values, singular_ends = (
+        _dense_spectrum(unit, hermitian) if is_small(matrix) else _estimated_spectrum(unit, hermitian)
+    )
 
-    noise = rank_tolerance(shape, precision_of(matrix.dtype.name).eps) * gains.high
+    noise = rank_tolerance(shape, precision_of(matrix.dtype.name).eps) * singular_ends.high
     rank_limit = min(np.count_nonzero(row_sizes), np.count_nonzero(column_sizes))
     constant_is_null = shape[0] >= shape[1] and np.linalg.norm(unit @ np.ones(shape[1])) <= noise * math.sqrt(shape[1])
-    singular = bool(gains.low <= noise or rank_limit < min(shape) or constant_is_null)
+    singular = bool(singular_ends.low <= noise or rank_limit < min(shape) or constant_is_null)
     return Survey(
         shape,
         int(matrix.count_nonzero() if sparse.issparse(matrix) else np.count_nonzero(matrix)),
@@ -107,12 +111,12 @@ def survey(matrix: Any) -> Survey:
         _spread(row_sizes),
         _spread(column_sizes),
         values and (values.low * scale, values.high * scale),
-        (0.0 if singular else gains.low * scale, gains.high * scale),
-        math.inf if singular else gains.high / gains.low,
+        (0.0 if singular else singular_ends.low * scale, singular_ends.high * scale),
+        math.inf if singular else singular_ends.high / singular_ends.low,
         values and _definiteness(values, unit.diagonal().real, row_sizes, noise, singular),
         singular,
-        gains.steps,
-        gains.settled,
+        singular_ends.steps,
+        singular_ends.settled,
     )
 
 
@@ -135,7 +139,7 @@ def _symmetry(matrix: Any) -> tuple[Symmetry, float | None]:
 
 
 def _definiteness(values: _Ends, diagonal: Array, row_sizes: Array, noise: float, singular: bool) -> str:
-    """The diagonal can prove what a short run has not yet seen, as in a saddle point's block of zeros."""
+    """Judge by the diagonal too: it can prove what a short run has not seen, as in a saddle point's zero block."""
     negative, positive = min(values.low, diagonal.min()) < -noise, max(values.high, diagonal.max()) > noise
     if (negative and positive) or (values.steps and ((diagonal == 0) & (row_sizes > 0)).any()):
         return "indefinite"
@@ -144,8 +148,8 @@ def _definiteness(values: _Ends, diagonal: Array, row_sizes: Array, noise: float
 
 def _dense_spectrum(unit: Any, hermitian: bool) -> tuple[_Ends | None, _Ends]:
     values = eigvalsh(dense(unit)) if hermitian else svdvals(dense(unit))
-    ends, gains = (_Ends(float(each.min()), float(each.max()), 0, True) for each in (values, abs(values)))
-    return ends if hermitian else None, gains
+    ends, singular_ends = (_Ends(float(each.min()), float(each.max()), 0, True) for each in (values, abs(values)))
+    return ends if hermitian else None, singular_ends
 
 
 def _estimated_spectrum(unit: Any, hermitian: bool) -> tuple[_Ends | None, _Ends]:
@@ -164,7 +168,10 @@ def _estimated_spectrum(unit: Any, hermitian: bool) -> tuple[_Ends | None, _Ends
 
 
 def _ritz_ends(apply: Callable[[Array], Array], size: int, most: int) -> _Ends:
-    """Plain Lanczos, which needs three vectors. Its loss of orthogonality repeats values, but keeps them in range."""
+    """Estimate the extreme eigenvalues by plain Lanczos, which needs only three vectors.
+
+    Its loss of orthogonality repeats Ritz values, but keeps them within the spectrum's range.
+    """
     vector, previous = np.random.default_rng(0).standard_normal(size), np.zeros(size)
     vector /= np.linalg.norm(vector)
     alphas: list[float] = []

@@ -1,1 +1,1 @@
-"""Private. Matrix files."""
+"""Read matrix files. This package is private."""

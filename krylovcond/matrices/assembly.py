@@ -10,11 +10,11 @@ from .reading import Array
 from .refusals import BadFile, quoted, require_memory, require_shape
 
 Locator = Callable[[int], int | None]
-"""From an entry's position in the file's list to its line."""
+"""Maps an entry's position in the file's list to its line number."""
 
 
 def nowhere(position: int) -> None:
-    """The locator of a binary file."""
+    """The `Locator` for a binary file, which has no lines."""
 
 
 def refuse_first(wrong: Array, cause: Callable[[int], str], line_of: Locator = nowhere) -> None:
@@ -121,7 +121,7 @@ def sparse_matrix(
 
 
 def compressed_columns(shape: tuple[int, int], pointers: Array, indices: Array, values: Array) -> Any:
-    """As MATLAB stores them: there may be spare room after the entries."""
+    """Build a matrix from compressed columns as MATLAB stores them, with perhaps spare room after the entries."""
     entries = int(sum(pointers[-1:].tolist()))
     if not 0 <= entries <= len(indices):
         raise BadFile(f"the sparse matrix is damaged: it declares {entries} entries and has {len(indices)}")
@@ -140,7 +140,7 @@ def stored_in_both_triangles(rows: Array, columns: Array) -> Array:
 
 
 def _require_one_triangle(rows: Array, columns: Array, symmetry: str, line_of: Locator) -> None:
-    """Either triangle will do, but an entry stored in both would be counted twice."""
+    """Refuse an entry that is stored in both triangles, since it would be counted twice. Either one alone will do."""
     advice = f"a {symmetry} file stores one triangle, so mark the file as general or drop the other"
     refuse_first(
         stored_in_both_triangles(rows, columns),

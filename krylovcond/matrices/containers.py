@@ -18,8 +18,8 @@ _MOST_MEMBERS = 10_000
 _NOTES = ("readme", "license", "licence", "copying")
 
 
-class _Trickle(io.BytesIO):
-    """Gives little at a time, so that its position tells how much has been unpacked even where that is very little."""
+class _ShortReads(io.BytesIO):
+    """Returns few bytes at a time, so that its position tracks the decompressor's progress even in a small file."""
 
     def __init__(self, data: bytes) -> None:
         super().__init__(data)
@@ -30,12 +30,12 @@ class _Trickle(io.BytesIO):
 
 
 def decompress(data: bytes, allowance: Allowance) -> bytes | None:
-    """Return None if the data is not compressed."""
+    """Decompress gzip, bz2 or xz data. Return None if the data is not compressed."""
     module = next((name for magic, name in _COMPRESSIONS.items() if data.startswith(magic)), None)
     if module is None:
         return None
     opener = import_module(module).open  # late, since Python can be built without bz2 or lzma
-    packed, unpacked = _Trickle(data), io.BytesIO()
+    packed, unpacked = _ShortReads(data), io.BytesIO()
     with decoding(f"{module} data"), opener(packed) as stream:
         while chunk := stream.read(1 << 20):
             allowance.spend(len(chunk))
@@ -46,7 +46,7 @@ def decompress(data: bytes, allowance: Allowance) -> bytes | None:
 
 
 def archive_members(data: bytes, allowance: Allowance) -> Members | None:
-    """Return None if the data is not an archive."""
+    """List a zip or tar archive. Return None if the data is neither."""
     if data.startswith((b"PK\3\4", b"PK\5\6")):
         return _zip_members(data, allowance)
     return _tar_members(data) if data[257:263] in (b"ustar\0", b"ustar ") and 0 in data[:512] else None

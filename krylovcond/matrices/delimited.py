@@ -33,7 +33,7 @@ class Table(NamedTuple):
     header: list[str]
     """The columns' names in lower case, if words name them."""
     whole_first_column: bool
-    """Whether it is written as integers are, with no point."""
+    """Whether the first column is written as integers, with no decimal point."""
     line_of: Locator
 
     def reading(self) -> Reading:
@@ -77,7 +77,7 @@ def read_delimited(text: str, start: int = 0) -> Table:
 
 
 def without_text_columns(text: str, is_header: Callable[[list[str]], bool]) -> str:
-    """Take out the columns that hold words and no number, if a line that ``is_header`` names them. Lines stay."""
+    """Remove the columns that hold words and no number, if a header line names them. Line numbers do not change."""
     sample = list(islice(content_lines(text), _SAMPLE_LINES))
     contents = [without_comment(line[0]) for line in sample]
     # Free text may hold any punctuation, so the header alone tells the delimiter.
@@ -100,7 +100,7 @@ def without_text_columns(text: str, is_header: Callable[[list[str]], bool]) -> s
     if len(numeric) == len(names) or not is_header([names[place] for place in numeric]):
         return text
     if any(_VALUE_NAME.fullmatch(name) for place, name in enumerate(names) if place not in numeric):
-        return text  # or values that are spelt in some odd way would all read as 1
+        return text  # otherwise values in some odd spelling would be dropped, and all read as 1
 
     def shorten(line: re.Match[str]) -> str:
         cells = _cells(line[0], delimiter)
@@ -126,7 +126,7 @@ class _Cells:
 
 
 def _delimiter(contents: list[str]) -> str | None:
-    """None stands for any run of spaces. Titles and labels may hold any punctuation, so they have no say."""
+    """Guess the delimiter; None means any run of spaces. Titles and labels are ignored, as they may hold any mark."""
     numeric = [content for content in contents if re.search(r"""(^|[\s,;|])["(]?[-+.]{0,2}\d""", content)]
     unlabelled = [content for content in numeric if not re.match(r'[\s"]*[^\W\d]', content)]
     body = "\n".join(content.strip().rstrip(";") for content in unlabelled or numeric[-1:])
@@ -157,13 +157,13 @@ def _cells(content: str, delimiter: str | None) -> list[str]:
 
 
 def _is_word(cell: str) -> bool:
-    """A label, as opposed to a number, a mistyped number or a mark for a missing one."""
+    """Whether a cell is a label, and not a number, a mistyped number or a mark for a missing one."""
     looks_numeric = re.match(r"\W*\d", cell) or spelled_number(cell) is not None
     return not looks_numeric and any(map(str.isalpha, cell)) and cell.lower() not in _MISSING and cell[0] != "#"
 
 
 def _is_text(cells: list[str]) -> bool:
-    """A header or a row of units, where a dash may stand for none."""
+    """Whether a row is a header, or a row of units in which a dash may stand for no unit."""
     words = [cell for cell in cells if cell.strip("-[]()%")]
     return bool(words) and all(map(_is_word, words))
 
@@ -193,7 +193,7 @@ def _counts_up(cells: list[str]) -> bool:
 
 
 def _has_numbered_header(rows: list[list[str]], count: int, line: int) -> bool:
-    """pandas heads the columns 0, 1, 2 and so on, which could also be the matrix's first row."""
+    """Whether the first row is the 0, 1, 2, ... with which pandas heads its columns. Refuse it if in doubt."""
     header = rows[0]
     if len(header) < 2 or not _counts_up(header) or count < 2:
         return False

@@ -1,4 +1,4 @@
-"""Lines of numbers, and of ``row column value``: the one path of every text form that lists its entries."""
+"""Read lines of numbers, such as ``row column value``, for every text format that lists its entries."""
 
 from collections.abc import Callable
 from functools import partial
@@ -44,7 +44,8 @@ def read_entries(text: str, start: int, count: int | None, width: int, kind: str
 
     table = read_rows(text, start, width, parse_line, decimal_comma=decimal_comma)
     if table.dtype.kind == "c":
-        table = read_rows(text, start, width, parse_line, plain=False)  # which names the line
+        # Read again line by line, so that the error names the line.
+        table = read_rows(text, start, width, parse_line, plain=False)
     line_of = partial(line_of_row, text, start)
     if count is not None:
         require_count(len(table), count, text, line_of)

@@ -1,4 +1,4 @@
-"""SciPy's parser of numbers, which is the fastest, kept to text that is proved flawless.
+"""Parse numbers with SciPy's ``mmread``, which is the fastest, after checking that the text is well formed.
 
 On its own, ``mmread`` reads ``1.0D+01`` and ``1,5`` as 1, and ends the process on a text that stops inside an exponent.
 A regular expression would take ten times as long as the parsing. So each kind of character becomes a row of bits, and
@@ -22,19 +22,19 @@ _ONE, _LAST_BIT = np.uint64(1), np.uint64(63)
 
 def quick_rows(blocks: Iterable[bytes], count: int, width: int) -> Array | None:
     """``count`` lines as rows of ``width`` numbers, or None if there is any doubt of one. Blocks hold whole lines."""
-    numbers = (block.translate(_ONE_NUMBER_A_LINE) for block in _proved(blocks, count, 0, width))
+    numbers = (block.translate(_ONE_NUMBER_A_LINE) for block in _checked_blocks(blocks, count, 0, width))
     column = _parse(f"array real general\n{width * count} 1", numbers)
     return None if column is None else column.reshape(count, width)
 
 
 def quick_entries(blocks: Iterable[bytes], count: int, shape: tuple[int, int], numbers_per_value: int) -> Any:
-    """Likewise, as the entries of a COO array."""
+    """Like `quick_rows`, for lines of two indices and a value, which it returns as a COO array."""
     field = ("pattern", "real", "complex")[numbers_per_value]
     header = f"coordinate {field} general\n{shape[0]} {shape[1]} {count}"
-    return _parse(header, _proved(blocks, count, 2, numbers_per_value))
+    return _parse(header, _checked_blocks(blocks, count, 2, numbers_per_value))
 
 
-def _proved(blocks: Iterable[bytes], count: int, indices: int, numbers: int) -> Iterator[bytes]:
+def _checked_blocks(blocks: Iterable[bytes], count: int, indices: int, numbers: int) -> Iterator[bytes]:
     for block in blocks:
         found = _Lines(np.frombuffer(block, np.uint8)).count(indices, numbers) if block.endswith(b"\n") else None
         if found is None or found > count:
@@ -46,7 +46,7 @@ def _proved(blocks: Iterable[bytes], count: int, indices: int, numbers: int) -> 
 
 
 def _parse(header: str, blocks: Iterator[bytes]) -> Any:
-    """SciPy's threads parse one block while the next is being proved."""
+    """Give the blocks to ``mmread``, whose threads parse one while the next is being checked."""
     stream = _Joined(chain([f"%%MatrixMarket matrix {header}\n".encode()], blocks))
     try:
         parsed = mmread(io.BufferedReader(stream, BLOCK_LENGTH), spmatrix=False)
@@ -72,7 +72,10 @@ class _Joined(io.RawIOBase):
 
 
 class _Lines:
-    """Bit k of each array stands for character k. A cursor that meets the unexpected is dropped."""
+    """Checks the syntax of all lines at once.
+
+    Bit k of each array stands for character k. A cursor is a set bit, which is dropped at an unexpected character.
+    """
 
     def __init__(self, characters: Array) -> None:
         self._digit = _bits(characters - ord("0") < 10)
@@ -122,7 +125,10 @@ def _past_one(cursors: Array, kind: Array) -> Array:
 
 
 def _past(cursors: Array, kind: Array) -> Array:
-    """Adding a bit to a run of ones carries it to the run's end. A run that fills a whole word drops its cursor."""
+    """Move each cursor past a run of characters of this kind.
+
+    Adding a bit to a run of ones carries it to the run's end. A run that fills a whole word drops its cursor.
+    """
     total: Array = cursors + kind
     total[1:] += total[:-1] < kind[:-1]
     return total & ~kind

@@ -102,7 +102,7 @@ class _Deck:
         return lines
 
     def require_end(self, after: int) -> None:
-        """Right-hand sides are skipped, so it does no harm that some headers count too many of their lines."""
+        """Refuse extra data. Right-hand sides are skipped, so a header may safely count too many of their lines."""
         for line, content in islice(self._lines, after, None):
             raise BadFile(f"there is more data than the header declares: {quoted(content)}", line)
 
@@ -117,7 +117,9 @@ class _Deck:
         if all(cards):
             return _read_columns("".join(cards), form, line_of), line_of
         only_last_differs = len(cards) > 1 and all(cards[:-1])
-        if only_last_differs or (not cards[-1] and lines[-1][0] == self._unfinished and not _ends_in_style(lines)):
+        if only_last_differs or (
+            not cards[-1] and lines[-1][0] == self._unfinished and not _last_number_is_whole(lines)
+        ):
             raise BadFile(f"the {what} do not fill their fields: the file is cut off or damaged", lines[-1][0])
         # Some writers, SciPy's among them, declare one width and use another, so only spaces can be trusted.
         return _read_words(lines, counts, what), line_of
@@ -130,14 +132,14 @@ def _fields_of_card(content: str, length: int) -> str:
     return content if len(content) == length else ""
 
 
-def _ends_in_style(lines: Sequence[_Line]) -> bool:
+def _last_number_is_whole(lines: Sequence[_Line]) -> bool:
     """Whether the last number has as many digits as the one before it, which shows that it was not cut short."""
     tails = [tail_length(word) for _, content in lines[-2:] for word in content.split()]
     return len(tails) > 1 and tails[-1] >= tails[-2] > 0
 
 
 def _read_columns(joined: str, form: _Format, line_of: Locator) -> Array:
-    """Fields may touch, as in ``1.0D+00-2.0D+00``, and an exponent's plus sign may be blank."""
+    """Read fixed-width fields. They may touch, as in ``1.0D+00-2.0D+00``, and an exponent's plus may be blank."""
     count, width = len(joined) // form.width, form.width
     plain = joined.replace("d", "E").replace("D", "E").replace("e", "E").replace("E ", "E+")
     explicit = (not form.decimals or plain.count(".") == count) and (not form.scale or plain.count("E") == count)

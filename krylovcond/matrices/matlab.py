@@ -42,7 +42,7 @@ def is_matlab(data: bytes) -> bool:
 
 
 def is_matlab_4(data: bytes) -> bool:
-    """This version has no signature, only five small integers that describe the first variable."""
+    """Recognize version 4, which has no signature, by the five small integers that describe its first variable."""
     headers = (struct.unpack_from(f"{order}5I", data) for order in "<>" if len(data) >= 20)
     return any(kind < 1053 and imaginary < 2 and 0 < name < 256 for kind, _, _, imaginary, name in headers)
 
@@ -106,7 +106,10 @@ def _next(elements: Iterator[_Element]) -> _Element:
 
 
 def _only_element(data: memoryview, order: str) -> _Element:
-    """Octave overstates the size of a short character matrix. The checksum has shown that nothing is cut off."""
+    """The element inside a compressed one.
+
+    Octave overstates the size of a short character matrix. That is safe to allow, since the checksum has passed.
+    """
     if len(data) >= 8 and (tag := struct.unpack_from(f"{order}II", data))[0] == _ARRAY:
         return _ARRAY, data[8 : 8 + tag[1]]
     return _next(_elements(data, order))

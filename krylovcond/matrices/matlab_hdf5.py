@@ -27,7 +27,7 @@ def read_matlab_hdf5(data: bytes, name: str | None, allowance: Allowance) -> Rea
 
 
 def _members(group: Any) -> dict[str, Any]:
-    """Links, which could lead to other files, are not followed."""
+    """A group's members, without the links, which could lead to other files."""
     import h5py
 
     return {key: group[key] for key in group if isinstance(group.get(key, getlink=True), h5py.HardLink)}
@@ -67,7 +67,7 @@ def _dense(dataset: Any, allowance: Allowance) -> Array:
 
 
 def _sparse(shape: tuple[int, int], parts: dict[str, Any], allowance: Allowance) -> Any:
-    """A matrix of zeros has no indices and no values."""
+    """Read a sparse matrix. One that is all zeros is stored with no indices and no values."""
     indices, pointers, values = (
         _numbers(parts[key], allowance).ravel() if key in parts else np.empty(0) for key in ("ir", "jc", "data")
     )

@@ -1,4 +1,4 @@
-"""Matrix Market files: a quick way for flawless ones, and a careful way that knows rare spellings and names faults."""
+"""Matrix Market files: a fast reader for well-formed ones, and a slow one for rare spellings and for errors."""
 
 import re
 from collections.abc import Iterator
@@ -39,9 +39,9 @@ class _Header(NamedTuple):
     symmetry: str
     shape: tuple[int, int]
     entries: int | None
-    """None in the dialect of arpack-ng's examples, which counts nothing."""
+    """The number of entries. It is None in the dialect of arpack-ng's examples, which does not give one."""
     indices: int
-    """How many begin each line."""
+    """The number of indices that begin each line."""
     end: int
     vectors: int = 0
     """Lis puts a right-hand side and a first guess after the entries, and counts them in the size line."""
@@ -76,7 +76,10 @@ def _without_vectors(text: str, header: _Header, entries: int) -> str:
 
 
 def _read_arpack_example(text: str, header: _Header) -> Reading:
-    """It may count from 0, writes complex values as (re, im), and stores both triangles whatever its banner says."""
+    """Read the dialect of arpack-ng's examples.
+
+    It may count from 0, writes complex values as (re, im), and stores both triangles whatever its banner says.
+    """
     body, pairs = re.subn(r"\(([^(),\n]*),([^(),\n]*)\)", r" \1 \2", text[header.end :])
     width = 4 if pairs else 2 + _NUMBERS_PER_VALUE[header.field]
     if next(content_lines(body), None) is None:

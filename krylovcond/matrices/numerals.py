@@ -1,4 +1,4 @@
-"""Text to numbers: encodings, spellings and signs of a cut, for every text format."""
+"""Turn text into numbers for every text format: encodings, spellings, and signs that a file is cut off."""
 
 import cmath
 import codecs

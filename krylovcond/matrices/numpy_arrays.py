@@ -80,7 +80,7 @@ def read_npz(members: Members, name: str | None) -> Reading:
 
 
 def _layout_and_sizes(array: Callable[[str], Array], names: Collection[str]) -> tuple[str, list[int]]:
-    """Parts saved by hand may say neither. They are taken as CSR unless only CSC fits."""
+    """The sparse format and the shape, which arrays saved by hand may omit. CSR is assumed unless only CSC fits."""
     sizes = checked_indices(array("shape"), 2**62, "size").tolist() if "shape" in names else None
     layout = "csr" if "indptr" in names else "coo"
     if "format" in names:
@@ -101,7 +101,7 @@ def _layout_and_sizes(array: Callable[[str], Array], names: Collection[str]) -> 
 
 
 def _sparse(stored: Callable[[str], Array], names: Collection[str]) -> Any:
-    """``load_npz`` leaves the indices unchecked, and a wrong one ends the process at the first product."""
+    """Build a sparse matrix. ``load_npz`` would not check the indices, and a wrong one crashes the first product."""
 
     def array(name: str) -> Array:
         if name not in names:

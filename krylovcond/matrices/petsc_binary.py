@@ -1,4 +1,4 @@
-"""PETSc's binary files: big-endian objects end to end, with no word on how wide their numbers are."""
+"""PETSc's binary files: big-endian objects end to end, which do not say how wide their numbers are."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -27,7 +27,7 @@ class _Object(NamedTuple):
 
 
 def index_size(data: bytes) -> int | None:
-    """None if this is no PETSc file."""
+    """The bytes in an index, or None if this is no PETSc file."""
     return next((size for size in (4, 8) if _begins_object(data, 0, size)), None)
 
 
@@ -65,7 +65,7 @@ def _objects(data: bytes, index: np.dtype[Any]) -> Iterator[_Object]:
         return np.frombuffer(data, dtype, count, start)
 
     def take_scalars(count: int) -> Array:
-        """Only with the right width do they end where the file does, or where another object begins."""
+        """Take the values at the one width that makes them end where the file does, or where an object begins."""
         for scalar in _SCALARS if count else _SCALARS[1:]:
             end = position + count * scalar.itemsize
             if end == len(data) or _begins_object(data, end, index.itemsize):
@@ -82,17 +82,20 @@ def _objects(data: bytes, index: np.dtype[Any]) -> Iterator[_Object]:
         yield _Object(kind, (rows, columns), take(indices, index), take_scalars(values))
 
 
-def _everyday(singles: Array) -> Array:
-    """The low half of a double is noise, so read as a single it is of such a size only one time in three."""
+def _of_ordinary_size(singles: Array) -> Array:
+    """Mark the singles of ordinary size. The low half of a double is noise, and passes only one time in three."""
     return (abs(singles) > 1e-12) & (abs(singles) < 1e12)
 
 
 def _holds_pairs_of_singles(values: Array) -> bool:
-    """Whether there are too many low halves of everyday size for chance, or round ones beside round high halves."""
+    """Whether 8-byte values are complex singles, and not doubles.
+
+    They are if more low halves have an ordinary size than chance explains, or if both halves are round numbers.
+    """
     pairs = values[:_SAMPLE].view(">u4").reshape(-1, 2)
     high, low = pairs[pairs[:, 1] << 1 != 0].T  # neither 0 nor -0
     distinct = np.unique(abs(low.view(">f4")))
-    if not len(distinct) or _everyday(distinct).mean() < 0.95:
+    if not len(distinct) or _of_ordinary_size(distinct).mean() < 0.95:
         return False
     return len(distinct) >= _TELLING_COUNT or not ((high | low) & 0xFFF).any()
 
@@ -100,11 +103,13 @@ def _holds_pairs_of_singles(values: Array) -> bool:
 def _holds_halves_of_doubles(singles: Array) -> bool:
     high, low = singles[:_SAMPLE:2], singles[1:_SAMPLE:2]
     usual = (high == 0) | ((abs(high) > 1e-4) & (abs(high) < 1e4))  # as doubles, from 1e-30 to 1e30
-    return len(low) > 1 and bool(usual.all() and _everyday(low).mean() < 0.6 * _everyday(high).mean())
+    return len(low) > 1 and bool(usual.all() and _of_ordinary_size(low).mean() < 0.6 * _of_ordinary_size(high).mean())
 
 
 def _holds_quadruples(values: Array) -> bool:
-    """Read as complex, their low halves are noise. Where those are all zero, the high halves give them away.
+    """Whether 16-byte values are quadruples, and not complex doubles.
+
+    Read as complex, a quadruple's low half is noise. Where those are all zero, the high halves give them away.
 
     A quadruple has four more bits of exponent. So every one from 2^-15 to 2^17 reads as a double from 1 to 4, and a 1
     as 1.9375. A complex matrix that is just like that, with no imaginary part, cannot be told from one.

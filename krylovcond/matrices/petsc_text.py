@@ -38,7 +38,8 @@ def read_petsc_text(text: str, name: str | None) -> Reading:
         if not _CONTENT.search(text, start, stop):
             continue  # only described, as by -ksp_view
         counts[word] += 1
-        shape = (2, 2) if word == "mat" else (2, 1)  # all that the choice among them needs
+        # The choice among variables needs only to tell a matrix from a vector.
+        shape = (2, 2) if word == "mat" else (2, 1)
         variables[f"{word}{counts[word]}"] = Variable(shape, partial(_matrix, text, start, stop))
     reading = read_variable(variables, name, "PETSc text")
     if _OPENING.search(text):
@@ -69,7 +70,7 @@ def _from_script(text: str, start: int, opening: re.Match[str]) -> Any:
 
 
 def _from_lines(text: str, start: int) -> Array:
-    """A dense matrix or a vector."""
+    """Read a dense matrix or a vector, one row a line."""
     rows: list[list[float | complex]] = []
     for line, content in enumerate(text[start:].split("\n"), line_at(text, start)):
         if content.strip() and not _LABEL.match(content):

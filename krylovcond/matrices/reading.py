@@ -15,7 +15,7 @@ class Reading(NamedTuple):
     matrix: Any
     form: str
     notes: tuple[str, ...] = ()
-    """What had to be assumed, and how to say otherwise."""
+    """What had to be assumed, and how the user can override it."""
 
     def of(self, part: str, name: str) -> "Reading":
         return self._replace(form=f"{self.form}, {part} {quoted(name)}")

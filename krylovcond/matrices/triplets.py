@@ -1,4 +1,7 @@
-"""Tables that list a sparse matrix's entries: triplets, edges and Abaqus's lines. Nothing in them says that they do."""
+"""Tables that list a sparse matrix's entries: triplets, edges and Abaqus's lines.
+
+Nothing marks them as such, so they are told from dense tables by their content.
+"""
 
 import re
 from itertools import islice
@@ -30,7 +33,7 @@ class _Declared(NamedTuple):
 
 
 def read_bannerless(text: str) -> Reading:
-    """A .mtx file with no banner is Abaqus's, in one of its two forms, or has lost the banner and its symmetry."""
+    """Read a .mtx file with no banner as one of Abaqus's two forms. Refuse others, whose symmetry is unknown."""
     first = next(content_lines(text), None)
     if first and first[0].lstrip().startswith("*"):
         raise BadFile("holds Abaqus's element matrices, which are not read; ask for *MATRIX OUTPUT instead")
@@ -45,7 +48,7 @@ def read_bannerless(text: str) -> Reading:
 
 
 def read_table(text: str, format: str | None) -> Reading:
-    """Guess the format where it is None."""
+    """Read a table in the given format, or guess the format if that is None."""
     if format == "table":
         return read_delimited(text).reading()
     if ranges := _hypre_ranges(text):
@@ -71,7 +74,7 @@ def read_table(text: str, format: str | None) -> Reading:
 
 
 def _hypre_ranges(text: str) -> tuple[list[int], int] | None:
-    """hypre's IJ text begins with the first and the last of its rows and of its columns. Gives those, and their end."""
+    """The first and last row and column, with which hypre's IJ text begins, and the offset at which that line ends."""
     lines = list(islice(content_lines(text), 2))
     if len(lines) < 2 or not re.fullmatch(r"\s*\d{1,18}(\s+\d{1,18}){3}\s*", lines[0][0]):
         return None
@@ -96,7 +99,10 @@ def _hypre(text: str, ranges: list[int], start: int) -> Reading:
 
 
 def _refuse_metis_graph(text: str) -> None:
-    """Its first line is ``nodes edges`` and perhaps a code for weights. Line i lists the neighbours of node i."""
+    """Refuse a METIS graph.
+
+    Its first line is ``nodes edges`` and perhaps a code for weights. Line i lists the neighbours of node i.
+    """
     head = _METIS.match(text)
     if head is None or re.search(r"[^\d\s]", body := re.sub(r"(?m)^%.*\n?", "", text[head.end() :])):
         return
@@ -127,7 +133,10 @@ def _indices_first(table: Table) -> Table | None:
 
 
 def _read_under_size_line(text: str, guessing: bool) -> tuple[Table, _Declared | None]:
-    """Some writers begin with ``rows columns entries`` and flags, ``order entries`` or ``rows columns``."""
+    """Read a table, and its size line if it has one.
+
+    That is ``rows columns entries`` and flags, ``order entries`` or ``rows columns``.
+    """
     first = next(content_lines(text), None)
     words = re.split(r"[\s,;]+", without_comment(first[0][:200]).strip()) if first else []
     if first is None or not 2 <= len(words) <= 5 or not all(re.fullmatch(r"-?[0-9]{1,18}", word) for word in words):
@@ -154,7 +163,10 @@ def _read_under_size_line(text: str, guessing: bool) -> tuple[Table, _Declared |
 
 
 def _declared(sizes: list[int], rest: Array, apart: bool) -> _Declared | None:
-    """The sizes, if the rest fits them. A line that stands ``apart`` by its length need not count the entries."""
+    """The declared sizes, if the rest of the table fits them.
+
+    ``apart`` says that the size line has another length than the rest, and then it need not count the entries.
+    """
     if not _has_indices(rest):
         return None
     if len(sizes) > 2:
@@ -180,7 +192,10 @@ def _has_indices(values: Array) -> bool:
 
 
 def _looks_like_entries(table: Table) -> bool:
-    """Indices of a matrix leave few gaps and seldom name a place twice, unlike a column of years or of counts."""
+    """Whether the first two columns look like indices.
+
+    Indices leave few gaps and seldom name a place twice, unlike a column of years or of counts.
+    """
     values = table.values
     count, width = values.shape
     if count == width or not _has_indices(values):

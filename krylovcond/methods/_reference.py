@@ -43,7 +43,7 @@ def lanczos(
 
     ``reorthogonalize`` is none, full, or guided (Simon's partial reorthogonalization).
     """
-    space = _Geometry(inner)
+    space = _InnerProduct(inner)
     V, T = _allocate(A, start, steps, space)
     precision = precision_of(V.dtype.name)
     guide = OmegaRecurrence(precision, guided=True)
@@ -78,7 +78,7 @@ def arnoldi(
     monitor: Monitor | None = None,
 ) -> Factorization:
     """Arnoldi's method. The keywords are those of `gram_schmidt`."""
-    space = _Geometry(inner)
+    space = _InnerProduct(inner)
     V, H = _allocate(A, start, steps, space)
     spent = 0
     with _run(monitor, "arnoldi", reorthogonalize):
@@ -109,7 +109,7 @@ def gram_schmidt(
     passes never (none), always (full) or when the angle calls for it (guided). ``inner`` is the matrix of
     the inner product; give the monitor the same one.
     """
-    space, columns = _Geometry(inner), as_numbers(A, "A")
+    space, columns = _InnerProduct(inner), as_numbers(A, "A")
     if columns.ndim != 2:
         raise ValueError(f"A must be a matrix, got shape {columns.shape}")
     dtype, most = _floating(columns.dtype), min(columns.shape)
@@ -128,7 +128,7 @@ def gram_schmidt(
     return Factorization(Q[:, :rank], R[:rank], spent)
 
 
-class _Geometry(NamedTuple):
+class _InnerProduct(NamedTuple):
     """Norms and orthogonalizers in one inner product, and in the precision of the vectors."""
 
     inner: Any
@@ -142,7 +142,7 @@ class _Geometry(NamedTuple):
         return math.sqrt(abs(np.vdot(w, self.weigh(w))))
 
     def is_noise(self, residual: Array, vector: Array) -> bool:
-        """True for NaN too, since there is no going on from it."""
+        """Whether the residual is only rounding error, or is NaN. Either way the method cannot go on from it."""
         return not self.norm(residual) * precision_of(residual.dtype.name).breakdown > self.norm(vector)
 
     def classical(self, V: Array, w: Array) -> tuple[Array, Array]:
@@ -167,7 +167,7 @@ class _Geometry(NamedTuple):
         return w, coefficients + corrections, spent
 
     def refine(self, V: Array, w: Array, allowed: float) -> tuple[Array, Array, int]:
-        """Classical passes, until one removes no more than ``allowed`` times what it leaves.
+        """Repeat classical Gram-Schmidt until a pass removes no more than ``allowed`` times what it leaves.
 
         A pass leaves behind what it removed, times the basis's own departure from orthogonality. Near a breakdown
         that can be most of ``w``.
@@ -192,7 +192,7 @@ def _floating(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.promote_types(dtype, np.float32) if dtype.kind in "fc" else np.dtype(float)
 
 
-def _allocate(A: Any, start: Any, steps: int, space: _Geometry) -> tuple[Array, Array]:
+def _allocate(A: Any, start: Any, steps: int, space: _InnerProduct) -> tuple[Array, Array]:
     vector = as_numbers(start, "start")
     if vector.ndim != 1 or getattr(A, "shape", vector.shape * 2) != vector.shape * 2:
         raise ValueError(f"A must be square and start a vector of its order, got {np.shape(A)} and {vector.shape}")

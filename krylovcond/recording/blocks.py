@@ -1,4 +1,4 @@
-"""The `watch` blocks that are open, and so who hears of a solve that this thread starts now."""
+"""Keep the open `watch` blocks, which decide who is told of a solve that this thread starts now."""
 
 import sys
 import threading
@@ -21,7 +21,7 @@ _own = _Own()
 
 @contextmanager
 def unwatched() -> Iterator[None]:
-    """For solves that this thread makes on the monitor's own behalf. Nor do they meet pdb's breakpoints."""
+    """Hide from `watch` blocks, and from pdb's breakpoints, the solves that this thread makes for the monitor."""
     tracer = sys.gettrace()
     debugged = isinstance(getattr(tracer, "__self__", None), getattr(sys.modules.get("bdb"), "Bdb", ()))
     _own.depth += 1
@@ -37,6 +37,6 @@ def unwatched() -> Iterator[None]:
 
 def observers() -> list[Observer]:
     if _own.depth or inside_on_step():
-        return []  # or a callback that solves would call itself for ever
+        return []  # otherwise an on_step that calls a solver would recurse for ever
     thread = threading.get_ident()
     return [observer for observer, watched in tuple(BLOCKS) if watched in (None, thread)]

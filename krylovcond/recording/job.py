@@ -17,7 +17,7 @@ def ranks_on_this_machine() -> int | None:
 
 
 def job_name() -> str | None:
-    """The same on all ranks, another in the next job, and fit for a file's name. None without other ranks."""
+    """A name that all ranks share, that differs between jobs and that suits a file. None for a single rank."""
     if job_size() == 1:
         return None
     name = _hydra_job() or _announced() or f"parent-{os.getppid()}"
@@ -45,7 +45,7 @@ def _hydra_job() -> str | None:
             if "pmi_proxy" in command:
                 words = _about(process, "cmdline").split("\0")
                 if ranks_on_this_machine() != job_size() and "--control-port" in words:
-                    return words[words.index("--control-port") + 1]  # of mpiexec, which all proxies share
+                    return words[words.index("--control-port") + 1]  # mpiexec's port, which all proxies share
                 return f"proxy-{process}-{start_time}"
             process = int(parent)
     except OSError:

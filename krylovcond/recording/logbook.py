@@ -1,4 +1,4 @@
-"""Write findings to the ``krylovcond`` logger, folding repeats."""
+"""Write findings to the ``krylovcond`` logger, leaving out most repeats."""
 
 import logging
 from collections import Counter
@@ -46,7 +46,10 @@ class Logbook:
 
 
 def set_aside(say: Callable[[str], None]) -> None:
-    """Keep the monitor's troubles out of the program's log. The findings of its own monitors still go there."""
+    """Send the monitor's own warnings to ``say``, and keep them out of the program's log.
+
+    The findings of monitors that the program made itself still go to its log.
+    """
 
     def belongs_to_the_program(entry: logging.LogRecord) -> bool:
         if not hasattr(entry, "finding") and entry.levelno >= logging.WARNING:

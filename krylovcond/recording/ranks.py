@@ -1,8 +1,8 @@
-"""The one rule for ranks: each reduction also says whether any rank has met trouble, and rank 0 speaks for all.
+"""Keep MPI ranks in agreement: each reduction also says whether any rank has failed, and only rank 0 reports.
 
 A rank whose arithmetic fails skips the rest of it but joins the next reduction, where all stop together. So
 the number and the length of the reductions may depend only on what every rank knows without that arithmetic.
-Of a communicator this needs only ``Get_rank`` and ``Allreduce``.
+The communicator needs only ``Get_rank`` and ``Allreduce``.
 """
 
 import os
@@ -29,7 +29,7 @@ def job_rank() -> int | None:
 
 
 class Ranks(Guard):
-    """The ranks of one run. ``comm`` is None for a single rank. Methods are collective, but for the guard's."""
+    """The ranks of one run. ``comm`` is None for a single rank. Methods are collective, except those of `Guard`."""
 
     def __init__(self, comm: Any, dtype: Any = float) -> None:
         self.comm = comm
@@ -48,11 +48,14 @@ class Ranks(Guard):
         return self.exchange(message)
 
     def vote(self) -> bool:
-        """Whether the watch goes on."""
+        """Say whether the watch goes on, which it does unless some rank has a fault or an error."""
         return self.exchange(np.zeros(1)) is not None
 
     def exchange(self, message: Array) -> Array | None:
-        """Sum ``message``, whose last entry is left free for the flag."""
+        """Sum ``message`` over the ranks; None if the watch is over.
+
+        The last entry is left free for the failure flag.
+        """
         if self.over:
             return None
         message[-1] = self.fault is not None or self.error is not None
@@ -63,7 +66,10 @@ class Ranks(Guard):
         return summed[:-1]
 
     def everyones(self, number: float) -> Array:
-        """Each rank's number, in the order of the ranks. Its length grows with them, so keep it for trouble."""
+        """Each rank's number, in the order of the ranks.
+
+        The message grows with the job, so use this only on failure.
+        """
         numbers = np.zeros(int(self._sum(np.ones(1))[0]))
         numbers[self.rank] = number
         return self._sum(numbers)
@@ -89,8 +95,8 @@ class Ranks(Guard):
         if (faulty := self.everyones(self.fault is not None)).any():
             self.fault = self._from_rank(int(faulty.argmax()), str(self.fault).encode(errors="replace")).decode()
         own = self.error
-        if (gravity := self.everyones(0 if own is None else 1 if isinstance(own, Stop) else 2)).any():
-            source = int(gravity.argmax())
+        if (priority := self.everyones(0 if own is None else 1 if isinstance(own, Stop) else 2)).any():
+            source = int(priority.argmax())
             agreed = _unpacked(self._from_rank(source, _packed(own)))
             if source != self.rank:
                 agreed.add_note(f"Raised on rank {source}.")

@@ -1,1 +1,1 @@
-"""Private. Records as text, plots and HTML."""
+"""Show records as text, plots and HTML. This package is private."""

@@ -20,7 +20,7 @@ def text_chart(signals: Sequence[Signal]) -> list[str]:
 
 
 def _by_column(signal: Signal, columns: int) -> Array:
-    """The largest value of each column's steps, so that no spike is lost; of a residual, the last."""
+    """One value for each column of the chart: its steps' largest, so that no spike is lost, or a residual's last."""
     values = signal.values
     starts = np.arange(columns) * len(values) // columns
     if signal.word == "residual":

@@ -1,4 +1,4 @@
-"""A trace may hold values that defeat our arithmetic, above all a loaded one. A report leaves out what they spoil."""
+"""Leave out of a report whatever cannot be computed from a trace's values, as in a damaged file."""
 
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar

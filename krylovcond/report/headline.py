@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ..diagnosis.verdict import Judgements
 from ..records import Record
 from .sites import SiteSummary
-from .status import Status, blind_spot, gave_up, leading, status_of
+from .status import Status, gave_up, leading, status_of, unseen_status
 from .summary import checks_of
 from .words import counted, listed
 
@@ -37,18 +37,18 @@ COUNTED = {
 class Headline(NamedTuple):
     status: Status
     text: str
-    unseen: str = ""  # where the text is about something graver
+    unseen: str = ""  # what went unmeasured, if ``text`` is about something more serious
     checks: Sequence[str] = ()
 
 
 def headline(record: Record, found: Judgements, *, unfinished: bool = False) -> Headline:
     """``unfinished`` says that the run comes from a file whose writer did not get to its end."""
-    status, spot = status_of(record, found), blind_spot(record)
+    status, gap = status_of(record, found), unseen_status(record)
     codes = listed(list(dict.fromkeys(each.code for each in leading(record, found))), _MOST_CODES)
     unseen = ""
-    if spot is not None:
+    if gap is not None:
         cause, stop, _ = str(record.unmonitored).partition(". ")  # the rest is the finding's remedy
-        unseen = f"{_UNSEEN[spot]}: {cause}{stop.strip()}"
+        unseen = f"{_UNSEEN[gap]}: {cause}{stop.strip()}"
     if (unfinished or record.cut_off) and not status.is_pressing:
         status, text = (
             Status.UNFINISHED,
@@ -71,10 +71,10 @@ def headline(record: Record, found: Judgements, *, unfinished: bool = False) -> 
 def overall_headline(sites: Sequence[SiteSummary], *, unfinished: bool = False) -> Headline:
     runs = [run for site in sites for run in site.runs]
     total, tally = sum(site.count for site in sites), Counter(run.status for run in runs)
-    # Nothing is known of the runs that were let go, so no verdict may cover them.
+    # Nothing is known of the runs that the memory bound dropped, so no verdict may cover them.
     scope = counted(total, "run") if total == len(runs) else f"the {len(runs)} kept of {counted(total, 'run')}"
     scope += f" ({counted(len(sites), 'call site')})"
-    status = max(tally, key=lambda each: each.gravity, default=Status.NO_STEPS)
+    status = max(tally, key=lambda each: each.seriousness, default=Status.NO_STEPS)
     if status.is_fault:
         text = f"{status.value.upper()}: faults in {tally[Status.ERROR] + tally[Status.WARNING]} of {scope}"
         tally[Status.GAVE_UP] = sum(gave_up(run.record) for run in runs)

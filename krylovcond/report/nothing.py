@@ -7,7 +7,7 @@ OUT_OF_SIGHT = "No hook sees a direct or dense solver, or a Krylov loop that is 
 
 
 def hooks_to_try() -> list[tuple[str, str]]:
-    """Each way in, and what it sees."""
+    """Each hook, and what it sees."""
     libraries = sorted({module.partition(".")[0] for module in tapped_modules()} - {"scipy"})
     return [
         ("with kc.watch() as monitor:", f"this thread's solvers of scipy.sparse.linalg, {', '.join(libraries)}"),

@@ -73,7 +73,7 @@ def html_run(record: Record) -> str:
 def html_runs(
     records: Sequence[Record], dropped: Mapping[Site, int], *, whole_page: bool = False, unfinished: bool = False
 ) -> str:
-    """Only a page has links: in a notebook, their targets would clash with those of other cells."""
+    """The report on many runs. Only a whole page has links, since in a notebook they would clash between cells."""
     if len(records) == 1 and not dropped:
         return _fragment(_run(records[0], unfinished=unfinished))
     if not (summaries := by_site(records, dropped)) and not unfinished:
@@ -147,7 +147,7 @@ def _verdict(verdict: Headline) -> str:
 
 
 def _table(headings: Sequence[str], rows: Iterable[Sequence[str]], style: str) -> str:
-    """The cells are HTML already."""
+    """An HTML table of cells that are already HTML."""
     head = "".join(f"<th>{heading}</th>" for heading in headings)
     body = "\n".join(f"<tr>{''.join(f'<td>{cell}</td>' for cell in row)}</tr>" for row in rows)
     return f'<table class="{style}"><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>'
@@ -186,7 +186,7 @@ def _site(site: SiteSummary, linked: Container[int], with_processes: bool, quoti
 
 
 def _finding(cause: Cause, markers: Mapping[int, str] | None = None, aside: str = "") -> str:
-    """``markers`` has the number that a finding bears in the charts, by its id."""
+    """A finding and its consequences. ``markers`` has the number that marks each in the charts, by its id."""
 
     def block(finding: Finding, lead: str, aside: str, rest: str = "") -> str:
         marker = markers.get(id(finding), "") if markers else ""

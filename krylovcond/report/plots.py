@@ -30,7 +30,7 @@ except ImportError as error:
     ) from error
 
 _SIZE = 9.0, 4.8
-_OWN_AXES = "krylovcond"  # an id: such axes have room for the legend at their side
+_OWN_AXES = "krylovcond"  # the id of axes that we made, which have room for the legend at their side
 _COLOURS = {"error": "#d92d20", "warning": "#f59e0b", "info": "white"}
 _MARKERS = {
     "small_angle": "h",
@@ -51,8 +51,8 @@ _LINES: dict[str, dict[str, Any]] = {
     "loss": {"linestyle": "--"},
 }
 _FEW_STEPS, _FEW_RESTARTS, _MOST_CURVES = 60, 40, 20
-_MOST_RESTARTS = 2000  # their ticks have merged long before
-_PIECES = 5000  # of a long curve, each drawn by its extremes
+_MOST_RESTARTS = 2000  # with more than this, their ticks would merge anyway
+_PIECES = 5000  # a long curve is cut into this many pieces, each drawn by its extremes
 
 
 @quiet
@@ -164,7 +164,7 @@ def plot_ritz(record: Record, ax: Axes | None, label: str | None) -> Axes:
 
 @quiet
 def save_overlay(records: Sequence[Record], path: str, image_format: str) -> None:
-    """Without pyplot, so that no window opens and no display is needed."""
+    """Draw several runs in one image file. This avoids pyplot, so no window opens and no display is needed."""
     figure = Figure((_SIZE[0], max(_SIZE[1], 1.2 * len(records))), layout="constrained")
     ax = figure.add_subplot(gid=_OWN_AXES)
     names = [name_of(record) for record in records]
@@ -206,7 +206,8 @@ def _draw_signal(ax: Axes, signal: Signal, label: str, colour: Any) -> Any:
     steps, values = np.insert(indices + 1, gaps, indices[gaps]), np.insert(signal.values[indices], gaps, np.nan)
     shown = _on_scale(values)
     padded = np.pad(shown, 1)
-    dotted = shown if len(steps) <= _FEW_STEPS else shown & ~padded[:-2] & ~padded[2:]  # a line skips lone points
+    # A line does not show isolated points.
+    dotted = shown if len(steps) <= _FEW_STEPS else shown & ~padded[:-2] & ~padded[2:]
     (line,) = ax.plot(
         steps,
         np.where(shown, values, np.nan),
@@ -228,7 +229,7 @@ def _draw_signal(ax: Axes, signal: Signal, label: str, colour: Any) -> Any:
 
 def _draw_finding(ax: Axes, finding: Finding, signal: Signal | None, *, on_top: bool) -> None:
     step, value = named_step(finding), np.float64(np.nan)
-    if signal is not None:  # where the step has no reading, on the line between its neighbours'
+    if signal is not None:  # if the step has no value, interpolate between its neighbours
         read = np.flatnonzero(~np.isnan(signal.values))
         if np.isnan(value := signal.values[step - 1]) and signal.bridges_gaps:
             value = np.exp(np.interp(step - 1, read, np.log(signal.values[read].clip(10.0**-WIDEST, 10.0**WIDEST))))

@@ -19,7 +19,7 @@ _LOOK_BACK = 64  # steps; on long vectors the loss is read only now and then
 
 
 class Progress:
-    """A `Listener`. It speaks at the first step, unless ``long_runs_only``."""
+    """A `Listener` that prints the progress line from the first step, or after a delay if ``long_runs_only``."""
 
     def __init__(self, *, long_runs_only: bool = False) -> None:
         delay = _SHORT_RUN if is_terminal(sys.stderr) else _NEW_LINE

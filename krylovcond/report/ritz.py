@@ -21,7 +21,7 @@ _MOST_SAMPLES, _MOST_WANTED_SAMPLES, _FEW_CYCLES = 300, 40, 5
 # The largest order of projected matrix, the power by which its cost grows, and how many of that order to afford.
 _TRIDIAGONAL_BUDGET, _HESSENBERG_BUDGET = (3000, 2, 6), (400, 3, 6)
 _WITH_VECTORS = {True: (1000, 2, 3), False: (300, 3, 4)}  # the same, by whether the matrix is tridiagonal
-_CONDITION_UP_TO = 100_000  # steps; it reads them all, many times over
+_CONDITION_UP_TO = 100_000  # steps; the estimate of the condition reads them all, many times over
 LARGEST_DRAWN = 1e300  # a chart's margins overflow past this
 _PARALLEL = 1e-2  # a ghost is a second, parallel Ritz vector, which takes a loss of order one
 
@@ -33,7 +33,7 @@ class RitzValues(NamedTuple):
 
 
 class Wanted(NamedTuple):
-    """An eigensolver's wanted Ritz values as it went. Each row is a step's, with the most wanted first."""
+    """An eigensolver's wanted Ritz values as the run went on. Each row is one step, with the most wanted first."""
 
     steps: Array
     values: Array
@@ -46,8 +46,8 @@ class Spectrum(NamedTuple):
     wanted: Array  # those that an eigensolver was after
     what: str
     step: int  # after which the projected matrix had them
-    condition: float  # of the operator
-    spoilt: bool  # by an error in the run
+    condition: float  # a lower bound on the operator's condition number
+    spoilt: bool  # whether the run had an error
 
     @property
     def is_complex(self) -> bool:
@@ -60,7 +60,7 @@ class Spectrum(NamedTuple):
         return not self.is_complex and 1e-30 < low < high / 100 and high < 1e30
 
     def wanted_places(self) -> Array:
-        """Of the wanted values among all, from 1."""
+        """The positions of the wanted values among all the values, counted from 1."""
         places: Array = np.abs(self.values - self.wanted[:, None]).argmin(axis=1) + 1
         return places
 
@@ -78,7 +78,7 @@ def kind_of_value(record: Record) -> str:
 
 
 def operator_words(record: Record) -> str:
-    """Whose Ritz values they are."""
+    """Name the operator to which the Ritz values belong."""
     call = record.call
     if isinstance(call.sigma, float | int) and call.mode in (None, "normal") and call.st is None:
         return "inv(A - sigma M) M" if call.generalized else "inv(A - sigma I)"
@@ -100,7 +100,7 @@ def _orders(record: Record) -> tuple[Array, Array]:
 
 
 def _spread(indices: Array, orders: Array, budget: tuple[int, int, int], most: int) -> list[int]:
-    """As many of the indices as the budget allows, evenly spread and with the last."""
+    """As many of the indices as the budget allows, evenly spread and including the last."""
     largest, power, affordable = budget
     if not len(indices):
         return []
@@ -110,7 +110,10 @@ def _spread(indices: Array, orders: Array, budget: tuple[int, int, int], most: i
 
 
 def wanted_history(record: Record) -> Wanted | None:
-    """At the ends of the cycles, or within them if they are few. None unless an eigensolver showed its matrix."""
+    """The wanted Ritz values at the ends of the cycles, or within the cycles if those are few.
+
+    None unless the run is an eigensolver's and showed its projected matrix.
+    """
     return unless_damaged(_wanted_history, record) if record.purpose == "eigen" and record.steps else None
 
 
@@ -151,7 +154,7 @@ def _locked(record: Record, orders: Array, k: int) -> Array:
 
 
 def spectrum_of(record: Record, wanted: Wanted | None) -> Spectrum | None:
-    """From the last of the largest projected matrices: a linear solve's last cycle may be a step long."""
+    """The Ritz values of the last of the largest projected matrices, since a last cycle may be one step long."""
     return unless_damaged(_spectrum, record, wanted) if record.steps else None
 
 
@@ -177,7 +180,7 @@ def _spectrum(record: Record, wanted: Wanted | None) -> Spectrum | None:
 
 @quiet
 def ritz_history(record: Record) -> list[RitzValues]:
-    """Empty if the run did not show its projected matrix."""
+    """The Ritz values at a sample of the steps. Empty if the run did not show its projected matrix."""
     three_term = record.method in THREE_TERM
     budget, (starts, orders) = _TRIDIAGONAL_BUDGET if three_term else _HESSENBERG_BUDGET, _orders(record)
     usable = np.flatnonzero((orders <= budget[0]) & np.isfinite(record.column("alpha")))

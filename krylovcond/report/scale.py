@@ -9,7 +9,7 @@ from ..conditioning.arrays import Array
 from ..conditioning.quiet import quiet
 from .signals import Signal
 
-# Decades. Anything beyond is drawn at the edge, so that one wild step cannot flatten the rest.
+# The widest range drawn, in decades either side of 1. The rest goes to the edge, so one step cannot flatten all.
 WIDEST = 30
 
 
@@ -21,7 +21,7 @@ class Decades(NamedTuple):
 
     @quiet
     def height(self, values: Array | float) -> Array:
-        """From 0 to 1, NaN where not known."""
+        """The position of each value on the scale, from 0 to 1, or NaN where it is not known."""
         heights: Array = (np.log10(values).clip(self.low, self.high) - self.low) / (self.high - self.low)
         return heights
 
@@ -40,10 +40,11 @@ def decades(values: Array) -> Decades:
 
 
 def scale_of(signal: Signal, shown: Array) -> Decades:
-    """It holds the values that are shown, and what they are to be compared with."""
+    """A scale that covers the values shown, and the levels that they are compared with."""
     unit = math.nan if signal.word == "residual" and math.isnan(signal.threshold) else 1.0
     threshold = min(signal.threshold, 10.0**WIDEST)
-    return decades(np.append(shown, [unit, threshold, signal.checked, threshold / 1.1]))  # or it hides in the frame
+    # The last entry keeps the threshold's line off the frame.
+    return decades(np.append(shown, [unit, threshold, signal.checked, threshold / 1.1]))
 
 
 def outline(values: Array, pieces: int) -> Array:
@@ -59,7 +60,7 @@ def outline(values: Array, pieces: int) -> Array:
 
 
 def breaks(signal: Signal, indices: Array) -> Array:
-    """For each of these points of its curve, whether a gap that is not to be bridged comes before it."""
+    """For each of these points of the signal's curve, whether the line must break before it."""
     if signal.bridges_gaps:
         return np.zeros(len(indices), bool)
     missing = np.cumsum(np.isnan(signal.values))[indices]
@@ -71,7 +72,7 @@ def power_of_ten(exponent: int) -> str:
 
 
 def round_ticks(low: float, high: float, most: int = 5, *, whole: bool = False) -> list[float]:
-    """Multiples of 1, 2 or 5 times a power of ten."""
+    """Ticks at the multiples of 1, 2 or 5 times a power of ten."""
     rough = max((high - low) / most, 1.0 if whole else 0.0)
     unit = 10.0 ** math.floor(math.log10(rough))
     stride = next(unit * factor for factor in (1, 2, 5, 10, 20) if unit * factor >= rough)

@@ -36,7 +36,10 @@ class Signal(NamedTuple):
 
     @property
     def bridges_gaps(self) -> bool:
-        """The others are not read at every step, but a gap in the condition is a step that went wrong."""
+        """Whether to draw across missing values.
+
+        The loss and the residual are not read at every step, but a gap in the condition is a step that went wrong.
+        """
         return self.word != "condition"
 
     @property
@@ -46,7 +49,7 @@ class Signal(NamedTuple):
 
 
 def signals(record: Record, wanted: Wanted | None) -> list[Signal]:
-    """Those of which anything is known."""
+    """The signals that have at least one known value."""
     residual = unless_damaged(_residual, record, wanted)
     return [signal for signal in (residual, *basis_signals(record)) if signal is not None and signal.known]
 
@@ -63,7 +66,7 @@ def basis_signals(record: Record) -> tuple[Signal, Signal]:
 
 
 def signal_for(finding: Finding, drawn: Sequence[Signal]) -> Signal | None:
-    """The curve that bears its marker."""
+    """The curve on which a finding's marker is drawn."""
     word = "loss" if finding.code in OF_THE_LOSS else "condition" if finding.code in OF_THE_ANGLE else "residual"
     return next((signal for signal in drawn if signal.word == word), drawn[0] if drawn else None)
 

@@ -34,17 +34,18 @@ class Judged(NamedTuple):
         return list(dict.fromkeys(each.code for each in leading(self.record, self.found)))
 
     @property
-    def gravity(self) -> tuple[int, float, float]:
-        """The most severe first, and among them the worst answer."""
+    def seriousness(self) -> tuple[int, float, float]:
+        """A sort key that is larger for a more severe status, and then for a worse answer."""
         peak = largest(self.record.column("condition")) if self.record.purpose == "basis" else 0.0
-        return self.status.gravity, badness(self.record), peak if peak > 0 else 0.0
+        return self.status.seriousness, badness(self.record), peak if peak > 0 else 0.0
 
 
 @dataclass
 class SiteSummary:
     place: str | None  # the user's own line
     name: str
-    library_lines: dict[str, None] = field(default_factory=dict)  # that made the calls for it; an ordered set
+    # The library's lines that called the solver, as an ordered set.
+    library_lines: dict[str, None] = field(default_factory=dict)
     dropped: int = 0
     runs: list[Judged] = field(default_factory=list)  # the worst first
 
@@ -62,7 +63,7 @@ class SiteSummary:
 
     @property
     def affected(self) -> int:
-        """How many runs its status is about."""
+        """The number of runs that have the site's status, or any fault."""
         return sum(run.status is self.status or run.status.is_fault for run in self.runs)
 
     @property
@@ -76,7 +77,7 @@ class SiteSummary:
 
     @cached_property
     def examples(self) -> dict[str, Judged]:
-        """The worst run with each of its first few leading findings, by code."""
+        """For each of the site's first few leading codes, the worst run that has it."""
         examples: dict[str, Judged] = {}
         for run in takewhile(lambda run: run.status.is_pressing and len(examples) < _MOST_CAUSES, self.runs):
             for code in run.leading_codes:
@@ -84,7 +85,7 @@ class SiteSummary:
         return dict(list(examples.items())[:_MOST_CAUSES])
 
     def quoted(self) -> list[tuple[Judged, list[Cause]]]:
-        """Its worst run and its other examples, each with the findings to quote from it."""
+        """The site's worst run and its other examples, each with the findings to quote from it."""
         quotes: dict[int, tuple[Judged, list[Cause]]] = {run.number: (run, []) for run in self.runs[:1]}
         for code, run in self.examples.items():
             found = [cause for cause in causes(run.record, diagnose(run.record)) if cause.finding.code == code]
@@ -146,7 +147,7 @@ def spans_processes(records: Sequence[Record]) -> bool:
 
 
 def by_site(records: Sequence[Record], dropped: Mapping[Site, int]) -> list[SiteSummary]:
-    """The worst sites first, and equals in the order of their first runs.
+    """Group runs by call site, with the worst sites first and ties in the order of their first runs.
 
     A site is a line of the user's and a solver, however many lines of a library called the solver for it.
     """
@@ -166,16 +167,16 @@ def by_site(records: Sequence[Record], dropped: Mapping[Site, int]) -> list[Site
         summary(*key).dropped += count
     for site in sites.values():
         site.runs = worst_first(site.runs)
-    return sorted(sites.values(), key=lambda site: site.status.gravity if site.runs else -1, reverse=True)
+    return sorted(sites.values(), key=lambda site: site.status.seriousness if site.runs else -1, reverse=True)
 
 
 def worst_first(runs: list[Judged]) -> list[Judged]:
     if len(runs) < 2:
         return runs
-    runs = sorted(runs, key=lambda run: run.gravity, reverse=True)
+    runs = sorted(runs, key=lambda run: run.seriousness, reverse=True)
     if runs[0].record.purpose == "eigen" and runs[0].record.outcome == "not converged":
-        # With no answer to compare, the projected matrices tell which came less near. That costs more.
-        tied = list(takewhile(lambda run: run.gravity == runs[0].gravity, runs[:_MOST_TIED]))
+        # With no answer to compare, the projected matrices show which run was further from converging. That costs more.
+        tied = list(takewhile(lambda run: run.seriousness == runs[0].seriousness, runs[:_MOST_TIED]))
         runs[: len(tied)] = sorted(tied, key=_estimate, reverse=True) if len(tied) > 1 else tied
     return runs
 
@@ -186,7 +187,7 @@ def _estimate(run: Judged) -> float:
 
 
 def notable_runs(sites: Sequence[SiteSummary], most: int) -> list[Judged]:
-    """All runs if they are few. Or else the worst of each of the worst sites, and then their other examples."""
+    """All runs if they are few. Otherwise the worst run of each of the worst sites, then their other examples."""
     if sum(len(site.runs) for site in sites) <= most:
         return [run for site in sites for run in site.runs]
     kept = [site for site in sites if site.runs][:most]

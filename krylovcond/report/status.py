@@ -1,4 +1,4 @@
-"""Where a run stands: its status, the findings that lead its report, and how bad its answer is."""
+"""Work out a run's status, and which findings lead its report."""
 
 import math
 import re
@@ -24,7 +24,7 @@ _NAMED_STEP = re.compile(r"\b[Ss]tep (\d{1,15})\b")
 
 
 class Status(Enum):
-    """From the least pressing to the most."""
+    """A run's status. The members go from the least serious to the most, and ``seriousness`` is their position."""
 
     NO_STEPS = "no steps"
     QUIET = "no fault seen"
@@ -39,19 +39,20 @@ class Status(Enum):
     ERROR = "error"
 
     def __init__(self, _: str) -> None:
-        self.gravity: int = len(type(self).__members__)
+        self.seriousness: int = len(type(self).__members__)
 
     @property
     def is_fault(self) -> bool:
-        return self.gravity >= Status.WARNING.gravity
+        return self.seriousness >= Status.WARNING.seriousness
 
     @property
     def is_pressing(self) -> bool:
-        return self.gravity >= Status.SLOWED.gravity
+        """Whether the user should look at the run: it has a fault, failed, or was slowed."""
+        return self.seriousness >= Status.SLOWED.seriousness
 
     @property
     def tone(self) -> str:
-        """Picks a colour."""
+        """The name of the status's colour in the style sheet."""
         return self.value if self.is_fault else "warning" if self.is_pressing else "plain"
 
 
@@ -60,7 +61,7 @@ class Cause(NamedTuple):
     consequences: list[Finding]
 
     def in_brief(self) -> "Cause":
-        """For a summary, which only names the consequences."""
+        """The finding with its consequences only named in its message, as a summary shows it."""
         codes = ", ".join(dict.fromkeys(each.code for each in self.consequences))
         return Cause(replace(self.finding, message=self.finding.message + f" It leads to {codes}." * bool(codes)), [])
 
@@ -82,7 +83,7 @@ def gave_up(record: Record) -> bool:
     return record.outcome == "not converged" and not record.excused
 
 
-def blind_spot(record: Record) -> Status | None:
+def unseen_status(record: Record) -> Status | None:
     """How much of the run went unseen, if the hook said that some did."""
     if record.unmonitored is None:
         return None
@@ -106,7 +107,7 @@ def status_of(record: Record, found: Judgements) -> Status:
         return Status.SLOWED
     if record.cut_off:
         return Status.UNFINISHED
-    return blind_spot(record) or (Status.QUIET if record.steps else Status.NO_STEPS)
+    return unseen_status(record) or (Status.QUIET if record.steps else Status.NO_STEPS)
 
 
 def leading(record: Record, found: Sequence[Judgement]) -> list[Judgement]:
@@ -135,5 +136,5 @@ def causes(record: Record, findings: Sequence[Finding]) -> list[Cause]:
 
 
 def named_step(finding: Finding) -> int:
-    """Where its marker goes. A message may describe a later step than the one at which the fault began."""
+    """The step at which to mark a finding. Its message may name a later one than that at which the fault began."""
     return int(match[1]) if (match := _NAMED_STEP.search(finding.message)) else finding.step

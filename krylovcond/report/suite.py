@@ -36,7 +36,7 @@ def digest(records: Sequence[Record], dropped: Mapping[Site, int]) -> list[dict[
             "checks": dict(site.checks),
             "remarks": site.remarks(),
             "causes": {
-                cause.finding.code: [list(run.gravity), quotation(cause, named=False)]
+                cause.finding.code: [list(run.seriousness), quotation(cause, named=False)]
                 for run, quoted in site.quoted()
                 for cause in quoted
             },
@@ -46,7 +46,7 @@ def digest(records: Sequence[Record], dropped: Mapping[Site, int]) -> list[dict[
 
 
 def unreadable(count: int, error: Exception) -> list[dict[str, Any]]:
-    """In place of a `digest` that failed."""
+    """An entry to use in place of a `digest` that raised."""
     remark = f"krylovcond could not report on these runs ({error_text(error)}). Please report this."
     entry = {"place": None, "name": "unreported", "count": count, "statuses": {Status.PARTLY_SEEN.value: count}}
     return [entry | {"checks": {}, "remarks": [remark], "causes": {}}]
@@ -56,8 +56,9 @@ def unreadable(count: int, error: Exception) -> list[dict[str, Any]]:
 class _Entry:
     count: int = 0
     statuses: Counter[Status] = field(default_factory=Counter)
-    tests: dict[str, Status] = field(default_factory=dict)  # the worst of each
-    causes: dict[str, tuple[list[float], list[str]]] = field(default_factory=dict)  # from the worst run with each
+    tests: dict[str, Status] = field(default_factory=dict)  # each test's worst status
+    # By code, from the worst run that has it.
+    causes: dict[str, tuple[list[float], list[str]]] = field(default_factory=dict)
     remarks: dict[Status, list[str]] = field(default_factory=dict)
 
     @property
@@ -66,7 +67,7 @@ class _Entry:
 
 
 def _worst(statuses: Mapping[Status, int]) -> Status:
-    return max(statuses, key=lambda status: status.gravity, default=Status.NO_STEPS)
+    return max(statuses, key=lambda status: status.seriousness, default=Status.NO_STEPS)
 
 
 class Suite:
@@ -82,9 +83,9 @@ class Suite:
             entry.statuses.update(statuses)
             entry.tests[test] = _worst(statuses)
             entry.remarks.setdefault(_worst(statuses), site["remarks"])
-            for code, (gravity, lines) in site["causes"].items():
-                if code not in entry.causes or list(gravity) > entry.causes[code][0]:
-                    entry.causes[code] = list(gravity), lines
+            for code, (seriousness, lines) in site["causes"].items():
+                if code not in entry.causes or list(seriousness) > entry.causes[code][0]:
+                    entry.causes[code] = list(seriousness), lines
             self._checks.update(site["checks"])
 
     def lines(self, *, in_full: bool, verified: bool) -> list[str]:
@@ -93,7 +94,7 @@ class Suite:
         # An exception that a test expects is no news, and one that it does not expect has failed it.
         news = [
             (site, entry)
-            for site, entry in sorted(self._entries.items(), key=lambda item: (-item[1].status.gravity, item[0]))
+            for site, entry in sorted(self._entries.items(), key=lambda item: (-item[1].status.seriousness, item[0]))
             if entry.causes or entry.status in (Status.GAVE_UP, Status.PARTLY_SEEN)
         ]
         shown = news if in_full else news[:_LISTED_SITES]
@@ -101,7 +102,7 @@ class Suite:
         if len(shown) < len(news):
             lines.append(f"and {counted(len(news) - len(shown), 'more call site')}; -v lists them all")
         checks = merged(self._checks)
-        if not verified:  # or else the hint is about a monitor that a test made itself
+        if not verified:  # with verification on, the hint can only be about a monitor that a test made itself
             checks = [phrase.replace("verify=True", "--krylovcond-verify") for phrase in checks]
         return [*lines, *check_lines(checks), self._totals()]
 
@@ -129,7 +130,7 @@ def _entry_lines(place: str, name: str, entry: _Entry, in_full: bool) -> list[st
     lines += [line for remark in entry.remarks[status] for line in wrap(remark, 2, most=8)]
     tests = sorted(
         (test for test, worst in entry.tests.items() if worst is status or worst.is_pressing),
-        key=lambda test: (-entry.tests[test].gravity, test),
+        key=lambda test: (-entry.tests[test].seriousness, test),
     )
     shown = tests if in_full else tests[:_LISTED_TESTS]
     lines += [f"  in {inert(test, ascii_only=True)}" for test in shown]

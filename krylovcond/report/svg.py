@@ -1,4 +1,4 @@
-"""Charts as inline SVG, which needs no Matplotlib. Each has a line that says what it means."""
+"""Charts as inline SVG, which needs no Matplotlib. Each has a caption that says what it means."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -19,7 +19,7 @@ from .summary import restart_steps
 _LEFT, _TOP, _WIDTH, _HEIGHT = 62, 26, 320, 160
 _RIGHT, _BOTTOM = _LEFT + _WIDTH, _TOP + _HEIGHT
 _MOST_RESTARTS, _MOST_MARKS, _MOST_CURVES, _MOST_DOTS = 40, 8, 20, 400  # more would fill the chart
-_BADGE = 8  # a radius
+_BADGE = 8  # the radius of a finding's numbered marker
 
 
 class _Axis(NamedTuple):
@@ -92,11 +92,11 @@ class _Canvas:
             self.upright(step - 0.5, "kc-restart")
 
     def curve(self, across: Array, up: Array, style: str, gaps: Iterable[bool] | None = None) -> None:
-        """``gaps`` says before which points the pen lifts."""
+        """Draw a line through the points. ``gaps`` is true for each point before which it breaks."""
         xs, ys = _LEFT + _WIDTH * self._across.place(across), _BOTTOM - _HEIGHT * self._up.place(up)
         path: list[str] = []
         for x, y, gap in zip(xs.tolist(), ys.tolist(), [False] * len(xs) if gaps is None else gaps, strict=True):
-            if not math.isnan(y):  # a lone point shows only if it has a length
+            if not math.isnan(y):  # an isolated point shows only if it has a length
                 path.append(f"L{x:.1f} {y:.1f}" if path and not gap else f"M{x:.1f} {y:.1f}h0.1")
         self.parts.append(f'<path class="{style}" d="{"".join(path)}"/>')
 
@@ -161,7 +161,7 @@ def _wanted_chart(record: Record, wanted: Wanted, restarts: Array) -> str:
 
 def _spectrum_chart(record: Record, spectrum: Spectrum) -> str:
     values, sought = spectrum.values, spectrum.wanted
-    origin = [0.0] * (record.purpose == "linear")  # a linear solve's speed depends on the distance from it
+    origin = [0.0] * (record.purpose == "linear")  # a linear solve's speed depends on the spectrum's distance from 0
     if spectrum.is_complex:
         canvas = _Canvas(_linear_axis(np.append(values.real, origin), "real part"), _linear_axis(values.imag))
         for zero in origin:

@@ -77,12 +77,12 @@ def wrap(text: str, indent: int = 0, most: int | None = None, hanging: int = 2) 
 
 
 def _path_line(lead: str, path: str) -> str:
-    """A path's end says the most, so a long one loses its start."""
+    """One line for a path. A long one loses its start, since its end says the most."""
     return lead + clip(inert(path, ascii_only=True), WIDTH - len(lead), keep_end=True)
 
 
 def check_lines(phrases: Sequence[str], indent: int = 0) -> list[str]:
-    """A line ends between two phrases where it can."""
+    """Wrap the list of checks, breaking lines between two phrases where possible."""
     lines: list[str] = []
     for place, phrase in enumerate(phrases):
         text = inert(phrase, ascii_only=True) + ";" * (place < len(phrases) - 1)
@@ -99,7 +99,7 @@ def quotation(cause: Cause, *, named: bool) -> list[str]:
 
 
 def _explanation(cause: Cause, said: str) -> list[str]:
-    """Without the message, if the verdict has ``said`` it."""
+    """A finding's message, remedy and consequences. The message is left out if the verdict has ``said`` it."""
     finding = cause.finding
     lines = [*wrap(finding.message, 2) * (finding.message not in said), *wrap(f"Remedy: {finding.remedy}", 2)]
     for consequence in cause.consequences:
@@ -123,7 +123,7 @@ def _no_runs() -> str:
 
 
 def _findings(record: Record, findings: Sequence[Finding], said: str) -> list[str]:
-    """The first finding of each kind: in full if it leads or while there is room, and else by name."""
+    """The first finding of each kind: in full if it leads the report or there is room, and otherwise by name."""
     kinds: dict[tuple[str, str], list[Cause]] = {}
     for cause in causes(record, findings):
         kinds.setdefault((cause.finding.severity, cause.finding.code), []).append(cause)
@@ -141,7 +141,7 @@ def _findings(record: Record, findings: Sequence[Finding], said: str) -> list[st
 
 
 def _table(rows: Sequence[Sequence[str]], ragged: int = 0) -> list[str]:
-    """All but the last ``ragged`` columns are set to the right."""
+    """Lay out a table, with all but the last ``ragged`` columns aligned to the right."""
     widths = [max(len(row[column]) for row in rows) for column in range(len(rows[0]) - ragged)]
     return ["  ".join([*map(str.rjust, row, widths), *row[len(widths) :]]) for row in rows]
 

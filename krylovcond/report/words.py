@@ -24,5 +24,5 @@ def listed(items: Sequence[object], most: int) -> str:
 
 
 def number(value: complex, digits: int = 6) -> str:
-    """A real or a complex one."""
+    """Format a real or a complex number."""
     return f"{value:.{digits}g}" if value.imag else f"{value.real:.{digits}g}"

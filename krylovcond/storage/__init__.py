@@ -1,1 +1,1 @@
-"""Private. Traces on disk."""
+"""Write and read traces on disk. This package is private."""

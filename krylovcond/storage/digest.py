@@ -11,13 +11,16 @@ from .sinks import SharedFile
 from .writer import TraceStream
 
 _BATCH = 256
-# About 10 MB of lines for runs of any kind, and as much again for those with faults.
+# The budget in steps is about 10 MB of lines. It is spent once on runs of any kind, and again on runs with faults.
 _STEPS = 50_000
-_STEPS_FOR_A_RUN = 5  # its other lines take as much room
+_STEPS_FOR_A_RUN = 5  # a run's other lines take as much room as this many steps
 
 
 class Digest(TraceStream):
-    """Writes in batches, and past a bound only each site's worst runs. The file is gone once the summary is out."""
+    """Writes steps in batches and, past the budget, only each call site's worst runs.
+
+    The file is temporary, and is deleted once the summary has been printed.
+    """
 
     def __init__(self, file: SharedFile, history: History) -> None:
         super().__init__(file, history)
@@ -41,7 +44,7 @@ class Digest(TraceStream):
     def _to_keep(self, record: Record) -> Record | None:
         found = verdicts(record)
         kind, size = kind_of(record, found), badness(record)
-        # Twice as bad, so that a site that worsens little by little cannot fill the file.
+        # A new worst must be twice as bad, so that a site that worsens little by little cannot fill the file.
         is_worst = kind is not None and (kind not in self._worst or size > 2 * max(self._worst[kind], 0.0))
         if is_worst:
             self._worst[kind] = size

@@ -11,13 +11,19 @@ def header() -> bytes:
 
 
 def stream_header(job: str | None, turn: int) -> bytes:
-    """No two are alike, so a writer can tell that another has replaced its file. ``job`` needs no escapes."""
+    """A unique header, by which a writer can tell that another has replaced its file.
+
+    ``job`` must need no JSON escapes.
+    """
     shared = "" if job is None else f',"job":"{job}","turn":{turn}'
     return header()[:-2] + f',"stream":"{os.urandom(6).hex()}"{shared}}}\n'.encode()
 
 
 def writer_mark(event: str, writer: str) -> bytes:
-    """A header that says that a job or a block has "opened" or "closed" the file. ``writer`` needs no escapes."""
+    """A header line that says that a job or a block has "opened" or "closed" the file.
+
+    ``writer`` must need no JSON escapes.
+    """
     return header()[:-2] + f',"{event}":"{writer}"}}\n'.encode()
 
 

@@ -36,7 +36,7 @@ def settings_of(record: Record) -> dict[str, Any]:
 
 
 def facts_of(record: Record) -> tuple[object, ...]:
-    """Changes whenever the run's line would."""
+    """A value that changes whenever the run's line would, and is cheaper to make."""
     return _scalar_facts(record), record.call, _outcomes(record), dict(record.evidence)
 
 

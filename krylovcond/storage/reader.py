@@ -78,12 +78,12 @@ def read_traces(path: Path) -> Saved:
                 ) from None
     for record, run in contents.records.items():
         if record.findings is None:
-            _conclude(record, f"{name}, run {run}")
+            _diagnose_cut_off(record, f"{name}, run {run}")
     return Saved(list(contents.records), contents.dropped, torn or bool(contents.writers))
 
 
 def gather(path: Path, history: History, known: range) -> None:
-    """Add the runs of a file that may still be growing, but for the ``known`` ones, within the history's bound."""
+    """Add a file's runs to the history, except the ``known`` ones. The file may still be growing."""
     name, contents = ascii(os.fspath(path)), _Contents(dropped=history.dropped)
     with open(path, "rb") as file:
         _check_header(name, file.readline(LONGEST))
@@ -102,11 +102,11 @@ def gather(path: Path, history: History, known: range) -> None:
                 history.add(record)
                 history.retire(record, record.findings)
     for record, run in contents.records.items():
-        _conclude(record, f"{name}, run {run}")
+        _diagnose_cut_off(record, f"{name}, run {run}")
         history.add(record)
 
 
-def _conclude(record: Record, place: str) -> None:
+def _diagnose_cut_off(record: Record, place: str) -> None:
     """Diagnose a run that has no end line. Steps may be missing, so its outcome does not belong to what is here."""
     record.outcome, record.detail, record.cut_off = None, None, True
     try:
@@ -155,7 +155,7 @@ def _count(value: Any, name: str) -> int:
 
 
 def _absorb(line: Any, contents: _Contents) -> Record | None:
-    """Returns the run that the line added to."""
+    """Apply one line of a trace, and return the run that it added to."""
     if not isinstance(line, dict):
         raise ValueError("the line is not a JSON object")
     if "kind" not in line and (line.get("format"), line.get("version")) == (FORMAT, VERSION):

@@ -40,7 +40,7 @@ def _can_be_swapped(path: str) -> bool:
 
 
 def _is_pinned(path: str) -> bool:
-    """A name for an open descriptor, or a file that is mounted by itself, as containers do."""
+    """Whether the path cannot be replaced: it names an open descriptor, or a file that a container mounts alone."""
     target = os.path.realpath(path)
     mounted = os.stat(target).st_dev != os.stat(os.path.dirname(target)).st_dev
     return mounted or os.path.abspath(path).startswith(("/dev/fd/", "/proc/"))
@@ -49,7 +49,7 @@ def _is_pinned(path: str) -> bool:
 def _create(draft: str, like: str) -> bool:
     try:
         open(draft, "xb").close()
-    except OSError:  # the folder may be closed to us, and the file not
+    except OSError:  # the file may be writable though its folder is not
         return False
     with suppress(OSError):
         status = os.stat(like)

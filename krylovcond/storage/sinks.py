@@ -16,12 +16,12 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable
 
-    # Gives the pieces to write, each of whole lines. Its argument says that all earlier lines are gone.
+    # Yields the pieces to write, each made of whole lines. Its argument is true if all earlier lines are gone.
     Compose = Callable[[bool], Iterable[bytes]]
 
 _BINARY = getattr(os, "O_BINARY", 0)
 _SECONDS_FOR_A_READER = 5
-_threads = _thread.RLock()  # a lock on a file keeps out other processes only
+_thread_lock = _thread.RLock()  # a lock on a file keeps out other processes only
 _turns: dict[str, int] = {}
 
 
@@ -41,7 +41,7 @@ class SharedFile:
         """
         turn = _turns[path] = _turns.get(path, 0) + 1
         file = cls(path, job, turn)
-        with _threads:
+        with _thread_lock:
             descriptor = os.open(path, os.O_RDWR | os.O_APPEND | os.O_CREAT | _BINARY, 0o666)
             try:
                 lock(descriptor)
@@ -52,7 +52,7 @@ class SharedFile:
         return file
 
     def append(self, compose: "Compose") -> None:
-        with _threads:
+        with _thread_lock:
             # Opened for each write: a monitor has no end of life at which to close a file.
             descriptor = os.open(self.path, os.O_RDWR | os.O_APPEND | _BINARY)
             try:
@@ -60,7 +60,7 @@ class SharedFile:
                 first_line = _first_line(descriptor)
                 if not first_line or (self._job is not None and 0 < turn_in(first_line, self._job) < self._turn):
                     first_line = self._replace(descriptor)
-                # Without a lock, what looks torn may be another's line in the making.
+                # Without a lock, what looks torn may be a line that another process is still writing.
                 if (end := os.lseek(descriptor, 0, os.SEEK_END)) != self._end and alone:
                     end = _cut_torn_line(descriptor, end)
                 known = first_line, identity(descriptor)
@@ -78,7 +78,7 @@ class SharedFile:
 
 
 class Pipe:
-    """A FIFO, a terminal or the like. It stays open, since its reader would take a close for the end."""
+    """A FIFO, a terminal or the like. It stays open, since its reader would take a close for the end of the trace."""
 
     def __init__(self, descriptor: int) -> None:
         self.descriptor, self._identity = descriptor, identity(descriptor)
@@ -90,8 +90,9 @@ class Pipe:
         return pipe
 
     def append(self, compose: "Compose") -> None:
-        with _threads:
-            if identity(self.descriptor) != self._identity:  # the number may be a file of the program's by now
+        with _thread_lock:
+            # The program may have reused the descriptor for a file of its own.
+            if identity(self.descriptor) != self._identity:
                 raise OSError(errno.EBADF, "the program closed the trace's pipe")
             try:
                 lock(self.descriptor)
@@ -106,7 +107,7 @@ class Pipe:
 
 
 def identity(descriptor: int) -> str | None:
-    """Of the open file, in a form that other processes can compare. None if there is none."""
+    """The device and inode of an open file, which other processes can compare. None if the descriptor is closed."""
     try:
         status = os.fstat(descriptor)
     except OSError:
@@ -115,7 +116,7 @@ def identity(descriptor: int) -> str | None:
 
 
 def is_pipe(path: str) -> bool:
-    """Whether the path can only be written from start to end. So can a file that standard output shares."""
+    """Whether the path must be treated as a pipe: it is no regular file, or standard output or error writes to it."""
     try:
         status = os.stat(path)
     except OSError:
@@ -164,7 +165,7 @@ def write_to_pipe(descriptor: int, data: bytes) -> None:
 
 
 def lock(descriptor: int, *, release: bool = False) -> bool:
-    """Keep other processes out, if the file system can. Closing the file releases the lock, and so does death."""
+    """Lock the file against other processes, and say whether that worked. Closing it or exiting releases it."""
     if sys.platform == "win32":
         return False
     try:
@@ -182,7 +183,7 @@ def _standard_stream(path: str) -> int | None:
 
 
 def _first_line(descriptor: int) -> bytes:
-    """Empty unless it is whole."""
+    """The file's first line, or nothing if that is incomplete."""
     os.lseek(descriptor, 0, os.SEEK_SET)
     start = os.read(descriptor, LONGEST)
     return start[: start.find(b"\n") + 1]
@@ -202,8 +203,8 @@ def _cut_torn_line(descriptor: int, end: int) -> int:
 
 
 def _forget_other_threads() -> None:
-    global _threads
-    _threads = _thread.RLock()
+    global _thread_lock
+    _thread_lock = _thread.RLock()
 
 
 if sys.platform != "win32":

@@ -69,7 +69,7 @@ class _Written:
 class TraceStream:
     """Writes each step as it happens, so that a killed job leaves them all. Other processes may share the file.
 
-    After a failed write it tries again whenever a run ends, and keeps what it owes within a memory bound.
+    After a failed write it tries again whenever a run ends, and keeps the unwritten runs within a memory bound.
     """
 
     def __init__(self, target: Path | SharedFile | Pipe, history: History) -> None:
@@ -86,15 +86,15 @@ class TraceStream:
         _streams.add(self)
 
     def _start_numbering(self) -> None:
-        """From a random number, so that writers who know nothing of each other do not take the same."""
+        """Number the runs from a random start, so that writers that do not know of each other use different numbers."""
         first = int.from_bytes(os.urandom(7)) >> 4
         self.numbers = range(first, first)
         self._process = os.getpid()
         self._open: dict[Record, _Written] = {}
-        self._owed: History | None = None  # the runs that ended while the file could not be written
+        self._unwritten: History | None = None  # the runs that ended while the file could not be written
         self._block: str | None = None  # see `marking_its_end`
         self._announced = False
-        self._begun: dict[int, None] = {}  # the numbers under which the file may hold a part of one of those
+        self._begun: dict[int, None] = {}  # the numbers under which the file may hold part of an unwritten run
 
     def stepped(self, record: Record, number: int) -> None:
         if not self._failing and self._is_ours(record):
@@ -104,16 +104,16 @@ class TraceStream:
         if self._is_ours(record) and not self._write(self._compose(record, record.steps, ended=True)):
             if (written := self._open.pop(record, None)) is not None:
                 self._begun[written.run] = None
-            self._debts().add(record)
-            self._debts().retire(record, diagnose(record))
+            self._backlog().add(record)
+            self._backlog().retire(record, diagnose(record))
 
     def count_as_dropped(self, record: Record) -> None:
         if not self._write(_pieces([dropped_line(site_of(record), 1)])):
-            self._debts().dropped[site_of(record)] += 1
+            self._backlog().dropped[site_of(record)] += 1
 
     @transparent_block
     def marking_its_end(self) -> Iterator[None]:
-        """Say in the file when the block has ended, so that a job that is killed between two solves shows."""
+        """Mark the block's end in the file, so that a reader can tell if the job was killed between two solves."""
         self._block, process = os.urandom(6).hex(), os.getpid()
         try:
             yield
@@ -124,11 +124,11 @@ class TraceStream:
                 self._write([writer_mark("closed", block)])
 
     def flush(self) -> bool:
-        """Write what is owed, and say whether the file now holds all runs that have ended."""
-        return self._owed is None or self._process != os.getpid() or self._write([])
+        """Write any runs left from a failed write, and say whether the file now holds all runs that have ended."""
+        return self._unwritten is None or self._process != os.getpid() or self._write([])
 
     def close(self) -> None:
-        """The runs of a user's loops have no end of their own."""
+        """Finish the runs of a user's loops, which have no end of their own, and flush."""
         for record in [record for record in self._open if record.solver is None]:
             self.finished(record)
         self.flush()
@@ -137,83 +137,84 @@ class TraceStream:
         Guard().guard(self.close)
 
     def _is_ours(self, record: Record) -> bool:
-        """A run that was under way at a fork stays the parent's."""
+        """Whether this process began the run. One that was under way at a fork stays the parent's."""
         if self._process != os.getpid():
             self._start_numbering()
         return record.process == self._process
 
-    def _debts(self) -> History:
-        self._owed = self._owed or History()
-        return self._owed
+    def _backlog(self) -> History:
+        self._unwritten = self._unwritten or History()
+        return self._unwritten
 
     def _write(self, pieces: Iterable[bytes]) -> bool:
         if self._failing and isinstance(self._sink, Pipe):
             return False  # a torn line in a pipe cannot be taken back
         try:
-            self._sink.append(lambda anew: chain(self._arrears(anew), pieces))
+            self._sink.append(lambda anew: chain(self._overdue_lines(anew), pieces))
         except OSError as error:
             if error.errno is None:  # a signal handler's TimeoutError
                 raise
             if not self._failing:
                 self._say_that_it_fails(error)
             self._failing = True
-            _in_arrears.add(self)
+            _failing_streams.add(self)
             return False
         self._failing = False
-        _in_arrears.discard(self)
+        _failing_streams.discard(self)
         return True
 
     def _say_that_it_fails(self, error: OSError) -> None:
         sequel = "" if isinstance(self._sink, Pipe) else " for now, and will try again as each run ends"
         logger.warning("krylovcond: stopped writing the trace%s: %s", sequel, inert(str(error)))
 
-    def _arrears(self, anew: bool) -> Iterator[bytes]:
+    def _overdue_lines(self, anew: bool) -> Iterator[bytes]:
+        """The lines that must come before any new ones: the block's opening mark, and the runs of failed writes."""
         if anew:
             self._open.clear()
         if self._block is not None and (anew or not self._announced):
             self._announced = True
             yield writer_mark("opened", self._block)
-        if (owed := self._owed) is None:
+        if (unwritten := self._unwritten) is None:
             return
-        for record in owed.records():
+        for record in unwritten.records():
             yield from _pieces(map(retract_line, self._begun))
             run = self._next_number()
             self._begun = {run: None}
             yield from _pieces(_whole_run(run, record))
             self._begun = {}
-            owed.remove(record)
-        for site, count in list(owed.dropped.items()):
+            unwritten.remove(record)
+        for site, count in list(unwritten.dropped.items()):
             yield from _pieces([dropped_line(site, count)])
-            del owed.dropped[site]
-        self._owed = None
+            del unwritten.dropped[site]
+        self._unwritten = None
 
     def _next_number(self) -> int:
-        """It is spent before it is used, so that an interrupt cannot give it to two runs."""
+        """Take a run's number before it is used, so that an interrupt cannot give it to two runs."""
         self.numbers = range(self.numbers.start, self.numbers.stop + 1)
         return self.numbers[-1]
 
     def _compose(self, record: Record, steps: int, *, ended: bool) -> Iterator[bytes]:
-        """Runs under the sink's lock, and counts lines as written only once the sink has taken them."""
+        """Yield a run's new lines, under the sink's lock. They count as written only once the sink has taken them."""
         if record not in self._open:
             yield from _pieces(self._retractions())
             self._open[record] = _Written(self._next_number())
         written, facts = self._open[record], facts_of(record)
         steps = max(steps, written.steps)
-        yield from _pieces(_news(record, written, facts, steps, ended))
+        yield from _pieces(_new_lines(record, written, facts, steps, ended))
         written.facts, written.steps = facts, steps
         written.last_row = record.table[(steps - 1) * STRIDE : steps * STRIDE]
         if ended:
             del self._open[record]
 
     def _retractions(self) -> list[str]:
-        """The operator hook discards a one-step run that proves to be the preamble of the next."""
+        """Lines that withdraw the one-step runs that the operator hook has since discarded as no run at all."""
         doubtful = [record for record in self._open if record.steps == 1]
         gone = set(doubtful).difference(self._history.records()) if doubtful else ()
         return [retract_line(self._open.pop(record).run) for record in gone]
 
 
 _streams: weakref.WeakSet[TraceStream] = weakref.WeakSet()
-_in_arrears: set[TraceStream] = set()  # these must outlive their monitors
+_failing_streams: set[TraceStream] = set()  # these must outlive their monitors
 
 
 @atexit.register
@@ -222,7 +223,7 @@ def _close_all() -> None:
         Guard().guard(stream.close)
 
 
-def _news(record: Record, written: _Written, facts: tuple[object, ...], steps: int, ended: bool) -> Iterator[str]:
+def _new_lines(record: Record, written: _Written, facts: tuple[object, ...], steps: int, ended: bool) -> Iterator[str]:
     run = written.run
     if facts != written.facts:
         yield run_line(run, record)
@@ -230,7 +231,7 @@ def _news(record: Record, written: _Written, facts: tuple[object, ...], steps: i
         now, before = record.value(written.steps - 1, name), written.last_row[OFFSET[name]]
         if now != before and not (math.isnan(now) and math.isnan(before)):
             yield amend_line(run, written.steps, name, now)
-    # From the last step written, not the last one told: Ctrl-C can fall between the two.
+    # Go on from the last step written, not the last one reported, since Ctrl-C can fall between the two.
     yield from step_lines(run, record, range(written.steps, steps))
     if ended:
         yield end_line(run, record)

@@ -9,7 +9,7 @@ import pytest
 import krylovcond as kc
 
 POSIX = pytest.mark.skipif(os.name != "posix", reason="needs signals, fork or FIFOs")
-# A solve is known by its size.
+# The tests tell the solves apart by their sizes.
 SOLVE = """
 import numpy as np
 from scipy.sparse.linalg import cg, minres

@@ -1,4 +1,4 @@
-"""krylovcond run: the script is its own, and a summary follows."""
+"""krylovcond run: the script behaves as it does alone, and a summary follows."""
 
 import argparse
 import itertools

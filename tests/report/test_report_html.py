@@ -112,7 +112,7 @@ def points(chart, style="kc-curve"):
 
 
 def reading(chart, place, *, upright):
-    """What a reader would take a place for, by the numbers on an axis."""
+    """The value that a reader would find at a position, going by the numbers on the axis."""
     anchor = "end" if upright else "middle"
     ticks = re.findall(rf'<text x="([\d.]+)" y="([\d.]+)" text-anchor="{anchor}">([-\de,]+)</text>(?!</g>)', chart)
     places = [float(y) - 4 if upright else float(x) for x, y, _ in ticks]  # the baseline is below the middle

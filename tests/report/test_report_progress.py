@@ -1,4 +1,4 @@
-"""The progress line, on a clock that the test turns."""
+"""The progress line, with a clock that the test advances."""
 
 import io
 import itertools

@@ -1,4 +1,4 @@
-"""The leader's last act: one summary of the whole job, the files that were asked for, and none left behind."""
+"""End a job in its leader: print one summary, write the files that were asked for, and delete temporary ones."""
 
 import os
 import sys
@@ -40,7 +40,7 @@ def end_job(plan: Plan, watcher: "Watcher | None", pipe: Pipe | None) -> None:
             return
         if ended < int(plan.ranks):
             note = f"\n\nOnly {ended} of {plan.ranks} ranks had ended under `run`, so runs may be missing."
-        watcher = None  # each rank holds the collective runs, and the spool has them once
+        watcher = None  # every rank has a copy of the collective runs, so read them from the spool alone
     scratch = [plan.election, plan.spool if plan.spool != plan.output else ""]
     try:
         if plan.output and plan.spool not in ("", plan.output):
@@ -50,7 +50,7 @@ def end_job(plan: Plan, watcher: "Watcher | None", pipe: Pipe | None) -> None:
                 say(plan, f"krylovcond: error: {plan.output!a}: {error.strerror}")
         if whole and pipe is not None:
             _mark_as_whole(plan, pipe)
-        _keep_order()
+        _flush_program_output()
         say(plan, f"\nkrylovcond summary\n{_summary(plan, watcher)}{note}")
     except Exception as error:
         say(plan, f"krylovcond: error: no summary ({error!a})")
@@ -72,15 +72,21 @@ def _failed_under_mpi() -> bool:
 
 
 def _fill_pipe(plan: Plan, pipe: Pipe | None) -> None:
-    """The other processes' lines come last: in a pipe, one that a kill tore could not be taken back."""
+    """Copy the other processes' lines from the spool to the output pipe.
+
+    They do not write there themselves, because a line torn by a killed process cannot be removed from a pipe.
+    """
     pipe = pipe or Pipe.begin(plan.output)
     with open(plan.spool, "rb") as file:
         file.readline()
         pipe.append(lambda anew: (line for line in file if line.endswith(b"\n")))
 
 
-def _keep_order() -> None:
-    """Only where it shows: a flush that fails here might not fail again, and that would change the exit status."""
+def _flush_program_output() -> None:
+    """Flush the program's output ahead of the summary, but standard output only if it goes to the same place.
+
+    A flush that fails here might not fail again at exit, and that would change the exit status.
+    """
     for stream in (sys.stderr, sys.stdout) if identity(1) == identity(2) else (sys.stderr,):
         try:  # noqa: SIM105
             stream.flush()

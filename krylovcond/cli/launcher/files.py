@@ -18,7 +18,7 @@ def prepare(plan: Plan, output: str | None) -> None:
         if os.path.isdir(output):
             raise OSError(errno.EISDIR, os.strerror(errno.EISDIR), output)
         plan.output = os.path.abspath(output)
-        if job is None:  # of ranks, the last to end opens it
+        if job is None:  # under MPI, the last rank to end opens it
             _announce(plan, pipe := Pipe.begin(output))
             plan.pipe = str(pipe.descriptor)
     name = f"krylovcond-{os.urandom(8).hex()}" if job is None else f"krylovcond-{job}"
@@ -33,30 +33,36 @@ def _announce(plan: Plan, output: SharedFile | Pipe) -> None:
     plan.writer = os.urandom(6).hex()
     try:  # noqa: SIM105
         output.append(lambda anew: [writer_mark("opened", plan.writer)])
-    except BrokenPipeError:  # the first run's write will say so
+    except BrokenPipeError:  # the error is reported when the first run is written
         pass
 
 
 def _join_ranks(plan: Plan, name: str) -> None:
-    """Machines do not share their temporary folders, but may share that of the output."""
+    """Sign in to the election of the reporting rank.
+
+    Ranks on several machines use the output's folder, since they do not share a temporary one.
+    """
     from .rank_election import sign_in
 
     size, here = job_size(), ranks_on_this_machine()
     if plan.spool and here != size:
-        plan.election, plan.ranks = _private_file([os.path.dirname(plan.spool)], f".{name}.roll"), str(size)
+        plan.election, plan.ranks = _private_file([os.path.dirname(plan.spool)], f".{name}.ranks"), str(size)
     if not plan.election:
-        plan.election, plan.ranks = _private_file(_temporary_folders(), f"{name}.roll"), str(here or size)
+        plan.election, plan.ranks = _private_file(_temporary_folders(), f"{name}.ranks"), str(here or size)
     if plan.election:
         sign_in(plan.election)
 
 
 def _temporary_folders() -> list[str]:
-    """`tempfile` would take a fifth of the time that the launcher has."""
+    """The usual temporary folders. Importing `tempfile` would take a fifth of the launcher's time."""
     return [*filter(None, map(os.environ.get, ("TMPDIR", "TEMP", "TMP"))), "/tmp", "/var/tmp", os.curdir]
 
 
 def _private_file(folders: list[str], name: str) -> str:
-    """In the first folder that allows one; empty if none does. Another rank may have made it, but no other user."""
+    """Create the file in the first folder that allows it, and return its path, or an empty string if none does.
+
+    The file may have been made by another rank, but not by another user.
+    """
     for folder in folders:
         path = os.path.abspath(os.path.join(folder, name))
         try:

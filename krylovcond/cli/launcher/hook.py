@@ -1,4 +1,4 @@
-"""What runs as each Python of the job starts. It only waits: for a solver's library, and for the exit."""
+"""Runs as each Python of the job starts. It only waits for a solver's library to be imported, and for the exit."""
 
 import atexit
 import os
@@ -47,7 +47,7 @@ class _Hook:
             self._with_watcher(lambda watcher: watcher.watch_petsc())
 
     def follow_init(self, package: str) -> None:
-        """``init`` loads the extension module behind the back of the import system."""
+        """Wrap the package's ``init``, which loads the extension module without going through the import system."""
         from functools import wraps
 
         init = getattr(sys.modules[package], "init", None)

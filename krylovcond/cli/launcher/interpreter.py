@@ -9,7 +9,10 @@ _STARTUP = os.path.join(os.path.dirname(os.path.abspath(__file__)), "startup")
 
 
 def start(command: list[str], plan: Plan, *, replace_process: bool) -> int:
-    """Replacing the process leaves no go-between for signals, the exit status or an MPI launcher's descriptors."""
+    """Run the command in the real interpreter.
+
+    With ``replace_process``, nothing is left in between to relay signals, the exit status or MPI's descriptors.
+    """
     words, environment = [sys.executable, *_options(), *command], _environment(plan)
     for stream in (sys.stdout, sys.stderr):
         if stream is not None:
@@ -30,13 +33,13 @@ def _start_as_child(words: list[str], environment: dict[str, str], plan: Plan) -
         while True:
             try:
                 status = child.wait()
-            except KeyboardInterrupt:  # the child has had it too, and decides
+            except KeyboardInterrupt:  # the child got the signal too, and decides what to do
                 continue
             return status if status >= 0 else 128 - status
 
 
 def _options() -> list[str]:
-    """Those of this interpreter, as in ``python -O -m krylovcond run``, but for any that would shut the hook out."""
+    """This interpreter's options, as in ``python -O -m krylovcond run``, except any that would disable the hook."""
     options, words = ["-s", "-P"] * sys.flags.isolated, iter(sys.orig_argv[1:])
     for word in words:
         if word == "--check-hash-based-pycs":
@@ -58,7 +61,7 @@ def _options() -> list[str]:
 def _environment(plan: Plan) -> dict[str, str]:
     ignored = ("PYTHON",) * sys.flags.ignore_environment
     environment = {name: value for name, value in os.environ.items() if not name.startswith(ignored)}
-    # In the C locale Python turns to UTF-8 and sets this variable, which would keep the next from doing the same.
+    # In the C locale Python turns to UTF-8 and sets LC_CTYPE, which would stop the next Python from doing so.
     if sys.flags.utf8_mode and "utf8" not in sys._xoptions and not environment.get("PYTHONUTF8"):
         environment.pop("LC_CTYPE", None)
     path = os.pathsep.join(filter(None, [_STARTUP, environment.get("PYTHONPATH")]))

@@ -7,7 +7,7 @@ NEXT = "next"
 
 
 class Plan:
-    """Each entry is text, and empty where it does not apply."""
+    """The settings of a job. Each is a string, which is empty where it does not apply."""
 
     prefix = ""  # the launcher's sys.prefix
     leader = ""  # the id of the process that reports; NEXT until the interpreter has started
@@ -20,7 +20,7 @@ class Plan:
     html = ""
     stderr = ""  # the identity of the job's standard error
     election = ""  # the file in which the ranks of an MPI job sign in and out, to choose the one that reports
-    ranks = ""  # how many will
+    ranks = ""  # how many ranks are expected to sign in
 
     def variables(self) -> dict[str, str]:
         return {variable: getattr(self, name) for name, variable in _VARIABLES.items()}

@@ -20,7 +20,7 @@ from .watcher import Watcher
 
 
 def report(plan: Plan, watcher: Watcher | None) -> str | None:
-    """Writes the page, and returns the text. None if there was no run."""
+    """Write the HTML page if one was asked for, and return the text. None if there was no run."""
     history = History() if watcher is None else watcher.observer.history
     if plan.spool:
         try:
@@ -45,7 +45,7 @@ def _write_page(plan: Plan, records: list[Record], dropped: Counter[Site]) -> No
     from ...report.page import html_page
 
     page = _with_flag(html_page(records, dropped, plan.title)).encode()
-    if is_pipe(plan.html):  # which must not keep the program from ending
+    if is_pipe(plan.html):  # a pipe with no reader must not keep the program from ending
         with closing(Pipe(open_pipe(plan.html))) as pipe:
             pipe.append(lambda anew: [page])
     else:
@@ -62,5 +62,5 @@ def _coloured(text: str) -> str:
 
 
 def _with_flag(report: str) -> str:
-    """Under `run` there is no call to pass a keyword to."""
+    """Advise --verify in place of verify=True, since under `run` there is no call to pass a keyword to."""
     return re.sub(r"(?<=pass)(\s+)verify=True", r"\1--verify", report)

@@ -8,9 +8,9 @@ from .plan import Plan
 
 
 def say(plan: Plan, text: str) -> None:
-    """A child whose standard error the program captures says nothing, since the program may read it."""
+    """Write a line to the job's standard error. A child is silent if the program captures its standard error."""
     try:
-        # Python opens no file as inheritable, so one that merely took the free number is left alone.
+        # Python opens no file as inheritable, so a file that merely reused descriptor 2 is left alone.
         if plan.stderr and (identity(2) == plan.stderr or (plan.leads and os.get_inheritable(2))):
             encoding = getattr(sys.__stderr__, "encoding", None) or "ascii"
             write_to_pipe(2, f"{text}\n".encode(encoding, "backslashreplace"))

@@ -1,4 +1,4 @@
-"""Watch one process of the job, from the moment that it has a solver."""
+"""Watch one process of the job, from the moment that it imports a solver's library."""
 
 import os
 from contextlib import AbstractContextManager, ExitStack
@@ -43,7 +43,10 @@ class Watcher:
             self._blocks.enter_context(block)
 
     def _connect(self) -> None:
-        """A process that is sure to make the summary itself writes only what the user asked for."""
+        """Choose where runs are written.
+
+        A process that makes the summary itself writes only what the user asked for.
+        """
         plan, history = self._plan, self.observer.history
         reports = plan.leads and not plan.election
         if self._pipe is not None:

@@ -1,4 +1,4 @@
-"""Build the code that stands in a redirected function.
+"""Build the forwarder: the code that replaces a redirected function's own, and passes each call to a hook.
 
 It bears the function's own name, file and first line. Tools find a function's source by those: `inspect`, debuggers,
 and joblib, which deletes its cached results when the source seems to have changed.
@@ -49,7 +49,10 @@ def forwarding_code(target: Forwarded) -> CodeType:
 
 
 def _signature(code: CodeType) -> tuple[str, str]:
-    """The same parameters, so that defaults and a wrong call's error stay. Each is passed on by name if it can be."""
+    """The forwarder's parameter list, and the arguments that it passes on, by name where possible.
+
+    The parameters are those of ``code``, so that defaults and the error for a wrong call do not change.
+    """
     names = iter(code.co_varnames)
     positional = [next(names) for _ in range(code.co_argcount)]
     keyword_only = [next(names) for _ in range(code.co_kwonlyargcount)]
@@ -64,5 +67,5 @@ def _signature(code: CodeType) -> tuple[str, str]:
 
 
 def _line_table(code: CodeType) -> bytes:
-    """All is on the first line but the prologue, which has none. So a breakpoint stops only in the real function."""
+    """Map the prologue to no line and the rest to the first line, so a breakpoint stops only in the real function."""
     return b"".join(_NO_LINE if line in _PROLOGUE else _SAME_LINE for line, *_ in code.co_positions())

@@ -18,7 +18,7 @@ _waits: "list[Wait]" = []
 
 
 class Wait:
-    """Calls ``action``, which must not raise, when the module is whole: at once, if it already is."""
+    """Calls ``action``, which must not raise, once the module is fully imported: at once, if it already is."""
 
     def __init__(self, name: str, action: "Callable[[], object]") -> None:
         self.name, self._action = name, action
@@ -32,7 +32,7 @@ class Wait:
             sys.meta_path.insert(0, _finder)
 
     def cancel(self) -> bool:
-        """Whether it was still waiting."""
+        """Stop waiting, and say whether the action was still to come."""
         try:
             _waits.remove(self)
         except ValueError:
@@ -45,7 +45,7 @@ class Wait:
         return True
 
     def imported(self) -> None:
-        """The action imports more of the module's package and of ours, so neither may be half imported."""
+        """Act once neither the module's package nor ours is half imported, since the action imports more of both."""
         if self.name not in sys.modules:
             return
         unfinished = None
@@ -71,7 +71,10 @@ def _importing(spec: object) -> bool:
 
 
 def _after_import(spec: "Any", action: "Callable[[], None]") -> bool:
-    """Act when an import that is under way ends, if there is one. Its only sign is a flag on the spec."""
+    """If ``spec`` is being imported, arrange to act when that ends, and return True.
+
+    The only sign of the end is that the import system clears a flag on the spec.
+    """
     if not _importing(spec):
         return False
     kind = type(spec)
@@ -89,8 +92,10 @@ def _after_import(spec: "Any", action: "Callable[[], None]") -> bool:
 
 
 class _Finder:
+    """Lets the other finders find an awaited module, and then wraps its loader."""
+
     def __init__(self) -> None:
-        self._asking: set[tuple[int, str]] = set()  # another finder may ask all the others too
+        self._asking: set[tuple[int, str]] = set()  # look-ups under way, since another finder may call this one back
 
     def find_spec(
         self, name: str, path: "Sequence[str] | None" = None, target: "ModuleType | None" = None

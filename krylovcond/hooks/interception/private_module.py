@@ -21,7 +21,7 @@ def own_code(function: FunctionType) -> CodeType:
 
 
 class _Warnings:
-    """The warnings module, but blind to our frames, so that a warning names the line that it always did."""
+    """Stands in for `warnings` and skips our frames, so that a warning names the same line as it would unwatched."""
 
     def __getattr__(self, name: str) -> Any:
         return getattr(warnings, name)
@@ -37,6 +37,8 @@ class _Warnings:
 
 
 class PrivateModule:
+    """Copies of a function and of its module's other functions, which share the private globals ``names``."""
+
     def __init__(self, function: FunctionType) -> None:
         shared = function.__globals__
         shared.setdefault("__warningregistry__", {})  # shared, so that "once" still means once

@@ -1,4 +1,7 @@
-"""Send every call of a function to a tap. Swap its code, not its name: libraries hold the function object."""
+"""Send every call of a function to a hook.
+
+The function's code is replaced, and not its name, because libraries hold the function object itself.
+"""
 
 import sys
 from collections.abc import Callable, Sequence
@@ -18,7 +21,7 @@ _UNCOMPILED = "_torchdynamo_disable"
 
 
 class Redirection:
-    """Of a plain function or a method's function. Calls that no block watches run as they always did."""
+    """Redirects a plain function, or the function of a method. Calls that no block watches run unchanged."""
 
     def __init__(self, function: FunctionType, handler: Handler) -> None:
         def dispatch(*args: Any, **keywords: Any) -> Any:
@@ -34,7 +37,7 @@ class Redirection:
         self._forwarding = forwarding_code(Forwarded(self._own, self._dispatch, sys._getframe, hide_our_frames))
 
     def arm(self) -> None:
-        if own_code(self._function) is not self._own:  # as IPython's autoreload leaves it
+        if own_code(self._function) is not self._own:  # IPython's autoreload may have replaced the code
             self._prepare()
         self._function.__code__ = self._forwarding
         self.hide_from_compiler()

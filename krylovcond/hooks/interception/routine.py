@@ -45,7 +45,7 @@ def drop_snapshot(values: dict[str, Any]) -> None:
 
 
 class Routine:
-    """A library's function: the global names that we stand in for, and the locals that we read."""
+    """A library's function: the globals that we replace (``calls``), and the locals read at a step and at the end."""
 
     def __init__(self, name: str, calls: str = "", step: str = "", end: str = "") -> None:
         self.name, self.calls = name, calls.split()

@@ -1,4 +1,4 @@
-"""A communicator that a failed rank can still answer."""
+"""A communicator whose reductions still complete after the monitor has failed on one rank."""
 
 from collections.abc import Callable
 
@@ -25,7 +25,10 @@ class Lockstep:
         self._length = 0
 
     def run(self, length: int, action: Callable[[], object]) -> None:
-        """Costs one reduction more than ``action`` makes, if none of those has over ``length`` doubles."""
+        """Run ``action`` on all ranks, with messages of ``length`` doubles.
+
+        This costs one reduction more than ``action`` makes, if none of those is longer.
+        """
         self._length = length
         self._ranks.guard(self._attempt, action)
         self._send(np.zeros(0), finished=True)

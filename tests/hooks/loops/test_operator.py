@@ -369,7 +369,7 @@ def test_scipys_cg_that_cannot_be_followed_is_counted(way):
     stand_in = monitor.operator(A, M=None if way == "hidden M" else M)
     linalg.cg(stand_in, random_array(0, A.shape[0]), M=M, maxiter=200)
     products = [missed(trace) for trace in monitor.traces if "not_monitored" in codes(trace)]
-    assert products or sum(map(len, monitor.traces)) >= 160  # as a diverged CG may be, if rounding is kind
+    assert products or sum(map(len, monitor.traces)) >= 160  # rounding may let a diverged CG be followed
     assert problems(monitor) == []
 
 

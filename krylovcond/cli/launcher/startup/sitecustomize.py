@@ -23,6 +23,6 @@ if sys.version_info[:2] >= (3, 11) and "KRYLOVCOND_RUN_PREFIX" in os.environ:
     finally:
         sys.path[:] = _path
 
-# Give way to the user's own. If there is none, `site` expects the very error that this raises.
+# Run the user's own sitecustomize too. If there is none, `site` expects the very error that this raises.
 _this = sys.modules.pop("sitecustomize")
 __import__("sitecustomize")

@@ -1,4 +1,4 @@
-"""Where a solve stands among PETSc's other calls, read from the C stack.
+"""Find which of PETSc's other calls enclose a solve, by reading the C stack.
 
 Events cannot tell: a call that ends in an error has no end event, and would seem to enclose all later ones.
 """
@@ -20,7 +20,7 @@ class Place(NamedTuple):
     preconditions: bool  # it is part of a preconditioner, or of its set-up
     multiplies: bool  # it is part of a product with the enclosing solve's matrix
     transposed: bool = False
-    iterations: int = 0  # how many SNES and TAO iterations enclose it
+    iterations: int = 0  # the innermost of those called it directly, and not through the user's code
     is_step: bool = False  # the innermost of those called it, and not from the user's function or monitor
 
 
@@ -46,7 +46,7 @@ def iterations_under_way() -> int:
 
 
 def _calls() -> list[str]:
-    """Those that matter here, from the innermost out."""
+    """The names of the relevant PETSc and SLEPc functions on the C stack, from the innermost out."""
     if (system := _system()) is None:
         return []
     addresses = (ctypes.c_void_p * _MOST_FRAMES)()
@@ -62,7 +62,7 @@ def _system() -> Any:
 
 @cache
 def _function_at(address: int | None) -> str:
-    """The name of an exported function of PETSc or SLEPc that matters here, or else nothing."""
+    """The name of the function at this address if it is a relevant one of PETSc or SLEPc, or else an empty string."""
     found = (ctypes.c_char_p * 4)()  # Dl_info, whose third field is the name
     name = (found[2] or b"").decode(errors="replace") if _system().dladdr(ctypes.c_void_p(address), found) else ""
     return name if name in (*_SOLVES, *_ITERATIONS) or name.startswith((*_PRECONDITIONING, *_USERS_CODE)) else ""

@@ -1,4 +1,4 @@
-"""Hear PETSc's log events, the ones that -log_view lists, with the objects that each concerns."""
+"""Listen to PETSc's log events, the ones that -log_view lists, and to the objects that each concerns."""
 
 import atexit
 import ctypes
@@ -19,7 +19,7 @@ _HANDLERS, _HANDLER_SLOTS = 4, 6  # the shape of PetscLogHandlers, in pointers
 
 
 class Subscription:
-    """In force until cancelled. What a listener raises goes to ``failed``, never to PETSc."""
+    """Listeners get their events until `cancel`. What one raises goes to ``failed``, never to PETSc."""
 
     def __init__(self, listeners: Listeners, failed: Callable[[BaseException], None]) -> None:
         self.listeners = listeners
@@ -31,12 +31,12 @@ class Subscription:
 
 
 class _Edge:
-    """The C callback for the beginnings of all events, or for their ends."""
+    """The C callback for one edge of all events: either their beginnings or their ends."""
 
     def __init__(self, switchboard: "_Switchboard") -> None:
         self._switchboard = switchboard
         self.routes: dict[int, list[tuple[Listener, Subscription]]] = {}
-        self.displaced: Any = None
+        self.displaced: Any = None  # the callback that ours replaced before PETSc 3.20, which still gets each event
         self._newest = -1
         self.callback = _CALLBACK(self.dispatch)
 
@@ -59,7 +59,7 @@ class _Edge:
 
 
 class _Switchboard:
-    """One log handler serves all subscriptions, since PETSc has room for only four."""
+    """Passes events from one log handler to all subscriptions, since PETSc has room for only four handlers."""
 
     def __init__(self) -> None:
         self.busy = False
@@ -95,7 +95,7 @@ class _Switchboard:
 
     @contextmanager
     def in_private(self) -> Iterator[None]:
-        """During an event, for a solve of our own: only its subscriptions hear it, and no other log handler does."""
+        """Hide a solve of our own, made during an event, from earlier subscriptions and from other log handlers."""
         theirs, displaced = self._subscriptions, [edge.displaced for edge in self._edges.values()]
         with self._other_handlers_muted():
             self._subscriptions, self.busy = [], False
@@ -114,7 +114,10 @@ class _Switchboard:
 
     @contextmanager
     def _other_handlers_muted(self) -> Iterator[None]:
-        """PetscLogEventsPause would still count the events, and stopping a handler would end its stages."""
+        """Blank the other handlers' entries in PETSc's table within a block.
+
+        PetscLogEventsPause would still count the events, and stopping a handler would end its stages.
+        """
         if not self._handler:
             yield
             return
@@ -167,7 +170,7 @@ _numbers: dict[str, int] = {}
 
 
 def _number_of(name: str) -> int:
-    """-1, which no event has, where this version lacks the name or SLEPc has not yet started."""
+    """The event's number. It is -1, which no event has, if this version lacks the name or SLEPc has not started."""
     if _numbers.setdefault(name, -1) < 0 and not petsc().Sys.isFinalized():
         number = ctypes.c_int()
         call(petsc(), "PetscLogEventGetId", name.encode(), ctypes.byref(number))

@@ -13,7 +13,7 @@ Handle = int  # the address of a PETSc object, as in petsc4py's ``handle``
 ON_THE_HOST = ("seq", "mpi")  # the types of Vec whose entries are one plain array
 
 
-@cache  # also for the end of the interpreter, which empties sys.modules
+@cache  # the cache also serves at exit, after the interpreter has emptied sys.modules
 def petsc() -> Any:
     return sys.modules["petsc4py.PETSc"]
 
@@ -24,7 +24,7 @@ def slepc() -> Any:
 
 @cache
 def library(binding: Any) -> ctypes.CDLL:
-    """A look-up in the extension module reaches the very library that it was linked with."""
+    """Open the binding's extension module, whose symbols resolve to the very library that it was linked with."""
     # PyDLL keeps the GIL, which the bindings' own callbacks expect.
     return ctypes.PyDLL(binding.__file__)
 
@@ -47,19 +47,19 @@ def _c_real() -> Any:
 
 
 def solvers_norm(vector: Handle) -> float:
-    """The 2-norm of a Vec, which keeps it: a solver that is about to ask for it is spared the work. Collective."""
+    """The 2-norm of a Vec. Collective. The Vec caches it, so a solver that asks for it next does no more work."""
     norm = _c_real()()
     call(petsc(), "VecNorm", ctypes.c_void_p(vector), petsc().NormType.NORM_2, ctypes.byref(norm))
     return float(norm.value)
 
 
 def reference_of_test(ksp: Any) -> str | None:
-    """Which of its two variants the default stopping test is, if it does not compare the residual with b."""
+    """What the default stopping test compares the residual with. None if that is b, or the test is another one."""
     test, context = ctypes.c_void_p(), ctypes.c_void_p()
     call(petsc(), "KSPGetConvergenceTest", ctypes.c_void_p(ksp.handle), ctypes.byref(test), ctypes.byref(context), None)
     if test.value != ctypes.cast(library(petsc()).KSPConvergedDefault, ctypes.c_void_p).value or not context.value:
         return None
-    # PETSc has setters for these two flags, but no getters. They lead the context.
+    # PETSc has setters for these two flags, but no getters. They are the first fields of the context.
     flag = ctypes.c_bool if petsc().Sys.getVersion() >= (3, 24) else ctypes.c_int
     initial, least = (flag * 2).from_address(context.value)
     return "initial residual" if initial else "least initial residual" if least else None
@@ -80,7 +80,7 @@ def borrowed(kind: str, handle: Handle) -> Any:
 
 @cache
 def _constructor(kind: str) -> Any:
-    """From the C interface that the bindings offer to other extension modules."""
+    """The function that wraps a handle, from the C interface that the bindings offer to other extension modules."""
     binding, name = (slepc(), f"PySlepc{kind}_New") if kind == "EPS" else (petsc(), f"PyPetsc{kind}_New")
     capsule, python = binding.__pyx_capi__[name], ctypes.pythonapi
     signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", python))(capsule)
@@ -92,14 +92,14 @@ def _view(address: ctypes.c_void_p, length: int, dtype: Any) -> Array:
     if not length:
         return np.zeros(0, dtype)
     assert address.value is not None
-    memory = (ctypes.c_char * (length * np.dtype(dtype).itemsize)).from_address(address.value)
-    return np.frombuffer(memoryview(memory).toreadonly(), dtype)
+    buffer = (ctypes.c_char * (length * np.dtype(dtype).itemsize)).from_address(address.value)
+    return np.frombuffer(memoryview(buffer).toreadonly(), dtype)
 
 
 class Rows:
     """Lends this rank's entries of a Vec to a ``with`` block. Reading leaves its cached norms alone.
 
-    Between two steps the solver sweeps the caches, so all that can be prepared is prepared once.
+    Between two steps the solver evicts our data from the CPU's caches, so all that can be is prepared only once.
     """
 
     __slots__ = ("_address", "_arguments", "_get", "_length", "_restore", "_view", "_viewed")
@@ -123,24 +123,24 @@ class Rows:
 
 
 class Coefficients:
-    """What a BV keeps of its orthogonalizations, until it is resized."""
+    """Reads the Gram-Schmidt coefficients that a SLEPc basis (BV) keeps. They are valid until it is resized."""
 
     def __init__(self, bv: Any) -> None:
         columns, self._constraints = bv.getSizes()[1], bv.getNumConstraints()
         self._stride = columns + self._constraints
-        # Our own reference, since after an error the program may reset its solver before the last steps are read.
+        # Hold a reference, since after an error the program may reset its solver before the last steps are read.
         self._vector = borrowed("Vec", ask(slepc(), "BVGetBufferVec", bv.handle, ctypes.c_void_p))
         self._buffer = Rows(self._vector.handle, self._stride * columns)
 
     def of(self, column: int) -> Array:
-        """The coefficients, those of the constraints first, and then the norm."""
+        """A column's Gram-Schmidt coefficients, those of the constraints first, followed by its norm."""
         start = column * self._stride
         with self._buffer as entries:
             return in_double(entries[start : start + self._constraints + column + 1].copy())
 
 
 def projected_problem(ds: Any, *, compact: bool) -> Array:
-    """A copy of a DS's matrix. Of a compact one: its diagonal and its off-diagonal, as columns."""
+    """A copy of the projected matrix in SLEPc's DS. A ``compact`` one is two columns: diagonal and off-diagonal."""
     order, names = ds.getLeadingDimension(), slepc().DS.MatType
     suffix, name, dtype, columns = (
         ("Real", names.T, petsc().RealType, 2) if compact else ("", names.A, petsc().ScalarType, order - 1)

@@ -1,6 +1,6 @@
 """Keep exceptions out of PETSc's frames, and raise them once its call has returned.
 
-An exception that unwinds through a solve leaves the right-hand side locked, an ST's operator seized and
+An exception that unwinds through a solve leaves the right-hand side locked, an ST's operator checked out and
 KSPSolve's count of nested solves wrong for the rest of the process. And ctypes cannot pass one on at all.
 """
 
@@ -34,9 +34,9 @@ def event_frame(frame: FrameType | None) -> FrameType | None:
 
 
 class Postponed:
-    """Run ``action`` once: when ``caller`` resumes, or with no caller in the program's next frame of its own.
+    """Run ``action`` once: when ``caller`` resumes or, if there is none, in the program's next frame outside an event.
 
-    It travels as a signal does, as one of the interpreter's pending calls, which only the main thread serves.
+    Like a signal handler, it runs as one of the interpreter's pending calls, which only the main thread executes.
     """
 
     def __init__(self, action: Callable[[], object], caller: FrameType | None = None) -> None:
@@ -47,7 +47,7 @@ class Postponed:
         if self in waiting:
             waiting.remove(self)
 
-    def serve(self, interrupted: FrameType) -> None:
+    def run_if_due(self, interrupted: FrameType) -> None:
         frame: FrameType | None = interrupted
         while frame is not None and frame is not self._caller:
             frame = frame.f_back
@@ -62,21 +62,26 @@ class Postponed:
             _queue()  # PETSc has not returned yet: this is one of the program's own callbacks
 
 
-class _Server:
+class _PendingCall:
+    """Runs the postponed actions when the interpreter tests its truth, as `_queue` arranges."""
+
     def __bool__(self) -> bool:
         interrupted = sys._getframe().f_back
         if interrupted is not None and event_frame(interrupted) is None:
             for postponed in tuple(waiting):
                 if postponed in waiting:
-                    postponed.serve(interrupted)
+                    postponed.run_if_due(interrupted)
         return False
 
 
 # A pending call must be a C function that can fail with an exception. This one calls __bool__.
-_queue = partial(ctypes.pythonapi.Py_AddPendingCall, ctypes.pythonapi.PyObject_IsTrue, ctypes.py_object(_Server()))
+_queue = partial(ctypes.pythonapi.Py_AddPendingCall, ctypes.pythonapi.PyObject_IsTrue, ctypes.py_object(_PendingCall()))
 
 
 class Reminder(int):
-    """A status of 0 that queues the pending call as ctypes drops it. Any sooner, the callback itself would serve it."""
+    """A status that queues the pending call when ctypes frees it.
+
+    If the call were queued any sooner, it would run inside the callback itself.
+    """
 
     __del__ = staticmethod(_queue)

@@ -25,21 +25,23 @@ _interrupts: list[Callable[[], bool]] = []
 
 
 class _Deferring:
+    """Wraps one of the program's signal handlers, and postpones it if the signal comes during an event."""
+
     def __init__(self, theirs: Callable[[int, FrameType | None], object]) -> None:
         self.theirs = theirs
-        self._owed = False
+        self._pending = False
 
     def __call__(self, number: int, frame: FrameType | None) -> None:
         if (event := event_frame(frame)) is None:
             self.theirs(number, frame)
         elif self.theirs is signal.default_int_handler and any(interrupt() for interrupt in _interrupts):
             return
-        elif not self._owed:  # as in Python itself, a signal that comes again before it is handled counts once
-            self._owed = True
-            Postponed(partial(self._pay, number, event.f_back))
+        elif not self._pending:  # as in Python itself, a signal that comes again before it is handled counts once
+            self._pending = True
+            Postponed(partial(self._run_postponed, number, event.f_back))
 
-    def _pay(self, number: int, frame: FrameType | None) -> None:
-        self._owed = False
+    def _run_postponed(self, number: int, frame: FrameType | None) -> None:
+        self._pending = False
         self.theirs(number, frame)
 
 
@@ -53,7 +55,10 @@ def _unwrapped(handler: Any) -> Any:
 
 @transparent_block
 def deferring_signals(interrupt: Callable[[], bool]) -> Iterator[None]:
-    """``interrupt`` is offered a Ctrl-C that comes during an event, and says whether it will raise it."""
+    """Defer the program's signal handlers within a block.
+
+    ``interrupt`` is offered a Ctrl-C that comes during an event, and says whether it will raise it.
+    """
     _interrupts.append(interrupt)
     try:
         _native.signal = lambda number, handler, /: _unwrapped(_install(number, _wrapped(handler)))
@@ -67,7 +72,7 @@ def deferring_signals(interrupt: Callable[[], bool]) -> Iterator[None]:
 
 
 def _replace_handlers(replace: Callable[[Any], Any]) -> bool:
-    """False off the main thread, where Python does not allow it."""
+    """Apply ``replace`` to every handler. Return False off the main thread, where Python does not allow that."""
     if threading.current_thread() is not threading.main_thread():
         return False
     for number in _native.valid_signals():
@@ -79,7 +84,10 @@ def _replace_handlers(replace: Callable[[Any], Any]) -> bool:
 
 @contextmanager
 def _keeping_disposition(number: int) -> Iterator[None]:
-    """Installing a handler would undo `signal.siginterrupt`, and displace one that a C library has put on top."""
+    """Restore a signal's C-level action after the block.
+
+    Installing a handler would undo `signal.siginterrupt`, and displace a handler that a C library has put on top.
+    """
     if os.name != "posix":
         yield
         return

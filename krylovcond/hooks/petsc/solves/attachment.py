@@ -59,7 +59,7 @@ def attachment(solver: Any, observer: Observer, monitor: M) -> Iterator[M]:
 
 
 def _enter(stack: ExitStack, block: Block) -> str | None:
-    """Why the block cannot listen, or None."""
+    """Start to watch for the block. Return the reason if that is impossible."""
     try:
         if not alive():
             return "PETSc had been finalized."

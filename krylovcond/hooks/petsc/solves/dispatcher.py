@@ -1,4 +1,8 @@
-"""Give each solve that an open block watches its record and its tap, and pass on what ended it."""
+"""Give each watched solve a record and a tap, and raise any exception that ended it once PETSc has returned.
+
+A *tap* reads the steps of one kind of solver from its log events. To *halt* a solve is to make it stop early, so that
+an exception from ``on_step`` or Ctrl-C need not unwind through PETSc.
+"""
 
 import sys
 import threading
@@ -40,13 +44,17 @@ _KSP_TAPS: dict[str, type[PetscTap]] = {"cg": CgTap, "gmres": GmresTap, "fgmres"
 
 @dataclass(eq=False)
 class Block:
+    """An open ``with`` block that watches PETSc's solvers."""
+
     observer: Observer
     solver: Any = None  # None for every solver
-    heard: bool = False
+    heard: bool = False  # whether PETSc has announced a solve by that solver
 
 
 @dataclass(eq=False)
 class _Running:
+    """A call of KSPSolve or EPSSolve that is under way, with one `Solve` for each tap on it."""
+
     handle: Handle
     solver: Any  # our own reference, since the user may drop theirs after an error
     depth: int
@@ -58,7 +66,7 @@ class _Running:
 
     def __post_init__(self) -> None:
         self.iteration = OuterIteration(None, self._is_under_way, _is_preconditioning)
-        self.siblings = under_way.iterations  # of this thread, since another may end the block
+        self.siblings = under_way.iterations  # keep this thread's, since another thread may end the block
 
     def _is_under_way(self) -> bool:
         return (place := place_of_solve()) is not None and place.depth >= self.depth
@@ -107,14 +115,15 @@ class Dispatcher:
             self._resume_and_raise()
 
     def _interrupt(self) -> bool:
+        """Take a Ctrl-C as the error of the outermost watched solve, and say whether there is one."""
         place = place_of_solve()
-        live = [running for running in self._own() if place is not None and running.depth <= place.depth]
+        live = [running for running in self._in_this_thread() if place is not None and running.depth <= place.depth]
         solves = [solve for running in live for solve in running.solves if solve.listening]
         if solves:
             solves[0].ranks.error = KeyboardInterrupt()
         return bool(solves)
 
-    def _own(self) -> list[_Running]:
+    def _in_this_thread(self) -> list[_Running]:
         thread = threading.get_ident()
         return [running for running in self._running if running.thread == thread]
 
@@ -125,11 +134,11 @@ class Dispatcher:
         if not attached and not general:
             return
         place = self._place(handle)
-        self._abandon([running for running in self._own() if running.depth >= place.depth], None)
+        self._abandon([running for running in self._in_this_thread() if running.depth >= place.depth], None)
         self._nonlinear.end_deeper_than(place.iterations)
         if self._halted:
             return  # after a halt, the solves that precede the exception may be cut short too, and are no runs
-        outer = next(reversed(self._own()), None)
+        outer = next(reversed(self._in_this_thread()), None)
         if general and _is_part_of_another(kind, handle, place, outer):
             general = []
             if outer is not None:
@@ -145,14 +154,14 @@ class Dispatcher:
         running.outer = self._nonlinear.at_depth(place.iterations) if place.is_step else enclosing()
         self._running.append(running)
         running.siblings[running.iteration] = None
-        for observers in _audiences(general, attached):
+        for observers in _observers_by_tap(general, attached):
             # Not every version announces a transposed solve as such.
             self._start(running, observers, place._replace(transposed=place.transposed or event == "KSPSolveTranspos"))
 
     def _place(self, handle: Handle) -> Place:
         if (place := place_of_solve()) is not None:
             return place
-        handles = [running.handle for running in self._own()]
+        handles = [running.handle for running in self._in_this_thread()]
         depth = handles.index(handle) if handle in handles else len(handles)
         return Place(depth, preconditions=depth > 0, multiplies=False)
 
@@ -177,7 +186,7 @@ class Dispatcher:
         solve.begin(calls_back=any(observer.on_step is not None for observer in observers))
 
     def _ends(self, handle: Handle, *_: Handle) -> None:
-        own = self._own()
+        own = self._in_this_thread()
         for index, running in enumerate(own):
             if running.handle == handle:
                 self._abandon(own[index + 1 :], None)
@@ -186,18 +195,18 @@ class Dispatcher:
                 self._retire(running)
 
     def _abandon(self, cut_short: list[_Running], error: BaseException | None) -> None:
-        """A solve that an exception cut short has no end event."""
+        """Close solves that an exception cut short, since they get no end event."""
         for running in reversed(cut_short):
             for solve in running.solves:
                 solve.abandon(error)
             self._retire(running)
 
     def _failed(self, error: BaseException) -> None:
-        """Only the bookkeeping of a solve's two ends gets here, and it is the same on all ranks."""
-        if not any(running.solves for running in self._own()[-1:]):
+        """Handle a fault in the bookkeeping at a solve's beginning or end. That work is the same on all ranks."""
+        if not any(running.solves for running in self._in_this_thread()[-1:]):
             reason = f"The monitor could not begin to watch a solve: {error_text(error)}"
             leave_note([block.observer for block in self._blocks], "ksp", 0, reason)
-        for running in self._own()[-1:]:
+        for running in self._in_this_thread()[-1:]:
             for solve in running.solves:
                 solve.give_up(error)
             self._retire(running)
@@ -207,9 +216,9 @@ class Dispatcher:
         running.siblings.pop(running.iteration, None)
         running.iteration.end(lambda: any(solve.recorder.vouches() for solve in running.solves), running.outer)
         error = _error_of(running)
-        outer = next((solve for other in self._own() for solve in other.solves), None)
+        outer = next((solve for other in self._in_this_thread() for solve in other.solves), None)
         if error is None:
-            _let_go(running)
+            _release_solver(running)
             return
         self._halted.append(running)
         if outer is not None:
@@ -225,7 +234,7 @@ class Dispatcher:
         for running in halted:
             for solve in running.solves:
                 solve.resume()
-            _let_go(running)
+            _release_solver(running)
         if (error := _error_of(halted[-1])) is not None:
             raise error
 
@@ -235,7 +244,10 @@ def _watching_alone(solver: Any, observer: Observer) -> Any:
 
 
 def _is_part_of_another(kind: str, handle: Handle, place: Place, outer: _Running | None) -> bool:
-    """Such a solve is cut short on purpose, or is one product of the outer solve, whose outcome is what counts."""
+    """Whether a solve is only part of another, and so gets no run of its own.
+
+    Such a solve is cut short on purpose, or is one product of the outer solve, whose outcome is what counts.
+    """
     if place.preconditions or outer is None:
         return place.preconditions
     if outer.solver.klass == "KSP":
@@ -248,8 +260,11 @@ def _is_part_of_another(kind: str, handle: Handle, place: Place, outer: _Running
     return direct or (outer.solver.getST().getType() == "precond" and not place.multiplies)
 
 
-def _audiences(general: list[Block], attached: list[Block]) -> list[list[Observer]]:
-    """Each attached monitor has its own options, and so its own tap. Those that watch everything share the last."""
+def _observers_by_tap(general: list[Block], attached: list[Block]) -> list[list[Observer]]:
+    """Group the observers by tap.
+
+    Each attached monitor has its own options, and so its own tap. Those that watch every solver share the last tap.
+    """
     own = {id(block.observer): block.observer for block in attached}
     others = {id(block.observer): block.observer for block in general if id(block.observer) not in own}
     *earlier, last = [[observer] for observer in own.values()] or [[]]
@@ -260,7 +275,7 @@ def _error_of(running: _Running) -> BaseException | None:
     return next((solve.ranks.error for solve in running.solves if solve.ranks.error is not None), None)
 
 
-def _let_go(running: _Running) -> None:
+def _release_solver(running: _Running) -> None:
     if alive():
         running.solver.destroy()
 

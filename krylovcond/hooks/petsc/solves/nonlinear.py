@@ -12,7 +12,7 @@ from ..binding.library import Handle, ask, petsc
 
 class _Iteration(NamedTuple):
     thread: int
-    depth: int  # it counts itself
+    depth: int  # how many iterations are under way, this one included
     outer: OuterIteration
 
 
@@ -31,7 +31,7 @@ class NonlinearIterations:
         return next((each.outer for each in self._open if (each.thread, each.depth) == (thread, depth)), None)
 
     def end_deeper_than(self, depth: int, *, converged: bool = False) -> None:
-        """An iteration that an error cut short has no end event."""
+        """End this thread's iterations below ``depth``. That includes any that an error left with no end event."""
         thread = threading.get_ident()
         for each in [each for each in self._open if each.thread == thread and each.depth > depth]:
             self._open.remove(each)

@@ -20,7 +20,10 @@ _CHOICES = list(product(("auto", "exact", "sketch", "off"), ("auto", True, False
 
 
 def agree_on_options(ranks: Ranks, options: Observer | Recorder, *flags: bool) -> list[bool] | None:
-    """Whether any rank has each flag, or None if the watch is over. The options decide which reductions there are."""
+    """Check that all ranks have the same options, which decide what reductions there are. Collective.
+
+    Return whether any rank has each flag, or None if the watch is over.
+    """
     choice = _CHOICES.index((options.orthogonality, options.verify))
     if (totals := ranks.total(3 + len(flags), lambda: [1, choice, choice**2, *flags])) is None:
         return None
@@ -50,7 +53,7 @@ class Solve:
         ) is not None:
             self._tap.calls_back, self._tap.awaited = anyone
         if self.ranks.over or self._tap.declined:
-            self._react()
+            self._stop_early()
 
     def _listen(self) -> None:
         listeners = {heard: partial(self._hear, listener) for heard, listener in self._tap.begin().items()}
@@ -66,7 +69,7 @@ class Solve:
             if self._tap.calls_back:
                 self.ranks.vote()
         if self.ranks.over or self._tap.declined:
-            self._react()
+            self._stop_early()
 
     def _failed(self, error: BaseException) -> None:
         try:
@@ -78,7 +81,8 @@ class Solve:
             logger.debug("krylovcond: the program's own exception came during an event")
         self.ranks.error = error
 
-    def _react(self) -> None:
+    def _stop_early(self) -> None:
+        """Stop listening, and halt the solver if the ranks have agreed on an exception to raise."""
         self._stop_listening()
         if self.ranks.over:
             settle(self.recorder, self.ranks)
@@ -110,6 +114,7 @@ class Solve:
         self.recorder.close("finished", call_back=False)
 
     def resume(self) -> None:
+        """Undo the halt, so that the solver can be used again."""
         undo, self._undo = self._undo, None
         if undo is not None:
             _halted.discard(self._handle)
@@ -119,4 +124,4 @@ class Solve:
     def _stop_listening(self) -> None:
         if self._subscription is not None:
             self._subscription.cancel()
-            self._subscription = None  # it is in a cycle with this solve, which holds long vectors
+            self._subscription = None  # break the reference cycle with this solve, which holds long vectors

@@ -1,4 +1,4 @@
-"""The quick way through a text takes every flawless line, and no other."""
+"""The fast parser accepts every well-formed line, and no other."""
 
 import io
 import itertools
