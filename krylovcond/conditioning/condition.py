@@ -10,6 +10,7 @@ from scipy.linalg import solve_triangular
 from .arrays import Array, as_basis, as_columns, largest_parts, spectral_norm
 from .batched_inputs import is_plain, operands
 from .foreign import Form
+from .formula import sensitivity
 from .orthogonalize import project_out
 from .projection import Projection, project
 from .quiet import quiet
@@ -110,7 +111,7 @@ class Condition:
         tight = attained = math.inf
         self.van_der_sluis = 1.0
         if self._full_rank:
-            tight = attained = math.hypot(residual * inverse_norm, solution)
+            tight = attained = sensitivity(residual, inverse_norm, solution)
             if length == count + 1 and count:
                 attained = min(tight, spectral_norm(self._response()))
             elif length == count:

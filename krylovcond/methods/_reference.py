@@ -11,7 +11,7 @@ from ..conditioning.arrays import Array, as_numbers
 from ..conditioning.precision import precision_of
 from ..monitor import Monitor, require_choice
 from ..processes.loss.recurrence import OmegaRecurrence
-from ..recording.recorder import DGKS_LIMIT
+from ..processes.steps import DGKS_LIMIT
 from ..recording.transparent import transparent_block
 
 _MOST_PASSES = 6

@@ -1,1 +1,1 @@
-"""Private. The Krylov processes: numbers and vectors in, steps out. Nothing here knows which solver it serves."""
+"""The Krylov and Gram-Schmidt processes: a solver's numbers and vectors go in, and measured steps come out."""

@@ -8,6 +8,7 @@ import threading
 import numpy as np
 
 from ..conditioning.quiet import quietly
+from ..processes.lanczos import Lanczos
 from .recorder import Recorder
 
 
@@ -17,16 +18,16 @@ class Backlog:
     Whoever reads the record, from any thread, first has the backlog worked off.
     """
 
-    def __init__(self, recorder: Recorder) -> None:
+    def __init__(self, recorder: Recorder, process: Lanczos) -> None:
         self.raw: list[float] = []  # extend it by a step's alpha, beta, loss and residual
-        self._recorder, self._lock = recorder, threading.RLock()
+        self._recorder, self._process, self._lock = recorder, process, threading.RLock()
         recorder.record.backlog = self.work_off
 
     def work_off(self) -> None:
         with self._lock:
             if taken := self.raw[:]:
                 del self.raw[: len(taken)]
-                quietly(self._recorder.lanczos_steps, *np.fromiter(taken, float, len(taken)).reshape(-1, 4).T)
+                quietly(self._process.steps, *np.fromiter(taken, float, len(taken)).reshape(-1, 4).T)
 
     def close(self) -> None:
         self.work_off()

@@ -10,13 +10,14 @@ import numpy as np
 
 from ..conditioning.arrays import Array
 from ..conditioning.exceptions import error_text, pass_on_if_theirs
+from ..conditioning.precision import Precision
 from ..conditioning.quiet import quietly
 from ..diagnosis import needs_excuse, verdicts, vouches_for_inner_solves
 from ..diagnosis.inputs import not_monitored
 from ..diagnosis.orthogonality import orthogonality_lost
 from ..diagnosis.steps import faults_at, step_verdict
 from ..diagnosis.verdict import Verdict
-from ..records import NON_FINITE, OFFSET, REORTHOGONALIZE, STRIDE, Evidence, Fact, Outcome, Record, Step, Stop
+from ..records import NON_FINITE, OFFSET, STRIDE, Evidence, Fact, Outcome, Record, Step, Stop
 from ..records.text import inert
 from .guard import Guard
 from .history import kind_of
@@ -26,7 +27,6 @@ from .outer_iteration import OuterIteration
 from .ranks import job_rank
 
 nan, inf = math.nan, math.inf
-DGKS_LIMIT = math.sqrt(2)  # past this csc(theta), one pass of Gram-Schmidt is not enough
 _MOST_COSINES = 2000
 _pack = struct.Struct(f"{STRIDE}d").pack
 
@@ -50,7 +50,6 @@ class Recorder(Guard):
         self._logged: set[tuple[str, bool]] = set()  # each code, and whether as a note
         self.defers = False  # a solve that is sure to be closed logs each finding once, when its severity is known
         self._append = record.table.frombytes
-        self._previous_beta = 0.0
         record.process, record.rank = os.getpid(), job_rank()
         record.warn_above = observers[-1].warn_above
         self.describe(record.size, record.dtype)
@@ -63,6 +62,14 @@ class Recorder(Guard):
         self._alarm = min(record.threshold, record.precision.breakdown)
         # A linear solver's loss is judged when its outcome is known.
         self._lost = inf if record.purpose == "linear" else record.precision.lost
+
+    @property
+    def dtype(self) -> str:
+        return self.record.dtype
+
+    @property
+    def precision(self) -> Precision:
+        return self.record.precision
 
     def step(
         self,
@@ -77,6 +84,7 @@ class Recorder(Guard):
         flags: int = 0,
         width: int | None = None,
     ) -> None:
+        """Record one step. ``width`` counts the vectors before the new one; by default, one more than last time."""
         self.width = self.width + 1 if width is None else width
         self._append(_pack(csc_theta, condition, kappa, loss, residual, alpha, beta, self.cycle, self.width, flags))
         self.count += 1
@@ -92,59 +100,21 @@ class Recorder(Guard):
             if not self.defers or self.record.purpose != "linear":  # the end of a linear solve may show its cause
                 self._log_new_verdicts()
 
-    def lanczos(self, alpha: float, beta: float, loss: float = nan, residual: float = nan, flags: int = 0) -> None:
-        """A step from its diagonal entry and its residual norm. Nothing cancels, however small beta is."""
-        length = math.hypot(self._previous_beta, alpha, beta)
-        self._previous_beta = beta
-        if length < inf:
-            csc = length / beta if beta else inf
-        else:
-            csc, flags = nan, NON_FINITE
-        if csc < self._alarm and not loss > self._lost:  # nothing to log, so spare the call
-            self.width += 1
-            self._append(_pack(csc, csc, nan, loss, residual, alpha, beta, self.cycle, self.width, flags))
-            self.count += 1
-        else:
-            self.step(csc, csc, loss=loss, residual=residual, alpha=alpha, beta=beta, flags=flags)
-
-    def next_csc(self, alpha: float, beta: float) -> float:
-        """The csc(theta) that `lanczos` would record."""
-        return math.hypot(self._previous_beta, alpha, beta) / beta if beta else inf
-
     @property
     def may_defer_steps(self) -> bool:
         """Whether nothing needs a step before the run ends or someone reads it."""
         return self.defers and not self._callbacks and not self._listeners and self.record.warn_above is None
 
-    def lanczos_steps(self, alpha: Array, beta: Array, loss: Array, residual: Array) -> None:
-        """Many of `lanczos` at once, for a run that `may_defer_steps`."""
-        length = np.hypot(np.hypot(np.concatenate([[self._previous_beta], beta[:-1]]), alpha), beta)
-        sound, count = length < inf, len(alpha)
-        csc, rows = np.where(sound, length / beta, nan), np.empty((count, STRIDE))
-        if self.record.method == "golub-kahan":  # each side has a basis of its own
-            widths = np.arange(self.count + 1, self.count + count + 1) // 2
-        else:
-            widths = np.arange(self.width + 1, self.width + count + 1)
-        columns: Any = csc, csc, nan, loss, residual, alpha, beta, self.cycle, widths, NON_FINITE * ~sound
+    def steps(
+        self, csc_theta: Array, loss: Array, residual: Array, alpha: Array, beta: Array, widths: Array, flags: Array
+    ) -> None:
+        """Many steps on an orthonormal basis at once, for a run that `may_defer_steps`. Nothing is logged."""
+        rows = np.empty((len(widths), STRIDE))
+        columns: Any = csc_theta, csc_theta, nan, loss, residual, alpha, beta, self.cycle, widths, flags
         for place, column in enumerate(columns):
             rows[:, place] = column
         self._append(rows.tobytes())
-        self.count, self.width, self._previous_beta = self.count + count, int(widths[-1]), float(beta[-1])
-
-    def arnoldi(self, column: Array, loss: float = nan, residual: float = nan, length: float | None = None) -> None:
-        """A step from its Hessenberg column, which the record keeps. ``length`` is the vector's norm."""
-        entries = column.tolist()
-        beta = abs(entries[-1])
-        if length is None:
-            length = math.hypot(*(map(abs, entries) if type(entries[0]) is complex else entries))
-        if length < inf and beta < inf:
-            csc = max(1.0, length / beta) if beta else inf
-            flags = REORTHOGONALIZE if csc > DGKS_LIMIT else 0
-        else:
-            csc, flags = nan, NON_FINITE
-        self.record.hessenberg[self.count] = column
-        alpha = entries[-2].real
-        self.step(csc, csc, loss=loss, residual=residual, alpha=alpha, beta=beta, flags=flags, width=len(column) - 1)
+        self.count, self.width = self.count + len(rows), int(widths[-1])
 
     def restart(self, head: Array | None = None) -> None:
         """Begin a new cycle. ``head`` is what the restart kept of the projected matrix."""
@@ -152,17 +122,37 @@ class Recorder(Guard):
             self.cycle += 1
             if self._undecided and self.cycle == 2:  # the first cycle is behind us, and can be judged
                 self._log_new_verdicts()
-        self.width, self._previous_beta = 0, 0.0
+        self.width = 0 if head is None else head.shape[1]
         self.record.cosines.clear()
         if head is not None:
             self.record.heads[self.cycle] = head
-            self.width, self._previous_beta = head.shape[1], float(abs(head[-1, -1]))
 
     def amend(self, name: str, value: float) -> None:
         """Fill in a value of the latest step that came to light after it."""
         self.record.table[(self.count - 1) * STRIDE + OFFSET[name]] = value
         if name == "orthogonality_loss" and value > self._lost:
             self._log_loss()
+
+    def latest(self, name: str) -> float:
+        """A value of the latest step."""
+        return self.record.value(self.count - 1, name)
+
+    def use_estimator(self, name: str) -> None:
+        """Say how the loss of orthogonality is found."""
+        self.record.estimator = name
+
+    def keep_column(self, column: Array) -> None:
+        """Keep the Hessenberg column of the step about to be recorded."""
+        self.record.hessenberg[self.count] = column
+
+    def found_asymmetry(self, relative: float, step: int | None, operand: str | None) -> None:
+        """The symmetry test failed, by this relative mismatch. ``operand`` is the matrix to blame, if that is known."""
+        self.record.faulty_operand = self.record.faulty_operand or operand
+        self.record_first(Fact.ASYMMETRY, relative, step)
+
+    def found_indefinite(self, value: float, *, inner_product: bool) -> None:
+        """A squared norm, or else p^H A p, had the wrong sign."""
+        self.record_first(Fact.INDEFINITE_INNER if inner_product else Fact.INDEFINITE_OPERATOR, value)
 
     def truncate(self, count: int) -> None:
         """Forget the steps after the first ``count``."""

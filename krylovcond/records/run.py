@@ -32,7 +32,6 @@ FIELDS = (
 )
 STRIDE = len(FIELDS)
 OFFSET = {name: offset for offset, name in enumerate(FIELDS)}
-FULL_FORMULA, REORTHOGONALIZE, NON_FINITE = 1, 2, 4
 _QUICK_STEPS = 500  # up to here, Python's own max is faster than NumPy with cold caches
 
 

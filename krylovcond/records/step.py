@@ -4,7 +4,8 @@ import math
 from typing import Any, Literal
 
 from ..conditioning.arrays import Array
-from .run import FULL_FORMULA, REORTHOGONALIZE, Record
+from ..processes.steps import FULL_FORMULA, REORTHOGONALIZE
+from .run import Record
 
 
 class Stop(Exception):

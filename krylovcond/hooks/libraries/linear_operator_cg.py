@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from ...conditioning.arrays import Array
+from ...processes.conjugate_gradient import lanczos_coefficients
+from ...processes.lanczos_batch import LanczosBatch
 from ...recording.callsite import callers
 from ...recording.checks.checker import Checker
 from ...recording.lifecycle import Conclusion
@@ -21,7 +23,7 @@ from ..outer_iterations import note_outer_iteration
 from .linear_operator_tap import ClosureTap, tensor
 from .operands import applied
 from .tap import KNOWN, START, Attempt, expect_known, redirect, unheard
-from .torch_batch import BatchFeed, BatchMemory, numbers, widened
+from .torch_batch import BatchLoss, batch_process, numbers, widened
 
 _DEFAULT_LIMIT = 1000
 _ANSWER = Variables("rhs rhs_norm rhs_is_zero result is_vector")
@@ -36,7 +38,7 @@ class CgTap(ClosureTap):
         step="residual precond_residual precond residual_inner_prod alpha residual_norm",
         end="curr_conjugate_vec mvms eps tolerance n_iter",
     )
-    _feed: BatchFeed | None = None
+    _batch: LanczosBatch | None = None
 
     def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
         super().install(module, keywords)
@@ -48,21 +50,21 @@ class CgTap(ClosureTap):
         record = recorder.record
         record.describe_call(rtol=float(tolerance), maxiter=int(limit), capped=limit < _DEFAULT_LIMIT)
         record.describe_call(reference=1.0)  # it scales each right-hand side to that norm
-        self._feed, self._guard = BatchFeed(recorder, residual), float(guard)
-        self._memory = None if recorder.orthogonality == "off" else BatchMemory(recorder)
+        self._batch, self._guard = batch_process(recorder, residual), float(guard)
+        self._loss = None if recorder.orthogonality == "off" else BatchLoss(recorder)
         self._rho, self._going, self._carried = rho, np.ones(len(rho), bool), np.zeros(len(rho))
 
     def read(self, frame: FrameType) -> None:
         residual, preconditioned, precond, square, step_length, norms = self.routine.step(frame)
         if square is None:
             return  # the product with the initial guess
-        feed, rho, vector = self._feed, numbers(square), preconditioned if precond else residual
-        if feed is None:
+        batch, rho, vector = self._batch, numbers(square), preconditioned if precond else residual
+        if batch is None:
             self._begin(frame, residual, rho)
-        loss = None if self._memory is None else self._memory.push(vector, residual, square)
+        loss = None if self._loss is None else self._loss.push(vector, residual, square)
         if (rho < -self._guard).any():
             self.recorder.record_first(Fact.INDEFINITE_INNER, np.nanmin(rho))
-        if feed is None:
+        if batch is None:
             return
         inverse, growth = 1 / numbers(step_length), rho / self._rho
         # linear_cg guards its divisions by zeroing alpha or beta, which ends that system's recurrence.
@@ -73,11 +75,11 @@ class CgTap(ClosureTap):
             if curvature < -self._guard:
                 self.recorder.record_first(Fact.INDEFINITE_OPERATOR, curvature)
             self._going &= ~halted
-        alpha, self._carried, self._rho = inverse + self._carried, growth * inverse, rho
-        feed.step(alpha, np.sqrt(growth) * abs(inverse), loss, self._going, float(numbers(norms).mean()))
+        (alpha, beta, self._carried), self._rho = lanczos_coefficients(inverse, growth, self._carried), rho
+        batch.step(alpha, beta, loss, self._going, float(numbers(norms).mean()))
 
     def conclude(self, result: Any) -> None:
-        if self.frame is not None and self._feed is not None:
+        if self.frame is not None and self._batch is not None:
             self.read(self.frame)
             self.recorder.record_final(
                 Fact.RELATIVE_RESIDUAL, self.recorder.record.value(self.recorder.count - 1, "residual")

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from ...processes.lanczos_batch import LanczosBatch
 from ...records import NON_FINITE, Fact
 from ..interception.redirection import Redirection
 from ..interception.routine import Routine
 from .linear_operator_tap import ClosureTap, tensor
 from .tap import KNOWN, START, Attempt, expect_known, redirect, unheard
-from .torch_batch import BatchFeed, losses, numbers
+from .torch_batch import batch_process, losses, numbers
 
 
 class LanczosTap(ClosureTap):
@@ -20,24 +21,24 @@ class LanczosTap(ClosureTap):
 
     solver = "linear_operator.lanczos_tridiag"
     routine = Routine("lanczos_tridiag", step="q_mat t_mat num_iter tol")
-    _feed: BatchFeed | None = None
+    _batch: LanczosBatch | None = None
 
     def read(self, frame: FrameType) -> None:
-        if self._feed is not None:
-            self._step(self._feed)
+        if self._batch is not None:
+            self._step(self._batch)
             self._note_noise()
             return
         basis, projected, limit, _ = self.routine.step(frame)
         self._basis, self._projected = basis.detach(), projected.detach()  # views, which see what is written later
-        self._feed = BatchFeed(self.recorder, basis[0])
+        self._batch = batch_process(self.recorder, basis[0])
         self.recorder.record.describe_call(maxiter=int(limit))
 
-    def _step(self, feed: BatchFeed) -> None:
+    def _step(self, batch: LanczosBatch) -> None:
         k, loss = self.recorder.count, None
         alpha, beta = numbers(self._projected[k, k]), numbers(self._projected[k + 1, k])
         if self.recorder.orthogonality != "off":
             self.recorder.record.estimator, loss = "exact", losses(self._basis[: k + 1], self._basis[k + 1])
-        feed.step(alpha, beta, loss, np.ones(len(alpha), bool))
+        batch.step(alpha, beta, loss, np.ones(len(alpha), bool))
 
     def _note_noise(self) -> None:
         """It does not reorthogonalize the second vector, and returns it even where it is only rounding error."""
@@ -49,10 +50,10 @@ class LanczosTap(ClosureTap):
             self.recorder.record_final(Fact.VECTOR_COSINE, cosine)
 
     def conclude(self, result: Any) -> None:
-        if self._feed is None:
+        if self._batch is None:
             return
         if (k := self.recorder.count) + 1 < len(self._basis):  # it stopped early, at a small beta
-            self._step(self._feed)
+            self._step(self._batch)
         else:
             alpha = numbers(self._projected[k, k])
             self.recorder.step(math.nan, math.nan, alpha=alpha[0], flags=NON_FINITE * (not np.isfinite(alpha).all()))

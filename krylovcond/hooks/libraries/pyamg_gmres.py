@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from ...conditioning.arrays import Array, in_double, spectral_norm
+from ...processes.arnoldi import Arnoldi, ArnoldiWithVectors
 from ...processes.kernels import Kernels
+from ...processes.loss.estimator import LossEstimator
 from ...recording.checks.checker import Checker
-from ...recording.feeds import LossGauge, OnePassFeed
 from ...records import Fact
 from ...verification.operands import Operand
 from ..interception.private_module import PrivateModule
@@ -79,7 +80,7 @@ class GramSchmidtTap(_GmresTap):
 
     def begin(self, frame: FrameType, x: Array) -> None:
         self.recorder.record.describe_call(solver="mgs")
-        self._feed, self._norm = OnePassFeed(self.recorder, len(x)), Kernels(len(x), x.dtype).norm
+        self._arnoldi, self._norm = ArnoldiWithVectors(self.recorder, len(x)), Kernels(len(x), x.dtype).norm
 
     def took_norm(self, vector: Array) -> None:
         if vector is self._projecting:
@@ -92,11 +93,16 @@ class GramSchmidtTap(_GmresTap):
         if measured is not vector:
             return
         if j == 0:
-            self._feed.start(rows[:1])
+            self._arnoldi.start(rows[:1])
         beta = self._norm(vector)
         column = in_double(np.append(columns[j, : j + 1], beta))
         unit, residual = vector / beta if beta else None, self.residual(column, right_side)
-        self._feed.step(column, unit, lambda: rows[: j + 1].T, length=float(length), residual=residual)
+        self._arnoldi.extend(column, unit, lambda: rows[: j + 1], length=float(length), residual=residual)
+
+    def conclude(self, result: Any) -> None:
+        if self.frame is not None:
+            self._arnoldi.read_last()
+        super().conclude(result)
 
 
 class HouseholderTap(_GmresTap):
@@ -120,14 +126,14 @@ class HouseholderTap(_GmresTap):
 
     def begin(self, frame: FrameType, x: Array) -> None:
         self.recorder.record.describe_call(solver="householder")
-        self._gauge = LossGauge(self.recorder, len(x))
+        self._arnoldi, self._loss = Arnoldi(self.recorder), LossEstimator(self.recorder, len(x))
 
     def _formed(self, vector: Array, earlier: int) -> None:
         if earlier:
-            self.recorder.amend("orthogonality_loss", self._gauge.push(vector, vector, 1.0))
+            self.recorder.amend("orthogonality_loss", self._loss.push(vector, vector, 1.0))
         else:
             self.recorder.restart()
-            self._gauge.restart([vector])
+            self._loss.restart([vector])
 
     def _read(self, reflected: Array, width: int) -> None:
         assert self.frame is not None
@@ -136,7 +142,7 @@ class HouseholderTap(_GmresTap):
         if below:  # with the sign that the next reflection will give it
             below *= -rest[0] / abs(rest[0]) if rest[0] else -1
         column = in_double(np.append(reflected[:width], below))
-        self.recorder.arnoldi(column, residual=self.residual(column, *self.routine.step(self.frame)))
+        self._arnoldi.step(column, residual=self.residual(column, *self.routine.step(self.frame)))
 
 
 class FlexibleTap(HouseholderTap):

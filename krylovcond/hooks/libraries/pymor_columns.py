@@ -11,9 +11,10 @@ import numpy as np
 from ...conditioning.arrays import Array, in_double, spectral_norm
 from ...conditioning.precision import working_dtype
 from ...conditioning.space import Space
+from ...processes.arnoldi import Arnoldi
 from ...processes.basis.tracker import BasisTracker
-from ...recording.recorder import DGKS_LIMIT, Recorder
-from ...records import FULL_FORMULA, NON_FINITE, REORTHOGONALIZE
+from ...processes.gram_schmidt import GramSchmidt, doubtful_loss
+from ...recording.recorder import Recorder
 from ..interception.private_module import PrivateModule
 from ..interception.routine import Routine
 
@@ -70,19 +71,16 @@ class Overheard:
             record.estimator = "exact"
             losses[offset:] = [spectral_norm(row[:width]) for width, row in enumerate(overlaps, offset)]
         worst = max(losses[offset:], default=0.0)
-        # The solver's residual norm is too large by about loss^2 / 2.
-        geometry = _Geometry(basis.gramian(product), recorder) if worst > max(1e-4, record.precision.lost) else None
+        geometry = _Geometry(basis.gramian(product), recorder) if worst > doubtful_loss(record.precision) else None
+        process = Arnoldi(recorder) if hessenberg else GramSchmidt(recorder)
         for entries, kept in list(self._columns(R, removed, offset))[skip:]:
-            width, beta, length = len(entries) - 1, float(abs(entries[-1])), spectral_norm(entries)
-            csc = condition = nan if not length < math.inf else max(1.0, length / beta) if beta else math.inf
-            kappa, flags = nan, REORTHOGONALIZE * (csc > DGKS_LIMIT) | NON_FINITE * (kept and math.isnan(csc))
-            if geometry is not None and kept and width and (seen := geometry.measure(entries)) is not None:
-                csc, condition, kappa = seen.csc_theta, seen.condition, seen.kappa
-                flags |= FULL_FORMULA * (not seen.orthonormal)
-            if hessenberg:
-                record.hessenberg[recorder.count] = entries
-            alpha, loss = float(entries[-2].real) if hessenberg else nan, losses[width] if kept else nan
-            recorder.step(csc, condition, kappa=kappa, loss=loss, alpha=alpha, beta=beta, flags=flags, width=width)
+            width = len(entries) - 1
+            if kept:
+                process.step(entries, losses[width], true=geometry.measure(entries) if geometry and width else None)
+            elif np.isnan(entries[-1]):
+                recorder.step(nan, nan, width=width)
+            else:
+                process.step(entries)
         return worst
 
     def _columns(self, R: Array, removed: list[int], offset: int) -> Iterator[Column]:

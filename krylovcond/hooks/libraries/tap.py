@@ -6,21 +6,20 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from types import FunctionType
 from typing import Any, ClassVar
 
 import numpy as np
 
-from ...conditioning.exceptions import pass_on_if_theirs
 from ...recording.lifecycle import Tap, begin, run
 from ...recording.logbook import logger
 from ...recording.observer import Observer
-from ...recording.recorder import Recorder
 from ...records import Record
-from ..interception.private_module import PrivateModule, by_name, own_code, private_copy, unredirected
+from ..interception.driver import FunctionTap, drive
+from ..interception.private_module import by_name, own_code, unredirected
 from ..interception.redirection import Redirection
-from ..interception.routine import UnexpectedInternals
-from ..interception.self_test import expect, objection, recorded
+from ..interception.self_test import expect, recorded
 
 # Runs the library's function under its tap, and returns the record and the result.
 Attempt = Callable[..., tuple[Record, Any]]
@@ -53,17 +52,8 @@ def unheard(name: str) -> Iterator[None]:
         log.removeFilter(is_theirs)
 
 
-class LibraryTap(Tap):
-    """Listens to one call of one function. ``arguments`` are the call's, by name."""
-
+class LibraryTap(FunctionTap):
     solver: ClassVar[str]  # in the catalogue
-
-    def __init__(self, recorder: Recorder, arguments: dict[str, Any]) -> None:
-        super().__init__(recorder)
-        self.arguments = arguments
-
-    def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
-        """Put the hooks in place, in the private module or among the call's keywords."""
 
     @classmethod
     def obstacle(cls) -> str | None:
@@ -101,26 +91,13 @@ class _Handler:
         args: tuple[Any, ...],
         keywords: dict[str, Any],
     ) -> Any:
-        if (obstacle := self._kind.obstacle()) is not None:
-            recorder = begin(self._kind.solver, observers)
+        kind = self._kind
+        recorder = begin(kind.solver, observers)
+        if (obstacle := kind.obstacle()) is not None:
             recorder.record.unmonitored = obstacle
             return run(Tap(recorder), lambda: unredirected(function)(*args, **keywords))
-        doubt = objection(function, lambda observer: self._try(function, observer))
-        recorder = begin(self._kind.solver, observers)
-        tap: Tap
-        try:
-            if doubt is not None:
-                raise UnexpectedInternals(doubt)
-            copy, module = private_copy(function)
-            tap = self._kind(recorder, by_name(function, args, keywords))
-            tapped_keywords = dict(keywords)
-            tap.install(module, tapped_keywords)
-            keywords = tapped_keywords
-        except Exception as error:
-            pass_on_if_theirs(error)
-            recorder.give_up(f"This {self._kind.solver} is not built as the monitor expects: {error}.")
-            tap, copy = Tap(recorder), unredirected(function)
-        return run(tap, lambda: copy(*args, **keywords))
+        tap, self_test = kind(recorder, by_name(function, args, keywords)), (function, partial(self._try, function))
+        return drive(function, args, keywords, tap, title=kind.solver, install=tap.install, self_test=self_test)
 
     def _try(self, function: FunctionType, observer: Observer) -> None:
         def attempt(*args: Any, **keywords: Any) -> tuple[Record, Any]:

@@ -11,9 +11,11 @@ import numpy as np
 from ...conditioning.arrays import Array, in_double
 from ...conditioning.precision import working_dtype
 from ...diagnosis.answer import tolerance
+from ...processes.arnoldi import ArnoldiWithVectors
+from ...processes.lanczos import LanczosWithVectors
+from ...processes.symmetry import SymmetryTest
 from ...recording.callsite import callers
 from ...recording.checks.checker import Checker
-from ...recording.feeds import OnePassFeed, ThreeTermFeed
 from ...recording.lifecycle import Conclusion
 from ...records import Fact
 from ..interception.private_module import PrivateModule
@@ -35,7 +37,7 @@ class GroundStateTap(LibraryTap):
     solver = "tenpy.LanczosGroundState"
     evolves: ClassVar[bool] = False
     _frame: FrameType | None = None
-    _feed: ThreeTermFeed | OnePassFeed | None = None
+    _process: LanczosWithVectors | ArnoldiWithVectors | None = None
 
     def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
         engine = self._engine = self.arguments["self"]
@@ -84,35 +86,33 @@ class GroundStateTap(LibraryTap):
     def _step(self, psi: Any, normalized: bool = True) -> None:
         recorder, engine, k = self.recorder, self._engine, self.recorder.count
         vector, beta = self._sector.flat(psi), float(abs(engine._h_krylov[k + 1, k]))
-        if self._feed is None:  # only now do we know whether the operator is complex
+        if self._process is None:  # only now do we know whether the operator is complex
             recorder.describe(len(vector), working_dtype(self._first.dtype, vector.dtype))
             if recorder.record.method == "lanczos":
-                self._feed = ThreeTermFeed(recorder, self._suspect, len(vector))
-                self._feed.start(self._first.astype(vector.dtype))
+                # An effective Hamiltonian is Hermitian only as far as its environments have converged.
+                self._process = LanczosWithVectors(recorder, SymmetryTest(recorder, inexact=True), len(vector))
+                self._process.start(self._first.astype(vector.dtype))
             else:
-                self._feed = OnePassFeed(recorder, len(vector))
-                self._feed.start([self._first.astype(vector.dtype)])
+                self._process = ArnoldiWithVectors(recorder, len(vector))
+                self._process.start([self._first.astype(vector.dtype)])
         scale = 1.0 if normalized else 1 / beta if beta else 0.0
         last = float(np.abs(engine._result_krylov[k]).flat[0])
         self._error = last if self.evolves else last * beta
-        if isinstance(self._feed, ThreeTermFeed):
-            self._feed.step(complex(engine._h_krylov[k, k]), beta, vector, vector, scale, self._error)
+        if isinstance(self._process, LanczosWithVectors):
+            self._process.extend(complex(engine._h_krylov[k, k]), beta, vector, vector, scale, self._error)
         else:
             column = engine._h_krylov[: k + 2, k]
             column = in_double(column if vector.dtype.kind == "c" else column.real).copy()
-            self._feed.step(column, scale * vector if beta else None, self._basis, residual=self._error)
+            self._process.extend(column, scale * vector if beta else None, self._basis, residual=self._error)
 
-    def _basis(self) -> Array:
-        return np.array([self._sector.flat(psi) for psi in self._engine._cache]).T
-
-    def _suspect(self, relative: float, step: int) -> None:
-        # An effective Hamiltonian is Hermitian only as far as its environments have converged.
-        if self.recorder.record.precision.eps**0.25 < relative < math.inf:
-            self.recorder.record_first(Fact.ASYMMETRY, relative, step)
+    def _basis(self) -> list[Array]:
+        return [self._sector.flat(psi) for psi in self._engine._cache]
 
     def conclude(self, result: Any) -> None:
         if self._frame is not None:
             self._step(self._frame.f_locals["w"], normalized=False)
+        if self._process is not None:
+            self._process.read_last()
 
     def outcome(self, result: Any) -> Conclusion:
         engine, record, steps = self._engine, self.recorder.record, self.recorder.count

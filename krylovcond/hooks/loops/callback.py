@@ -13,7 +13,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from ...conditioning.arrays import Array, as_numbers, in_double
 from ...conditioning.precision import working_dtype
-from ...recording.feeds import LossGauge
+from ...processes.loss.estimator import LossEstimator
 from ...recording.recorder import Recorder
 from ...records import NON_FINITE
 from .operator.chain import ProductChain
@@ -122,7 +122,7 @@ class _FromIterates:
         )
         self._dtype = np.dtype(recorder.record.dtype)
         self._right_side, self._start = right_side.astype(self._dtype), start
-        self._gauge = LossGauge(recorder, len(right_side))
+        self._loss = LossEstimator(recorder, len(right_side))
         self._pairs: list[tuple[Array, Array]] = []  # the last two Lanczos vectors, and M times each
         self._residual: tuple[Array, Array] | None = None
         self._operator_norm = self._error = 0.0
@@ -153,7 +153,7 @@ class _FromIterates:
             return False
         norm = _norm(dual, vector)
         self._pairs = [(dual / norm, vector / norm)]
-        self._gauge.add(vector.astype(self._dtype), 1 / norm)
+        self._loss.add(vector.astype(self._dtype), 1 / norm)
         return True
 
     def _step(self, x: Array) -> None:
@@ -186,7 +186,7 @@ class _FromIterates:
         )
         self._error = rounding / np.linalg.norm(dual)
         self._pairs = [self._pairs[-1], (dual / norm, vector / norm)]
-        loss = self._gauge.push(vector.astype(self._dtype), dual.astype(self._dtype), 1 / norm) if norm > 0 else nan
+        loss = self._loss.push(vector.astype(self._dtype), dual.astype(self._dtype), 1 / norm) if norm > 0 else nan
         if not loss > 100 * self._error and self._error > recorder.record.precision.lost / 100:
             loss = nan  # what was measured is the error of the recovery
         if known:

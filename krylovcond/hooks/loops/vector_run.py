@@ -9,8 +9,9 @@ from ...conditioning.space import IndefiniteInnerProduct, Space
 from ...processes.basis.tracker import BasisTracker, Change, Measurement
 from ...processes.loss.from_basis import BasisLoss
 from ...processes.loss.recurrence import OmegaRecurrence
-from ...recording.feeds import SYMMETRY_STEPS
-from ...recording.recorder import DGKS_LIMIT, Recorder
+from ...processes.steps import DGKS_LIMIT
+from ...processes.symmetry import SYMMETRY_STEPS, SymmetryTest
+from ...recording.recorder import Recorder
 from ...records import FULL_FORMULA, NON_FINITE, REORTHOGONALIZE, Fact
 from .runs import Declaration, Runs
 
@@ -34,7 +35,7 @@ class VectorRun:
         self._length, self._may_rename, self._from_operator = length, may_rename, from_operator
         self._guided = (runs.declared or Declaration()).guided
         self._restarts = runs.restarts
-        self._columns, self._operator_norm = 0, 0.0
+        self._columns, self._symmetry = 0, SymmetryTest(recorder)
         self.tracker: BasisTracker | None = None
         self._begin_cycle()
 
@@ -125,7 +126,6 @@ class VectorRun:
         previous, lost = self._previous, self._recorder.record.precision.lost
         if not seen.orthonormal or len(seen.fresh) != 1:
             return
-        self._operator_norm = max(self._operator_norm, seen.vector_norm)
         newest = seen.fresh[0]
         mismatch = abs(seen.inner_products[newest].imag)
         if previous is not None and previous.residual is not None and previous.orthonormal and basis.shape[1] > 1:
@@ -134,8 +134,7 @@ class VectorRun:
             # A loop of the user's own may have subtracted that term before it showed the vector.
             if self._from_operator or abs(above) > lost * seen.vector_norm:
                 mismatch = max(mismatch, abs(above - below.conjugate()))
-        if mismatch > lost * self._operator_norm:
-            self._recorder.record_first(Fact.ASYMMETRY, mismatch / self._operator_norm)
+        self._symmetry.compare(mismatch, seen.vector_norm)
 
     def _coefficients(self, seen: Measurement) -> tuple[float, float]:
         record = self._recorder.record
@@ -145,7 +144,7 @@ class VectorRun:
         alpha, beta = seen.coefficients[newest].real, seen.residual_norm / seen.column_norms[newest]
         if record.method == "arnoldi":
             column = np.append(seen.coefficients * seen.column_norms, seen.residual_norm)
-            record.hessenberg[self._recorder.count] = column / seen.column_norms[newest]
+            self._recorder.keep_column(column / seen.column_norms[newest])
         elif len(seen.column_norms) > 2 and not seen.orthonormal:
             # The loop's recurrence uses two vectors, and no longer agrees with the projection on them all.
             cosine_squared = np.sum(np.abs(seen.inner_products[-2:] / seen.vector_norm) ** 2)

@@ -1,12 +1,15 @@
 """A communicator whose reductions still complete after the monitor has failed on one rank."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
 from ...conditioning.arrays import Array
 from ...recording.logbook import logger
 from ...recording.ranks import Ranks
+
+T = TypeVar("T")
 
 
 class _Abandoned(Exception):
@@ -32,6 +35,12 @@ class Lockstep:
         self._length = length
         self._ranks.guard(self._attempt, action)
         self._send(np.zeros(0), finished=True)
+
+    def result(self, length: int, action: Callable[[], T]) -> T | None:
+        """`run`, and return what ``action`` does; None if it did not finish on this rank."""
+        results: list[T] = []
+        self.run(length, lambda: results.append(action()))
+        return results[0] if results else None
 
     def _attempt(self, action: Callable[[], object]) -> None:
         try:

@@ -7,7 +7,7 @@ from typing import Any
 from ...recording.lifecycle import Conclusion, Tap, ending
 from ...recording.ranks import Ranks
 from ...recording.recorder import Recorder
-from ...records import NON_FINITE, Fact
+from ...records import NON_FINITE
 from .binding.events import Listeners
 from .binding.library import petsc
 
@@ -86,9 +86,3 @@ class PetscTap(Tap):
         count = self.recorder.count
         if not count or not int(self.recorder.record.value(count - 1, "flags")) & NON_FINITE:
             self.recorder.step(math.nan, math.nan, flags=NON_FINITE)
-
-    def suspect_asymmetry(self, relative: float, step: int, *, transformed: bool) -> None:
-        """The rounding of an inner solve or a preconditioner looks like a slight lack of symmetry."""
-        precision = self.recorder.record.precision
-        if (precision.eps**0.25 if transformed else precision.lost) < relative < math.inf:
-            self.recorder.record_first(Fact.ASYMMETRY, relative, step)

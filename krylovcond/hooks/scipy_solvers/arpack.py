@@ -10,10 +10,13 @@ import numpy as np
 from scipy.sparse.linalg import ArpackError, ArpackNoConvergence
 
 from ...conditioning.arrays import Array
+from ...processes.arnoldi import Arnoldi
 from ...processes.kernels import Kernels
+from ...processes.lanczos import Lanczos
+from ...processes.loss.estimator import LossEstimator
+from ...processes.symmetry import SYMMETRY_STEPS
 from ...recording.checks.checker import Checker
 from ...recording.checks.eigen import Eigenproblem, note_size
-from ...recording.feeds import SYMMETRY_STEPS, LossGauge
 from ...recording.lifecycle import Conclusion
 from ...records import NON_FINITE, Fact
 from ...verification.operands import Operand
@@ -65,14 +68,15 @@ class ArpackTap(EigenTap):
         self._kernels = Kernels(arpack.size, arpack.dtype)
         self._gemv = self._kernels.gemv  # ARPACK's BLAS, whose threads are awake
         mode = self.recorder.orthogonality
-        self._sketch = LossGauge(self.recorder, arpack.size) if mode == "sketch" else None
+        self._sketch = LossEstimator(self.recorder, arpack.size) if mode == "sketch" else None
         # ARPACK reorthogonalizes every vector, so on a large problem one look every few cycles is enough.
         sparing = self._sparing = mode == "auto" and arpack.size * arpack.width > _LOSS_AT_EVERY_STEP_UP_TO
         self._first_measured = arpack.width if mode in ("off", "sketch") else arpack.width - 1 if sparing else 0
         if self._first_measured < arpack.width:
             record.estimator = "exact"
         self._open: int | None = None  # the column whose step is under way
-        self._beta = self._mismatch = self._operator_norm = 0.0
+        self._beta = self._mismatch = 0.0
+        self._lanczos, self._arnoldi = Lanczos(self.recorder), Arnoldi(self.recorder)
         self._pivot = self._weighings = 0
         self._random_start = self._hopeless = False
         self._previous_dual: Array | None = None
@@ -133,7 +137,7 @@ class ArpackTap(EigenTap):
             self._finish_standard(arpack)
 
     def _restart(self, arpack: Arpack, j: int, beta: float) -> None:
-        self.recorder.restart(arpack.kept(j, beta) if j else None)
+        self._lanczos.restart(arpack.kept(j, beta) if j else None)
         self._beta = beta if j else 0.0
         if self._sketch is not None:
             self._sketch.restart(arpack.basis[: j + 1])
@@ -205,18 +209,17 @@ class ArpackTap(EigenTap):
     def _record(self, arpack: Arpack, column: Array, beta: float, loss: float = nan) -> None:
         recorder = self.recorder
         if recorder.count < SYMMETRY_STEPS and not recorder.cycle:
-            self._operator_norm = max(self._operator_norm, float(np.abs(column).max()), beta)
-            if not arpack.symmetric and (recorder.record.entry.hermitian or recorder.record.entry.adjoint):
-                expected = np.concatenate([np.zeros(len(column)), [self._beta, column[-1].real]])
-                self._mismatch = float(np.abs(column - expected[-len(column) :]).max())
-            if self._operator_norm:
-                self.suspect_asymmetry(self._mismatch / self._operator_norm, recorder.count + 1)
+            gain = max(float(np.abs(column).max()), beta)
+            if arpack.symmetric:
+                self.symmetry.compare(self._mismatch, gain)
+            elif recorder.record.entry.hermitian or recorder.record.entry.adjoint:
+                self.symmetry.compare_column(column, self._beta, gain)
         if arpack.symmetric:
-            recorder.lanczos(column.item(0), beta, loss)
+            self._lanczos.step(column.item(0), beta, loss)
         else:
             entries = np.empty(len(column) + 1, column.dtype)
             entries[:-1], entries[-1] = column, beta
-            recorder.arnoldi(entries, loss)
+            self._arnoldi.step(entries, loss)
         self._open, self._beta = None, beta
 
     def failed_with(self, error: BaseException, frame: FrameType) -> None:

@@ -10,12 +10,15 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from ...conditioning.arrays import Array, in_double
+from ...processes.golub_kahan import GolubKahan
 from ...processes.kernels import Kernels
+from ...processes.loss.estimator import LossEstimator
+from ...processes.steps import record_from_norms
+from ...processes.symmetry import SYMMETRY_STEPS
 from ...recording.checks.checker import Checker
 from ...recording.checks.linear import check_least_squares
-from ...recording.feeds import SYMMETRY_STEPS, LossGauge, ThreeTermFeed
 from ...recording.lifecycle import Conclusion
-from ...records import NON_FINITE, Fact
+from ...records import Fact
 from ...verification.vectors import Vectors
 from ..interception.private_module import PrivateModule
 from .deferred_steps import DeferringTap, RawStep
@@ -39,7 +42,7 @@ class LsqrTap(DeferringTap):
     """Each product shows the result of the half-step before it."""
 
     routine = LSQR
-    _feed: ThreeTermFeed | None = None
+    _process: GolubKahan | None = None
     _pending: bool | None = None  # whether the unfinished half-step is an adjoint one
 
     def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
@@ -69,20 +72,22 @@ class LsqrTap(DeferringTap):
         assert self.frame is not None
         self.stop_deferring()
         left, beta, right, alpha, residual = self.routine.step(self.frame)
-        if self._feed is None:
+        if self._process is None:
             if not adjoint:
                 return  # the product with x0
             self.describe(min(operator.shape), np.result_type(operator.dtype, left))
             record = self.recorder.record
             record.describe_call(rows=int(operator.shape[0]), columns=int(operator.shape[1]))
-            self._feed = ThreeTermFeed(self.recorder, self.suspect_asymmetry, *operator.shape)
-            self._feed.start(left.ravel())
+            self._process = GolubKahan(self.recorder, self.symmetry, *operator.shape)
+            self._process.start(left.ravel())
         else:
             vector, norm = (right.ravel(), float(alpha)) if self._pending else (left.ravel(), float(beta))
-            self._feed.step(0.0, norm, vector, vector, float(norm > 0), nan if residual is None else float(residual))
+            self._process.extend(
+                0.0, norm, vector, vector, float(norm > 0), nan if residual is None else float(residual)
+            )
         self._pending = adjoint
         sound = adjoint is True and left.ndim == 1 and not np.iscomplexobj(right)
-        self.after_careful_step(self._feed, self.routine.step, max(len(left), np.size(right)), sound=sound)
+        self.after_careful_step(self._process, self.routine.step, max(len(left), np.size(right)), sound=sound)
 
     def raw_step(self, variables: tuple[Any, ...]) -> RawStep:
         left, beta, right, alpha, residual = variables
@@ -96,8 +101,8 @@ class LsqrTap(DeferringTap):
     def catch_up(self, result: Any) -> None:
         if self._pending is not None:
             self._read(None, None)
-        if self._feed is not None:
-            self._feed.read_last()
+        if self._process is not None:
+            self._process.read_last()
         find, record = self.recorder.record_final, self.recorder.record
         record.describe_call(
             atol=float(self.arguments["atol"]),
@@ -138,9 +143,8 @@ class PropackTap(EigenTap):
     A product is a step if its input is a column of U or V; the others are on random vectors.
     """
 
-    _sides: list[tuple[Array, Kernels, LossGauge]] | None = None
+    _sides: list[tuple[Array, Kernels, LossEstimator]] | None = None
     _position = -1  # in the order u_1, v_1, u_2, v_2, ...
-    _operator_norm = 0.0
     _interruption: BaseException | None = None
 
     def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
@@ -192,36 +196,34 @@ class PropackTap(EigenTap):
         if self._sides is None:
             bases = [basis.T for basis in PROPACK.step(self.frame)]
             self.describe(min(basis.shape[1] for basis in bases), bases[0].dtype)
-            self._sides = [(b, Kernels(b.shape[1], b.dtype), LossGauge(recorder, b.shape[1])) for b in bases]
-        (own, _, gauge), (other, kernels, other_gauge) = self._sides[side], self._sides[1 - side]
+            self._sides = [
+                (b, Kernels(b.shape[1], b.dtype), LossEstimator(recorder, b.shape[1], keeps_cosines=False))
+                for b in bases
+            ]
+        (own, _, loss), (other, kernels, other_loss) = self._sides[side], self._sides[1 - side]
         j, remainder = divmod(vector.ctypes.data - own.ctypes.data, own.strides[0])
         if remainder or not 0 <= j < len(own):
             return
         position, width = 2 * j + side, j + side
         continues = position == self._position + 1 and position > 0
         if continues:
-            recorder.amend("orthogonality_loss", gauge.push(vector, vector, 1.0))
+            recorder.amend("orthogonality_loss", loss.push(vector, vector, 1.0))
         else:
             recorder.restart()
-            gauge.restart(own[: j + 1])
-            other_gauge.restart(other[:width])
+            loss.restart(own[: j + 1])
+            other_loss.restart(other[:width])
         self._position = position
 
         residual = np.array(image, kernels.dtype).ravel()
         length = kernels.norm(residual)
-        self._operator_norm = max(self._operator_norm, length)
+        mismatch = 0.0
         if width:
             coefficient = kernels.dot(other[width - 1], residual)
             kernels.add(residual, -coefficient, other[width - 1])
-            if continues and recorder.count < SYMMETRY_STEPS and self._operator_norm:
-                mismatch = abs(coefficient - recorder.record.value(recorder.count - 1, "beta"))
-                self.suspect_asymmetry(mismatch / self._operator_norm, recorder.count + 1)
-        beta = kernels.norm(residual)
-        if math.isfinite(length):
-            csc = max(1.0, length / beta) if beta else math.inf
-            recorder.step(csc, csc, alpha=0.0, beta=beta, width=width)
-        else:
-            recorder.step(nan, nan, flags=NON_FINITE, width=width)
+            mismatch = abs(coefficient - recorder.latest("beta")) if continues else 0.0
+        if recorder.count < SYMMETRY_STEPS:
+            self.symmetry.compare(mismatch, length)
+        record_from_norms(recorder, length, kernels.norm(residual), alpha=0.0, width=width)
 
     def gave_up(self, error: BaseException) -> bool:
         return isinstance(error, LinAlgError) and "did not converge" in str(error)

@@ -6,15 +6,16 @@ from types import FrameType
 from typing import Any
 
 from ...conditioning.exceptions import pass_on_if_theirs
+from ...processes.kernels import is_long
+from ...processes.lanczos import Lanczos, LanczosWithVectors
+from ...processes.symmetry import SYMMETRY_STEPS
 from ...recording.backlog import Backlog
-from ...recording.feeds import SYMMETRY_STEPS, ThreeTermFeed
 from ...recording.lifecycle import Conclusion
 from ..interception.routine import Variables, drop_snapshot
 from .linear import LinearTap
-from .tap import LONG_VECTOR
 
 # A step's alpha, beta, loss and residual; or None, with nothing changed, if the step needs care.
-RawStep = tuple[float, float, float, float] | None
+RawStep = tuple[float, ...] | None
 
 
 class DeferringTap(LinearTap):
@@ -27,18 +28,20 @@ class DeferringTap(LinearTap):
         """It runs outside the guard, so it must keep to Python's floats and `pushes`, which give no NumPy warning."""
         raise NotImplementedError
 
-    def after_careful_step(self, feed: ThreeTermFeed, variables: Variables, length: int, *, sound: bool = True) -> None:
+    def after_careful_step(
+        self, process: LanczosWithVectors, variables: Variables, length: int, *, sound: bool = True
+    ) -> None:
         """``length`` is that of the longest vector. ``sound`` says that `raw_step` can go on from this step."""
         assert self.frame is not None
-        if length > LONG_VECTOR:
+        if is_long(length):
             drop_snapshot(self.frame.f_locals)
         may_begin = sound and self.recorder.count == SYMMETRY_STEPS and self.recorder.may_defer_steps
-        if may_begin and (pushes := feed.raw_pushes()) is not None:
+        if may_begin and (pushes := process.raw_pushes()) is not None:
             self.pushes = pushes
-            self._begin_to_defer(self.frame, variables, drops=length > LONG_VECTOR)
+            self._begin_to_defer(process, self.frame, variables, drops=is_long(length))
 
-    def _begin_to_defer(self, frame: FrameType, variables: Variables, *, drops: bool) -> None:
-        self._backlog = Backlog(self.recorder)
+    def _begin_to_defer(self, process: Lanczos, frame: FrameType, variables: Variables, *, drops: bool) -> None:
+        self._backlog = Backlog(self.recorder, process)
         read, raw_step, keep = itemgetter(*variables.names), self.raw_step, self._backlog.raw.extend
 
         def quickly() -> bool:

@@ -9,7 +9,9 @@ import numpy as np
 
 from ...conditioning.arrays import Array, in_double
 from ...diagnosis.progress import relative_residuals
-from ...recording.feeds import OnePassFeed, ThreeTermFeed
+from ...processes.arnoldi import ArnoldiWithVectors
+from ...processes.kernels import is_long
+from ...processes.lanczos import LanczosWithVectors
 from ...recording.lifecycle import Conclusion
 from ...records import Fact
 from ...records.projected import projected_matrix
@@ -29,21 +31,22 @@ from .internals import (
     status_of,
 )
 from .linear import LinearTap
-from .tap import LONG_VECTOR
 
 
 class _OnePassTap(LinearTap):
-    _feed: OnePassFeed | None = None
+    _arnoldi: ArnoldiWithVectors | None = None
+    _lanczos: LanczosWithVectors | None = None
 
-    def feed(self, vector: Array) -> OnePassFeed:
-        if self._feed is None:
+    def arnoldi(self, vector: Array) -> ArnoldiWithVectors:
+        if self._arnoldi is None:
             self.describe(len(vector), vector.dtype)
-            self._feed = OnePassFeed(self.recorder, len(vector))
-        return self._feed
+            self._arnoldi = ArnoldiWithVectors(self.recorder, len(vector))
+        return self._arnoldi
 
     def conclude(self, result: Any) -> None:
-        if self._feed is not None:
-            self._feed.read_last()
+        for process in (self._arnoldi, self._lanczos):
+            if process is not None:
+                process.read_last()
         super().conclude(result)
 
 
@@ -72,9 +75,9 @@ class GmresTap(_OnePassTap):
     def _read(self, rotation: tuple[complex, ...]) -> None:
         assert self.frame is not None
         j, length, beta, rotated, rotations, rows, right_side, broke_down = GMRES.step(self.frame)
-        feed = self.feed(rows[0])
+        arnoldi = self.arnoldi(rows[0])
         if j == 0:
-            feed.start(rows[:1])
+            arnoldi.start(rows[:1])
             if not self.recorder.count:
                 self.recorder.record.describe_call(reference=float(GMRES_ENDS.end(self.frame)[0]))
         # The solver has already applied the earlier rotations to this column; undo them.
@@ -86,14 +89,14 @@ class GmresTap(_OnePassTap):
                 cosine * upper - sine * lower,
                 sine.conjugate() * upper + cosine * lower,
             )
-        feed.step(
+        arnoldi.extend(
             np.array(column),
             None if broke_down else rows[j + 1],
-            lambda: rows[: j + 1].T,
+            lambda: rows[: j + 1],
             length=float(length),
             residual=abs(sine_of(rotation) * complex(right_side[j])),
         )
-        if rows.shape[1] > LONG_VECTOR:
+        if is_long(rows.shape[1]):
             drop_snapshot(self.frame.f_locals)
 
     def catch_up(self, result: Any) -> None:
@@ -150,16 +153,16 @@ class LgmresTap(_OnePassTap):
         self.frame = frame.f_back
         assert self.frame is not None
         j, length, vectors, recycled, deflations = FGMRES.step(frame)
-        feed = self.feed(vectors[0])
+        arnoldi = self.arnoldi(vectors[0])
         if j == 0:
-            feed.start([*recycled, vectors[0]])
+            arnoldi.start([*recycled, vectors[0]])
         start_norm, true_norm, b_norm = self.routine.step(self.frame)
         if not self.recorder.count:
             self.recorder.record.describe_call(reference=float(start_norm * b_norm / true_norm))
-        feed.step(
+        arnoldi.extend(
             column,
             vectors[-1] if column[-1] else None,
-            lambda: np.array([*recycled, *vectors[:-1]]).T,
+            lambda: [*recycled, *vectors[:-1]],
             length=float(length),
             residual=float(start_norm * residual_share(factors)),
             deflated=deflations[:, j],
@@ -176,8 +179,6 @@ class GcrotmkTap(LgmresTap):
 
 class FunmTap(_OnePassTap):
     """Both of its recurrences take the norm of each step's residual."""
-
-    _three_term: ThreeTermFeed | None = None
 
     def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
         for routine in (FUNM, FUNM_ARNOLDI, FUNM_LANCZOS):
@@ -198,20 +199,19 @@ class FunmTap(_OnePassTap):
         j, projected, basis = FUNM_ARNOLDI.step(frame)
         beta, residual = float(norm), basis[:, j + 1]
         if frame.f_code.co_name == FUNM_ARNOLDI.name:
-            feed = self.feed(residual)
+            arnoldi = self.arnoldi(residual)
             if j == 0:
-                feed.start([basis[:, 0]])
+                arnoldi.start([basis[:, 0]])
             column = np.append(projected[: j + 1, j], beta)
-            feed.step(column, residual / beta if beta else None, lambda: basis[:, : j + 1])
+            arnoldi.extend(column, residual / beta if beta else None, lambda: basis[:, : j + 1].T)
             return
-        if self._three_term is None:
+        if self._lanczos is None:
             self.recorder.record.method = "lanczos"
             self.describe(len(basis), basis.dtype)
-            self._three_term = ThreeTermFeed(self.recorder, self.suspect_asymmetry, len(basis))
+            self._lanczos = LanczosWithVectors(self.recorder, self.symmetry, len(basis))
         if j == 0:
-            self.recorder.restart()
-            self._three_term.start(basis[:, 0])
-        self._three_term.step(complex(projected[j, j]), beta, residual, residual, 1 / beta if beta else 0.0, math.nan)
+            self._lanczos.start(basis[:, 0])
+        self._lanczos.extend(complex(projected[j, j]), beta, residual, residual, 1 / beta if beta else 0.0, math.nan)
 
     def outcome(self, result: Any) -> Conclusion:
         if self.frame is None:

@@ -79,7 +79,7 @@ class LobpcgTap(EigenTap):
         recorder, width, residual = self.recorder, x.shape[1], float(np.max(norms))
         if recorder.count == 1:
             rayleigh = np.asarray(rayleigh)
-            self.suspect_asymmetry(np.abs(rayleigh - rayleigh.conj().T).max() / np.abs(rayleigh).max(), 2)
+            self.symmetry.compare(float(np.abs(rayleigh - rayleigh.conj().T).max()), float(np.abs(rayleigh).max()))
         unit, normalizer = orthonormalized(outcome)
         if unit is None:  # its Cholesky factorization failed
             recorder.step(nan, inf, kappa=inf, residual=residual, flags=FULL_FORMULA, width=width)

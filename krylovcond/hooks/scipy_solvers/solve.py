@@ -9,14 +9,13 @@ from typing import Any
 
 import scipy
 
-from ...conditioning.exceptions import pass_on_if_theirs
-from ...recording.lifecycle import begin, run
+from ...recording.lifecycle import begin
 from ...recording.observer import Observer
 from ...records import Record
 from ...records.catalogue import look_up
-from ..interception.private_module import by_name, own_code, private_copy, unredirected
-from ..interception.routine import UnexpectedInternals
-from ..interception.self_test import expect, objection, recorded
+from ..interception.driver import drive
+from ..interception.private_module import PrivateModule, by_name, own_code, unredirected
+from ..interception.self_test import expect, recorded
 from .arpack import ArpackTap
 from .bidiagonal import LsmrTap, LsqrTap, PropackTap
 from .hessenberg import FunmTap, GcrotmkTap, GmresTap, LgmresTap
@@ -58,31 +57,21 @@ def solve(
     if name == SVDS.name and (choice := str(arguments.get("solver")).lower()) in _ENGINE_TAPS:
         engine, (kind, recorder.record.method) = choice, _ENGINE_TAPS[choice]
     tap = kind(recorder, arguments)
-    try:
+
+    def install(module: PrivateModule, tapped: dict[str, Any]) -> None:
         tap.keep_settings()
         tap.note_call(by_name(function, (), {}))
-        copy, tapped_keywords = _tapped(function, tap, engine, dict(keywords))
-        key = function, own_code(inspect.unwrap(function)), engine
-        if (engine or name != SVDS.name) and (reason := objection(key, partial(_trial, function, engine))):
-            raise UnexpectedInternals(reason)
-    except Exception as error:
-        pass_on_if_theirs(error)
-        recorder.give_up(f"This {name} (SciPy {scipy.__version__}) is not built as the monitor expects: {error}.")
-        copy, tapped_keywords = unredirected(function), keywords
-    return run(tap, lambda: tap.run(lambda: copy(*args, **tapped_keywords)))
+        if engine is not None:
+            SVDS.check(module)
+            outer, module = module, module.adopt(SVDS_ENGINES[engine])
+            if isinstance(tap, ArpackTap | LobpcgTap):
+                outer.intercept(SVDS_ENGINES[engine], tap.keeping_result)
+        tap.install(module, tapped)
 
-
-def _tapped(
-    function: FunctionType, tap: ScipyTap, engine: str | None, keywords: dict[str, Any]
-) -> tuple[FunctionType, dict[str, Any]]:
-    copy, module = private_copy(function)
-    if engine is not None:
-        SVDS.check(module)
-        outer, module = module, module.adopt(SVDS_ENGINES[engine])
-        if isinstance(tap, ArpackTap | LobpcgTap):
-            outer.intercept(SVDS_ENGINES[engine], tap.keeping_result)
-    tap.install(module, keywords)
-    return copy, keywords
+    key = function, own_code(inspect.unwrap(function)), engine
+    self_test = (key, partial(_trial, function, engine)) if engine or name != SVDS.name else None
+    title = f"{name} (SciPy {scipy.__version__})"
+    return drive(function, args, keywords, tap, title=title, install=install, self_test=self_test)
 
 
 def _trial(function: FunctionType, engine: str | None, observer: Observer) -> None:

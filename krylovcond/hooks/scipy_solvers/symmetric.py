@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from ...conditioning.arrays import Array, in_double
+from ...processes.conjugate_gradient import ConjugateGradient, pivot_from
 from ...processes.kernels import Kernels
+from ...processes.lanczos import LanczosWithVectors
 from ...recording.checks.checker import Checker
-from ...recording.feeds import ThreeTermFeed
-from ...records import NON_FINITE, Fact
+from ...records import Fact
 from ...verification.operands import Operand
 from ..interception.private_module import PrivateModule
 from .deferred_steps import DeferringTap, RawStep
@@ -24,9 +25,8 @@ from .tap import Relay
 class CgTap(DeferringTap):
     """The residuals, over sqrt(r^H M r), are the Lanczos vectors. Step j ends with iteration j + 1's rho."""
 
-    _feed: ThreeTermFeed
+    _cg: ConjugateGradient
     _number: Callable[[Any], complex] = complex
-    _rho = _carried = 0.0
     _begun = _preconditioned = False
 
     def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
@@ -63,27 +63,17 @@ class CgTap(DeferringTap):
             self._begun = True
             self._number = complex if np.iscomplexobj(residual) else float
             self._preconditioned = bool(self.recorder.record.call.preconditioned)
-            self._feed = ThreeTermFeed(self.recorder, self.suspect_asymmetry, len(residual))
+            self._cg = ConjugateGradient(self.recorder, self.symmetry, len(residual))
             self._note_reference(rho, residual)
-            if rho < 0:
-                self.recorder.record_first(Fact.INDEFINITE_INNER, rho)
-            self._feed.start(preconditioned, abs(rho) ** -0.5 if rho else 0.0)
+            self._cg.begin(rho, preconditioned)
         else:
-            self._step(self._number(step_length), rho, preconditioned if self._preconditioned else residual, residual)
-        self._rho = rho
-        self.after_careful_step(self._feed, CG.step, len(residual), sound=self._number is float and rho > 0)
+            z = preconditioned if self._preconditioned else residual
+            self._cg.iterate(pivot_from(self._number(step_length)), rho, z, residual, abs(rho) ** 0.5)
+        self.after_careful_step(self._cg, CG.step, len(residual), sound=self._number is float and rho > 0)
 
     def raw_step(self, variables: tuple[Any, ...]) -> RawStep:
         rho, step_length, residual, preconditioned = variables
-        if not (0.0 < (rho := float(rho)) < inf and 0.0 < (step_length := float(step_length)) < inf):
-            return None
-        inverse, ratio, norm = 1 / step_length, rho / self._rho, sqrt(rho)
-        if not (diagonal := inverse + self._carried) + ratio < inf:
-            return None
-        beta = sqrt(ratio) * inverse
-        loss = self.pushes[0](preconditioned, residual, 1 / norm, diagonal / beta if beta else inf)
-        self._rho, self._carried = rho, ratio * inverse
-        return diagonal, beta, loss, norm
+        return self._cg.raw_step(1 / float(step_length), float(rho), preconditioned, residual, self.pushes[0])
 
     def _note_reference(self, rho: float, residual: Array) -> None:
         """The norm of b, carried into the norm in which the residuals are recorded."""
@@ -101,35 +91,16 @@ class CgTap(DeferringTap):
         step_length, residual, _, image, *_, preconditioned = CG.end(self.frame)
         return in_double(residual + step_length * image), in_double(preconditioned)
 
-    def _step(self, step_length: complex, rho: float | None, vector: Array, dual: Array) -> None:
-        previous = self._rho
-        # A complex division by zero gives inf + nan j.
-        inverse = 0.0 if abs(step_length) == inf else 1 / step_length if step_length else nan
-        diagonal, curvature = inverse + self._carried, inverse.real * previous
-        if curvature <= 0:
-            self.recorder.record_first(Fact.INDEFINITE_OPERATOR, curvature)
-        ratio = rho / previous if rho is not None and previous else nan
-        if rho is not None and 0 <= ratio < inf and inverse and abs(diagonal) < inf:
-            self._carried, norm = ratio * inverse.real, sqrt(abs(rho))
-            self._feed.step(diagonal, sqrt(ratio) * abs(inverse), vector, dual, 1 / norm if norm else 0.0, norm)
-        elif inverse and abs(diagonal) < inf and (rho is None or -inf < ratio < 0):
-            if rho is not None:
-                self.recorder.record_first(Fact.INDEFINITE_INNER, min(rho, previous))
-                self._carried = ratio * inverse.real
-            self.recorder.step(nan, nan, alpha=diagonal.real)
-        else:
-            self.recorder.step(nan, nan, flags=NON_FINITE)
-
     def catch_up(self, result: Any) -> None:
         if self._begun and self.frame is not None:
             step_length, residual, direction, image, x, b, tolerance, b_norm, _ = CG.end(self.frame)
             # With a preconditioner the last rho would cost one more application of it.
-            known = not self._preconditioned or not residual.any()
-            rho = Kernels(len(residual), self.recorder.record.dtype).norm(residual) if known else None
-            self._step(complex(step_length), rho and rho * rho, residual, residual)
-            self._feed.read_last()
+            known = not self._preconditioned or not residual.any() or not abs(step_length) < inf
+            own = Kernels(len(residual), residual.dtype).norm(residual)
+            pivot = pivot_from(complex(step_length))
+            self._cg.iterate(pivot, own * own if known else None, residual, residual, own if known else nan)
+            self._cg.read_last()
             self.recorder.record.describe_call(rtol=float(tolerance / b_norm))
-            own = rho if rho is not None else Kernels(len(residual), residual.dtype).norm(residual)
             if status_of(result) != 0 or Fact.ASYMMETRY in self.recorder.record.evidence or self._gets_its_product():
                 self.recorder.record_final(Fact.RELATIVE_RESIDUAL, own / b_norm)
             elif direction.any():
@@ -151,7 +122,7 @@ class CgTap(DeferringTap):
 
 
 class MinresTap(DeferringTap):
-    _feed: ThreeTermFeed | None = None
+    _lanczos: LanczosWithVectors | None = None
     _conjugates = True
     _reference = 1.0
 
@@ -173,11 +144,11 @@ class MinresTap(DeferringTap):
         assert self.frame is not None
         self.stop_deferring()
         alpha, beta, vector, dual, residual = MINRES.step(self.frame)
-        if self._feed is None:
-            self._feed = self._begin(self.frame)
+        if self._lanczos is None:
+            self._lanczos = self._begin(self.frame)
         beta = float(beta)
-        self._feed.step(complex(alpha), beta, vector, dual, 1 / beta if beta else 0.0, abs(float(residual.real)))
-        self.after_careful_step(self._feed, MINRES.step, len(vector), sound=vector.dtype.kind != "c")
+        self._lanczos.extend(complex(alpha), beta, vector, dual, 1 / beta if beta else 0.0, abs(float(residual.real)))
+        self.after_careful_step(self._lanczos, MINRES.step, len(vector), sound=vector.dtype.kind != "c")
 
     def raw_step(self, variables: tuple[Any, ...]) -> RawStep:
         alpha, beta, vector, dual, residual = variables
@@ -186,7 +157,7 @@ class MinresTap(DeferringTap):
         alpha = float(alpha)
         return alpha, beta, self.pushes[0](vector, dual, scale, abs(alpha) * scale), abs(float(residual))
 
-    def _begin(self, frame: FrameType) -> ThreeTermFeed:
+    def _begin(self, frame: FrameType) -> LanczosWithVectors:
         first, start, _, start_norm, b_norm, _ = MINRES.end(frame)
         self.describe(len(first), np.result_type(first, start))
         if not self._conjugates and np.iscomplexobj(first) and (first.imag.any() or MINRES.step(frame)[2].imag.any()):
@@ -194,9 +165,9 @@ class MinresTap(DeferringTap):
         # The norm of b, carried into the norm in which minres measures residuals.
         self._reference = float(start_norm * b_norm / np.linalg.norm(start))
         self.recorder.record.describe_call(reference=self._reference)
-        feed = ThreeTermFeed(self.recorder, self.suspect_asymmetry, len(first))
-        feed.start(first)
-        return feed
+        lanczos = LanczosWithVectors(self.recorder, self.symmetry, len(first))
+        lanczos.start(first)
+        return lanczos
 
     @cached_property
     def matrix(self) -> Operand:
@@ -220,7 +191,7 @@ class MinresTap(DeferringTap):
                 self.recorder.record_first(Fact.UNCONJUGATED if unconjugated else Fact.INDEFINITE_INNER, value.real)
 
     def catch_up(self, result: Any) -> None:
-        if self._feed is not None and (steps := self.recorder.count):
-            self._feed.read_last()
+        if self._lanczos is not None and (steps := self.recorder.count):
+            self._lanczos.read_last()
             residual = self.recorder.record.value(steps - 1, "residual")
             self.recorder.record_first(Fact.RELATIVE_RESIDUAL, residual / self._reference, steps)

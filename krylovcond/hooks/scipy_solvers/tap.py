@@ -1,25 +1,23 @@
 """What all of the solver hooks have in common."""
 
-import math
 from collections.abc import Callable
 from functools import cached_property
 from types import FrameType
 from typing import Any
 
 import numpy as np
-from scipy.sparse import issparse
 
 from ...conditioning.arrays import Array
 from ...conditioning.precision import working_dtype
+from ...processes.kernels import LONG
+from ...processes.symmetry import SymmetryTest
 from ...recording.callsite import callers, is_applying, is_ours
 from ...recording.lifecycle import Conclusion, Tap, ending
-from ...recording.recorder import Recorder
-from ...records import Fact
 from ...records.call import options_among
 from ...records.catalogue import Stopping
 from ...verification.operands import Operand
 from ..interception.arguments import NAMES, operand, plain_matrix
-from ..interception.private_module import PrivateModule
+from ..interception.driver import FunctionTap
 from ..outer_iterations import note_outer_iteration
 from .internals import SOLUTION, status_of
 
@@ -42,23 +40,17 @@ _SETTINGS = (
     "max_restarts",
 )
 
-LONG_VECTOR = 32768
+LONG_VECTOR = LONG
 
 
-class ScipyTap(Tap):
-    """Listens to one call of one solver. ``arguments`` are the call's, by name."""
+class ScipyTap(FunctionTap):
+    """Listens to one call of one of SciPy's solvers."""
 
-    def __init__(self, recorder: Recorder, arguments: dict[str, Any]) -> None:
-        super().__init__(recorder)
-        self.arguments = arguments
-        self.frame: FrameType | None = None
-        self._symmetry_settled = False
+    frame: FrameType | None = None
 
-    def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
-        """Put the hooks in place, in the private module or among the call's keywords."""
-
-    def run(self, solver: Callable[[], Any]) -> Any:
-        return solver()
+    def without_steps(self) -> Tap:
+        """The solver's public status can be read whatever its insides are."""
+        return self
 
     def conclude(self, result: Any) -> None:
         self.catch_up(result)
@@ -138,29 +130,17 @@ class ScipyTap(Tap):
         if shape and all(dtype.kind in "biufc" for dtype in dtypes):
             self.describe(min(shape), np.result_type(*dtypes) if dtypes else np.dtype(float))
 
-    def suspect_asymmetry(self, relative: float, step: int) -> None:
-        """Report a lack of symmetry, unless the rounding of a solve or a preconditioner can explain it."""
-        precision = self.recorder.record.precision
-        if self._symmetry_settled or not precision.lost < relative < math.inf:
-            return
-        given = {name: value for name in NAMES if (value := self.arguments.get(name)) is not None}
-        explicit = {name: matrix for name, value in given.items() if (matrix := plain_matrix(value)) is not None}
-        transformed = len(given) > 1 or self.arguments.get("sigma") is not None
-        record = self.recorder.record
-        if not record.entry.adjoint:
-            record.faulty_operand = next(
-                (name for name, matrix in explicit.items() if _asymmetry(matrix) > precision.orthonormal), None
-            )
-        beyond_rounding = relative > (precision.eps**0.25 if transformed else precision.lost)
-        confirmed = record.faulty_operand is not None or (len(explicit) < len(given) and beyond_rounding)
-        self._symmetry_settled = confirmed or len(explicit) == len(given)
-        if confirmed:
-            self.recorder.record_first(Fact.ASYMMETRY, relative, step)
-
-
-def _asymmetry(matrix: Any) -> float:
-    matrix = (matrix.tocsr(copy=True) if issparse(matrix) else np.asarray(matrix)) * 1.0
-    return float(abs(matrix - matrix.conj().T).max() / abs(matrix).max())
+    @cached_property
+    def symmetry(self) -> SymmetryTest:
+        """Ask for it only once the run's dtype is known."""
+        given = {name: plain_matrix(value) for name in NAMES if (value := self.arguments.get(name)) is not None}
+        readable = {name: matrix for name, matrix in given.items() if matrix is not None}
+        return SymmetryTest(
+            self.recorder,
+            inexact=len(given) > 1 or self.arguments.get("sigma") is not None,
+            matrices={} if self.recorder.record.entry.adjoint else readable,
+            opaque=len(readable) < len(given),
+        )
 
 
 class Relay:

@@ -2,20 +2,21 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from typing import NamedTuple
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...conditioning.arrays import Array, spectral_norm
-from ...conditioning.precision import DOUBLE_EPS
-from ...hooks.petsc.binding.library import Handle, Rows
-from ...hooks.petsc.eps.projection import Angle
-from ...hooks.petsc.lockstep import Lockstep
-from ...hooks.petsc.panel import Panel
-from ...recording.ranks import Ranks
+from ...conditioning.formula import step_condition
+from ...conditioning.precision import DOUBLE_EPS, Precision
 from ..columns import Triangle
+from ..kernels import Kernels
+from ..steps import Angle, cosecant
 from .growing_norm import NormedTriangle
+
+Handle = int  # names a vector that the solver holds
+Borrow = Callable[[Handle], AbstractContextManager[Array]]  # lends this rank's rows of such a vector
 
 _WELL_CONDITIONED = 100.0  # so that the Gram matrix keeps 12 digits
 _LITTLE_CANCELS = 1e3  # up to this ratio of lengths, a step's vector tells where its residual lies
@@ -34,6 +35,21 @@ class Projected(NamedTuple):
     defect: float  # the largest cosine within the basis
     given: Array  # the basis's inner products with the step's own vector, if that was passed, and its squared norm
 
+    def angle(self, column: Array, length: float, size: int, precision: Precision) -> Angle | None:
+        """The true angle of the step's own vector b, whose norm is ``length``; None if the numbers are not finite.
+
+        The solver took ``column`` times the basis out of b, so b = V h + beta v, and its projection follows from v's.
+        """
+        if not (0 < self.beta < math.inf and length < math.inf):
+            return None
+        fills_the_space = len(column) >= size and self.kappa < math.inf
+        residual = 0.0 if fills_the_space else self.beta * self.sine
+        csc = cosecant(length, residual)
+        if self.defect <= precision.orthonormal:
+            return Angle(csc, csc, 1.0, True)
+        leverage = self.basis_norm * spectral_norm(column + self.beta * self.coefficients) * csc / length
+        return Angle(csc, step_condition(csc, self.kappa, leverage), self.kappa, False)
+
 
 class ReorthogonalizedBasis:
     """A well-conditioned W with the span of the basis V. With W^H W = U^H U, Q = W / U is orthonormal and V = Q R.
@@ -42,8 +58,9 @@ class ReorthogonalizedBasis:
     orthogonalized. One projection both measures a step and takes its new vector in.
     """
 
-    def __init__(self, ranks: Ranks, rows: Callable[[Handle], Rows]) -> None:
-        self._rows, self._dtype, self._lockstep = rows, ranks.dtype, Lockstep(ranks)
+    def __init__(self, dtype: np.dtype[Any], total: Callable[[Array], Array] = np.asarray) -> None:
+        """``total`` sums an array over the ranks."""
+        self._dtype, self._total = dtype, total
         self.restart()
 
     def restart(self) -> None:
@@ -55,31 +72,29 @@ class ReorthogonalizedBasis:
 
     def measure(
         self,
+        borrow: Borrow,
         basis: Sequence[Handle],
         new: Handle,
-        given: Array | None,
-        known: Sequence[Array | None],
+        given: Array | None = None,
+        known: Sequence[Array | None] = (),
         beta: float = math.nan,
-    ) -> Projected | None:
-        """``known`` may hold each later vector's overlaps with those before it. Collective; None after trouble.
+    ) -> Projected:
+        """Project ``new`` on ``basis``, which must extend the last call's. ``given`` is the step's own vector.
 
-        ``beta`` is the norm of ``new``, if one pass of classical Gram-Schmidt made it from ``given``.
+        ``known`` may hold each later vector's overlaps with those before it. ``beta`` is the norm of ``new``, if one
+        pass of classical Gram-Schmidt made it from ``given``. Collective.
         """
-        seen: list[Projected | None] = [None]
+        for index in range(self._forward.count, len(basis)):
+            self._take(borrow, basis[index], overlaps=known[index - 1] if index and known else None)
+        return self._take(borrow, new, *(() if given is None else (given,)), beta=beta)
 
-        def project() -> None:
-            for index in range(self._forward.count, len(basis)):
-                self._take(basis[index], overlaps=known[index - 1] if index else None)
-            seen.append(self._take(new, *(() if given is None else (given,)), beta=beta))
-
-        self._lockstep.run(2 * (len(basis) + 2) * self._dtype.itemsize // 8, project)
-        return seen[-1]
-
-    def _take(self, handle: Handle, *given: Array, overlaps: Array | None = None, beta: float = math.nan) -> Projected:
+    def _take(
+        self, borrow: Borrow, handle: Handle, *given: Array, overlaps: Array | None = None, beta: float = math.nan
+    ) -> Projected:
         whole = len(self._places) == self._forward.count
         norm = self._forward.norm() if self._forward.count else 1.0
         kappa = max(1.0, norm * self._inverse.norm()) if whole else math.inf
-        with self._borrowed() as members, self._rows(handle) as vector:
+        with self._borrowed(borrow) as members, borrow(handle) as vector:
             as_it_is = overlaps is not None and whole and all(isinstance(each, int) for each in self._members)
             guess = None
             if given and self._close and 0 < beta < math.inf:
@@ -143,9 +158,7 @@ class ReorthogonalizedBasis:
 
     def _sums(self, members: list[Array], *vectors: Array, less: Array | None = None) -> tuple[Array, Array]:
         """Each vector's inner products with the members, and its squared norm."""
-        local = Panel(members, self._dtype).products(*vectors, less=less, squares=True)
-        summed = np.empty_like(local)
-        self._lockstep.Allreduce(local, summed)
+        summed = self._total(Kernels(len(vectors[0]), self._dtype).products(members, *vectors, less=less, squares=True))
         return summed[:, :-1], summed[:, -1]
 
     def _coordinates(self, products: Array) -> Array:
@@ -157,16 +170,6 @@ class ReorthogonalizedBasis:
         return spread
 
     @contextmanager
-    def _borrowed(self) -> Iterator[list[Array]]:
+    def _borrowed(self, borrow: Borrow) -> Iterator[list[Array]]:
         with ExitStack() as stack:
-            yield [stack.enter_context(self._rows(each)) if isinstance(each, int) else each for each in self._members]
-
-
-def true_angle(seen: Projected, column: Array, length: float, tolerance: float) -> Angle:
-    """The step's own vector is V h + beta v, so its projection follows from that of v."""
-    residual = seen.beta * seen.sine
-    csc = max(1.0, length / residual) if residual else math.inf
-    if seen.defect <= tolerance:
-        return Angle(csc, csc, 1.0, True)
-    leverage = seen.basis_norm * spectral_norm(column[:-1] + seen.beta * seen.coefficients) * csc / length
-    return Angle(csc, max(csc, math.hypot(seen.kappa, leverage)), seen.kappa, False)
+            yield [stack.enter_context(borrow(each)) if isinstance(each, int) else each for each in self._members]

@@ -7,8 +7,10 @@ from enum import Enum
 import numpy as np
 
 from ...conditioning.arrays import Array, spectral_norm
+from ...conditioning.formula import step_condition
 from ...conditioning.orthogonalize import dependence_floor, orthonormalize
 from ...conditioning.space import Space, is_safe
+from ..steps import Angle
 from .factor import Factor
 
 _NARROW = 2  # a basis this narrow usually slides, and costs less to measure afresh than to check first
@@ -21,7 +23,7 @@ class Change(Enum):
 
 
 @dataclass(slots=True)
-class Measurement:
+class Measurement(Angle):
     change: Change
     fresh: list[int]  # the columns not seen before
     # The cosines of every column with: the columns from first_measured on, the block, and any result.
@@ -30,11 +32,7 @@ class Measurement:
     earlier_products: Array | None  # of the caller's other vectors with those same unit vectors
     has_result: bool
     column_norms: list[float]
-    csc_theta: float
-    condition: float
-    kappa: float
     basis_norm: float
-    orthonormal: bool
     # The rest is for one vector; a block has only the residual, of its orthonormalized columns.
     coefficients: Array
     inner_products: Array  # with the unit columns
@@ -126,7 +124,7 @@ class BasisTracker:
             has_result=bool(norms[added + width :].any()),
             column_norms=column_norms,
             csc_theta=csc_theta,
-            condition=csc_theta if orthonormal else max(csc_theta, math.hypot(kappa, leverage)),
+            condition=csc_theta if orthonormal else step_condition(csc_theta, kappa, leverage),
             kappa=kappa,
             basis_norm=largest,
             orthonormal=orthonormal,

@@ -7,11 +7,10 @@ import numpy as np
 from ...conditioning.arrays import Array, spectral_norm
 from ...conditioning.orthogonalize import orthonormalize
 from ...conditioning.space import Space
-from ...recording.recorder import Recorder
-from ..basis.borrowed import TiledSketch, TiledSpace, vectors_of
+from ..basis.borrowed import TiledSpace, vectors_of
 from ..basis.tracker import Change, Measurement
-from .device_memory import DeviceCopies, DeviceSketch
-from .sketch import Copies, Memory, Sketch
+from ..steps import StepSink
+from .sketch import Copies, ForeignVectors, Sketch
 
 _WIDEST_WINDOW = 64  # a basis that grows past this is taken never to slide
 
@@ -19,14 +18,15 @@ _WIDEST_WINDOW = 64  # a basis that grows past this is taken never to slide
 class BasisLoss:
     """For one cycle. A step's vector shows up as its ``result``, or as a new column at the next step."""
 
-    def __init__(self, space: Space, recorder: Recorder, *, trust_columns: bool) -> None:
-        self._space, self._recorder, self._trust_columns = space, recorder, trust_columns
-        self._memory: Memory | DeviceCopies | DeviceSketch | TiledSketch | None = None
-        self._whole = recorder.orthogonality != "sketch"  # the caller's basis holds every vector of the cycle
+    def __init__(self, space: Space, sink: StepSink, *, trust_columns: bool) -> None:
+        self._space, self._sink, self._trust_columns = space, sink, trust_columns
+        self._stored: Sketch | Copies | ForeignVectors | None = None
+        self._tiled = isinstance(space, TiledSpace)  # then a sketch is read in the pass that adds to it
+        self._whole = sink.orthogonality != "sketch"  # the caller's basis holds every vector of the cycle
         self._norms: list[float] = []  # of the vectors seen so far
         self._previous: Measurement | None = None
         self._previous_width = 0
-        recorder.record.estimator = "exact" if self._whole else "sketch"
+        sink.use_estimator("exact" if self._whole else "sketch")
 
     def earlier(self, basis: Array, projected_on: int) -> Array | None:
         """What stands for the vectors seen so far, unless the projection's own products will cover them."""
@@ -36,9 +36,9 @@ class BasisLoss:
             self._remember(unseen, self._space.norms(unseen).tolist())
         if outside and self._whole:
             return basis[:, : len(self._norms)]
-        if self._memory is None or not self._norms or (self._whole and projected_on > _WIDEST_WINDOW):
+        if self._stored is None or not self._norms or (self._whole and projected_on > _WIDEST_WINDOW):
             return None
-        return None if isinstance(self._memory, TiledSketch) else self._memory.matrix
+        return None if self._tiled and isinstance(self._stored, Sketch) else self._stored.matrix
 
     def measure(self, basis: Array, result: Array | None, seen: Measurement, width: int) -> float:
         """Amend the step before, and return this step's loss."""
@@ -46,8 +46,8 @@ class BasisLoss:
         fresh = list(range(len(self._norms) - outside, len(seen.column_norms))) if outside else seen.fresh
         self._whole &= bool(outside) or seen.change is not Change.SLID
         added = 0
-        if isinstance(self._memory, TiledSketch) and not self._whole:
-            added = self._read_sketch(self._memory, basis[:, outside:], result, seen, fresh)
+        if self._tiled and isinstance(self._stored, Sketch) and not self._whole:
+            added = self._read_sketch(self._stored, basis[:, outside:], result, seen, fresh)
         if self._whole and not outside:
             earlier = seen.cosines[: len(seen.column_norms) - len(fresh)]
         elif seen.earlier_products is None or not self._norms:
@@ -56,13 +56,13 @@ class BasisLoss:
             earlier = seen.earlier_products / np.array(self._norms)[:, None]
         else:
             earlier = seen.earlier_products
-            self._recorder.record.estimator = "sketch" if self._memory is None else self._memory.name
+            self._sink.use_estimator("sketch" if self._stored is None else self._stored.name)
 
         made = [column - seen.first_measured for column in fresh[: self._previous_width]]
         if made and min(made) >= 0 and not self._appended_as_it_was(seen, made[0]):
-            self._recorder.amend("orthogonality_loss", spectral_norm(earlier[:, made]))
+            self._sink.amend("orthogonality_loss", spectral_norm(earlier[:, made]))
             if len(made) == 1:
-                self._recorder.keep_cosines(earlier[:, made[0]])
+                self._sink.keep_cosines(earlier[:, made[0]])
         columns = slice(outside + fresh[0], outside + fresh[0] + 1) if len(fresh) == 1 else [outside + j for j in fresh]
         self._remember(basis[:, columns], [seen.column_norms[j] for j in fresh], added)
         self._previous, self._previous_width = seen, width
@@ -71,7 +71,7 @@ class BasisLoss:
         return spectral_norm(np.vstack([earlier[:, -width:], seen.cosines[fresh, -width:]]))
 
     def _read_sketch(
-        self, sketch: TiledSketch, window: Array, result: Array | None, seen: Measurement, fresh: list[int]
+        self, sketch: Sketch, window: Array, result: Array | None, seen: Measurement, fresh: list[int]
     ) -> int:
         """Fill in only the products that the loss needs, now that the new columns are known. Say how many it added."""
         space, columns = self._space, vectors_of(window)
@@ -85,7 +85,7 @@ class BasisLoss:
             norms += space.norms(result).tolist() if alone else [1.0] * result.shape[1]
             places += range(-result.shape[1], 0)
         new, norm = (columns[fresh[0]], seen.column_norms[fresh[0]]) if fresh else (None, 1.0)
-        products = sketch.read(vectors, new, 1 / norm) / norms
+        products = sketch.read_then_add(vectors, new, 1 / norm) / norms
         seen.earlier_products = np.full((len(products), seen.cosines.shape[1]), math.nan, products.dtype)
         seen.earlier_products[:, places] = products
         return len(fresh[:1])
@@ -96,30 +96,26 @@ class BasisLoss:
             return False
         before = np.abs(self._previous.inner_products) / self._previous.vector_norm
         now = np.abs(seen.cosines[: len(before), measured])
-        slack = self._recorder.record.precision.lost
+        slack = self._sink.precision.lost
         if seen.change is not Change.GREW or now.shape != before.shape or not before.max(initial=0.0) > 10 * slack:
             return False
         return bool(np.abs(now - before).max() <= slack)
 
     def _remember(self, block: Array, norms: list[float], added: int = 0) -> None:
-        """The first ``added`` columns are in the memory already."""
+        """The first ``added`` columns are stored already."""
         self._norms += norms
         if self._whole and len(self._norms) > _WIDEST_WINDOW:
             return
-        memory = self._memory
-        if self._space.device is not None:
-            exact = self._recorder.orthogonality == "exact"
-            memory = memory or (DeviceCopies() if exact else DeviceSketch(self._space, len(block), sums=4))
-        elif self._recorder.orthogonality == "exact":
-            memory = memory or Copies()
-        elif isinstance(self._space, TiledSpace):
-            memory = memory or TiledSketch(len(block), sums=4)
-        elif memory is None or not np.can_cast(block.dtype, memory.matrix.dtype):
-            real_sums = () if memory is None else memory.matrix.T
-            memory = Sketch(len(block), block.dtype, sums=4)
-            for real_sum in real_sums:
-                memory.add(real_sum)
-        columns = vectors_of(block) if isinstance(memory, TiledSketch) else list(block.T)
-        for column, norm in zip(columns[added:], norms[added:], strict=True):
-            memory.add(column, 1 / norm)
-        self._memory = memory
+        exact, stored = self._sink.orthogonality == "exact", self._stored
+        if stored is None and self._space.device is not None:
+            stored = ForeignVectors(exact=exact)
+        elif stored is None:
+            stored = Copies() if exact else Sketch(len(block), block.dtype)
+        self._stored, tiled = stored, isinstance(stored, Sketch) and self._tiled
+        if isinstance(stored, Sketch):
+            stored.admit(block.dtype)
+        for column, norm in zip((vectors_of(block) if tiled else list(block.T))[added:], norms[added:], strict=True):
+            if tiled and isinstance(stored, Sketch):
+                stored.read_then_add([], column, 1 / norm)
+            else:
+                stored.add(column, 1 / norm)

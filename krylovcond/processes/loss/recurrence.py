@@ -8,7 +8,7 @@ from scipy.linalg.blas import daxpy, ddot, dscal
 
 from ...conditioning.arrays import Array
 from ...conditioning.precision import Precision
-from ..kernels import PIECE
+from ..kernels import PIECE, pieces
 
 # One draw of the rounding errors can all but miss a converging Ritz vector, and then lag by a factor of
 # a hundred. Several draws do not all miss it.
@@ -28,8 +28,8 @@ def _noise(size: int) -> tuple[Array, list[int]]:
 def _axpy_in_pieces(
     source: Array, target: Array, size: int, factor: float, start: int = 0, stride: int = 1, to: int = 0
 ) -> None:
-    for at in range(0, size, PIECE):
-        daxpy(source, target, min(PIECE, size - at), factor, start + at, stride, to + at)
+    for part, at in pieces(size):
+        daxpy(source, target, part, factor, start + at, stride, to + at)
 
 
 def _lengthened(row: Array, size: int) -> Array:

@@ -2,13 +2,19 @@
 
 import math
 
-LONG = 32768  # past this length, "auto" thins its sketch
+from ..kernels import is_long
+
 _HEAD = 8  # the Ritz vector of an outlier lives in the first few vectors
 _SHORT_HEAD = 2  # for a cycle that follows one far from any loss
 _STRIDE, _NEAR_STRIDE, _GONE_STRIDE = 8, 2, 32
-_NEAR = 100.0
-_GONE = 0.1
-_SMALL_ANGLE = 100.0
+_NEAR = 100.0  # within this factor of the threshold, read more often
+_GONE = 0.1  # past this loss there is little more to learn
+_SMALL_ANGLE = 100.0  # a step with this csc(theta) may raise the loss at once, so it is never skipped
+
+
+def thins(orthogonality: str, size: int | None) -> bool:
+    """Whether this choice of the user's rations the passes over vectors of this length, counted over all ranks."""
+    return orthogonality in ("auto", "off") and is_long(size or 0)
 
 
 class Thinning:

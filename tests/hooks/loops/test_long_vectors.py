@@ -9,7 +9,7 @@ from other_loops import eps, lanczos
 from support import DTYPES, codes, dense_csc, library, random_array, svd_estimate, true_loss
 
 import krylovcond as kc
-from krylovcond.processes.basis import borrowed as tiles
+from krylovcond.processes.basis import borrowed
 
 SIZE = 40_003
 DIAGONAL = np.r_[np.linspace(0.01, 1, SIZE - 1), 30]
@@ -43,7 +43,7 @@ def test_observe_has_every_digit_of_the_angle_and_the_loss_of_a_copy(way, dtype,
     losses = np.array([true_loss(V[:, : j + 1], V[:, j + 1]) for j in range(15)])
     ratios = (trace.orthogonality_loss[:15] / losses)[losses > 1e3 * eps(dtype)]
     assert np.median(ratios) == pytest.approx(1, rel=1e-3 if way == "window" else 0.9)
-    monkeypatch.setattr(tiles, "LONG", np.inf)
+    monkeypatch.setattr(borrowed, "is_long", lambda length: False)
     copied = observed(way, dtype)[0]
     assert trace.orthogonality_loss == pytest.approx(copied.orthogonality_loss, rel=1e-6, abs=1e-14, nan_ok=True)
     assert trace.condition == pytest.approx(copied.condition, rel=1e-9)
@@ -86,7 +86,7 @@ def test_blocks_and_complex_vectors_may_follow_real_ones_in_one_run(monkeypatch)
 
     found = run()
     assert found[1, [4, 8]] == pytest.approx([1e-3, 1.4e-2], rel=0.05)
-    monkeypatch.setattr(tiles, "LONG", np.inf)
+    monkeypatch.setattr(borrowed, "is_long", lambda length: False)
     assert found[0] == pytest.approx(run()[0])
 
 

@@ -30,7 +30,6 @@ from problems import (
 from support import codes, problems
 
 import krylovcond as kc
-from krylovcond.hooks.petsc.panel import Panel
 from krylovcond.processes.basis.reorthogonalized import ReorthogonalizedBasis
 from krylovcond.processes.kernels import Kernels
 from krylovcond.recording import recorder
@@ -175,7 +174,7 @@ def case_off_the_main_thread_a_stop_comes_at_the_end_of_the_block():
 
 def case_a_fault_on_one_rank_leaves_the_solve_alone():
     decaying = partial(make_ksp, hermitian() + 1e9 * np.eye(SIZE), "-pc_type none -ksp_rtol 1e-90 -ksp_max_it 4")
-    faults = [(Kernels, "__init__", 0), (Panel, "products", 2), (recorder, "_pack", 2)]
+    faults = [(Kernels, "__init__", 0), (Kernels, "products", 2), (recorder, "_pack", 2)]
     cases = [(make, fault) for make in (*SOLVERS[:2], SOLVERS[3]) for fault in faults]
     for make, fault in [*cases, (decaying, (ReorthogonalizedBasis, "_spread", 3))]:
         solver = make()

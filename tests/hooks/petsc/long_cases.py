@@ -31,11 +31,10 @@ from support import codes, finding, precise_csc, true_loss
 import krylovcond as kc
 from krylovcond.hooks.petsc.binding.library import Coefficients
 from krylovcond.hooks.petsc.ksp.cg import CgTap
-from krylovcond.hooks.petsc.panel import Panel
-from krylovcond.hooks.petsc.sweep import Sweep
+from krylovcond.processes import kernels
 from krylovcond.processes.basis.reorthogonalized import ReorthogonalizedBasis
 from krylovcond.processes.kernels import Kernels
-from krylovcond.processes.loss import thinning
+from krylovcond.processes.loss.sweep import Sweep
 from krylovcond.recording.ranks import Ranks
 
 LENGTH = 40000
@@ -43,11 +42,11 @@ LENGTH = 40000
 
 @contextmanager
 def as_if_long():
-    original, thinning.LONG = thinning.LONG, 0
+    original, kernels.LONG = kernels.LONG, 0
     try:
         yield
     finally:
-        thinning.LONG = original
+        kernels.LONG = original
 
 
 def banded(whole):
@@ -94,8 +93,8 @@ def case_long_solves_match_a_serial_run_wherever_their_vectors_live():
 
 
 def case_long_solves_skip_most_passes_unless_asked():
-    original, passes = Panel.products, []
-    Panel.products = lambda *given, **more: passes.append(len(given[1])) or original(*given, **more)
+    original, passes = Kernels.products, []
+    Kernels.products = lambda *given, **more: passes.append(len(given[2])) or original(*given, **more)
     try:
         for make in (
             partial(make_ksp, banded(long_operator()), "-ksp_type cg -pc_type none -ksp_max_it 28 -ksp_rtol 1e-30"),
@@ -109,7 +108,7 @@ def case_long_solves_skip_most_passes_unless_asked():
             assert 2 < np.isfinite(thinned.orthogonality_loss).sum() <= passes.count(max(passes)) < 20
             assert_close(thinned.csc_theta, every.csc_theta, 1e-9)
     finally:
-        Panel.products = original
+        Kernels.products = original
 
 
 def case_a_long_cg_is_right_where_one_entry_sets_the_step_length():
@@ -222,7 +221,7 @@ def case_a_sweep_reads_the_loss_and_more_often_near_the_threshold():
     basis, losses = np.linalg.qr(noise(1, 20000, 61))[0], np.logspace(-14, -5, 60)
     basis[:, 1:] += basis[:, :1] * losses
     own = np.asfortranarray(np.array_split(basis, WORLD.size)[WORLD.rank])
-    sweep = Sweep(Ranks(WORLD, basis.dtype), 2**-26, lambda column: own[:, column])
+    sweep = Sweep(Ranks(WORLD, basis.dtype).total, 2**-26, lambda column: own[:, column])
     found = np.array(sweep.losses(range(1), [2.0] * 60))
     read = np.flatnonzero(np.isfinite(found))
     assert np.allclose(found[read], losses[read], rtol=1e-3, atol=2e-15)

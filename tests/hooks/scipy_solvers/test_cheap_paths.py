@@ -10,7 +10,10 @@ from support import codes, finding, problems, random_array, solved
 
 import krylovcond as kc
 from krylovcond.methods import gallery
-from krylovcond.processes.loss.sketch import ThinnedSketch
+from krylovcond.processes.loss.estimator import LossEstimator
+from krylovcond.recording.observer import Observer
+from krylovcond.recording.recorder import Recorder
+from krylovcond.records import Record
 
 A, b = gallery.strakos(), random_array(0, 48)
 TURNS_INDEFINITE = sparse.diags_array(np.r_[-1e-3, np.linspace(1, 100, 47)])
@@ -155,8 +158,9 @@ def test_a_copy_made_before_any_use_continues_the_same_run():
 
 @pytest.mark.parametrize("spoilt", [1e300, np.inf, np.nan])
 def test_a_thinned_sketch_gives_no_floating_point_warning(spoilt):
-    """A lagging step runs outside the guard, and a cast to the sketch's precision can overflow."""
-    sketch = ThinnedSketch(40000, np.float32, 3e-4)
+    """A deferred step runs outside the guard, and a cast to the sketch's precision can overflow."""
+    sketch = LossEstimator(Recorder(Record("lanczos", dtype="float32"), [Observer()]), 40000)
+    assert sketch.is_thinned
     push, vector = sketch.raw_push(), np.full(40000, spoilt)
     with np.errstate(all="raise"):
         losses = [push(vector, vector, 1.0, 1.0) for _ in range(20)]

@@ -9,6 +9,8 @@ from ....conditioning.arrays import Array, as_numbers
 from ....conditioning.foreign import coarsest, is_array, mapped, on_host
 from ....conditioning.precision import working_dtype
 from ....conditioning.quiet import quietly
+from ....processes.arnoldi import Arnoldi
+from ....processes.lanczos import Lanczos
 from ....processes.loss.recurrence import OmegaRecurrence
 from ....recording.recorder import Recorder
 from ....records import REORTHOGONALIZE, Step
@@ -56,15 +58,16 @@ class LanczosScalars:
         elif self._restarts != self._runs.restarts:
             self._begin_cycle(recorder)
         if self._recurrence is None or not math.isfinite(diagonal + length):
-            recorder.lanczos(diagonal, length)
+            self._lanczos.step(diagonal, length)
         else:
             loss, advised = quietly(self._recurrence.advance, diagonal, length)
-            recorder.lanczos(diagonal, length, loss, flags=REORTHOGONALIZE * advised)
+            self._lanczos.step(diagonal, length, loss, flags=REORTHOGONALIZE * advised)
         self._runs.ranks.notify(recorder)
         return Step(recorder.record, recorder.count)
 
     def _begin_cycle(self, recorder: Recorder) -> None:
-        recorder.restart()
+        self._lanczos = Lanczos(recorder)
+        self._lanczos.restart()
         self._restarts, self._recurrence = self._runs.restarts, None
         guided = self._runs.declared is not None and self._runs.declared.guided
         if guided or recorder.orthogonality != "off":
@@ -100,7 +103,7 @@ class ArnoldiColumns:
             recorder = self._recorder = self._runs.open(self._runs, "arnoldi", None, dtype, member=self._member)
         elif len(entries) - 1 < recorder.width or len(entries) == 2:
             recorder.restart()
-        quietly(lambda: recorder.arnoldi(entries.astype(complex if entries.dtype.kind == "c" else float)))
+        quietly(lambda: Arnoldi(recorder).step(entries.astype(complex if entries.dtype.kind == "c" else float)))
         self._runs.ranks.notify(recorder)
         return Step(recorder.record, recorder.count)
 

@@ -8,23 +8,25 @@ from typing import Any
 import numpy as np
 from scipy.linalg import hessenberg
 
-from ....conditioning.arrays import Array, in_double, spectral_norm
+from ....conditioning.arrays import Array, in_double
+from ....processes.arnoldi import Arnoldi
 from ....processes.basis.tracker import Measurement
-from ....recording.feeds import SYMMETRY_STEPS
+from ....processes.loss.estimator import LossEstimator
+from ....processes.loss.sweep import Sweep
+from ....processes.loss.thinning import thins
+from ....processes.steps import record_from_norms
+from ....processes.symmetry import SymmetryTest
 from ....recording.lifecycle import Conclusion
-from ....records import NON_FINITE, Fact
+from ....records import Fact
 from ..binding.events import Listeners
 from ..binding.library import ON_THE_HOST, Coefficients, Handle, Rows, name_of, petsc, projected_problem, slepc
 from ..check_workspace import CheckWorkspace
-from ..gauge import SharedGauge, thins
-from ..sweep import Sweep
 from ..tap import PetscTap
 from .answer import Pairs
 from .call import describe, unsupported
-from .projection import TrueProjection, record_projection
+from .gathered_basis import GatheredBasis
 
 nan = math.nan
-_CALM = 1e3  # past this csc(theta), a shift is so near a pole that the solves' rounding looks like asymmetry
 
 
 class EpsTap(PetscTap):
@@ -45,7 +47,7 @@ class EpsTap(PetscTap):
         self._open = self._doubted = self._by_cycle = False
         self._coefficients: Array | None = None
         self._kept: Array | None = None
-        self._projection: TrueProjection | None = None
+        self._projection: GatheredBasis | None = None
         self._first_columns: list[Array] = []
         self._limit_given, self._drew_start = eps.getTolerances()[1] or 0, False
         return {
@@ -80,17 +82,19 @@ class EpsTap(PetscTap):
         # This variant scales the vectors that it locks in the 2-norm, and then uses them as if B-orthonormal.
         self._misscales = self.record.call.reorthog == "local" and self._weight is not None
         swept = self._may_sweep()
-        self._gauge = SharedGauge(self.recorder, self._length, needed=self._one_pass, swept=swept)
-        self._sweep = Sweep(self.ranks, self.recorder.record.precision.lost, self._entries) if swept else None
+        self._loss = LossEstimator(
+            self.recorder, self._length, size=self.record.size, needed=self._one_pass, swept=swept
+        )
+        self._sweep = Sweep(self.ranks.total, self.recorder.record.precision.lost, self._entries) if swept else None
         if self._one_pass or self._misscales:
             weigh = None if self._weight is None else self._weigh
-            self._projection = TrueProjection(self.recorder, self.ranks, self._length, weigh)
+            self._projection = GatheredBasis(self.recorder, self.ranks, self._length, weigh)
         # The BV keeps a whole cycle's coefficients, and reading them together is cheaper.
-        self._by_cycle = not (self._gauge.active or self._three_term or self.calls_back)
+        self._by_cycle = not (self._loss.active or self._three_term or self.calls_back)
 
     def _may_sweep(self) -> bool:
         """Whether the loss can wait for the end of the cycle."""
-        if self.recorder.orthogonality != "auto" or not thins(self.recorder) or self.awaited:
+        if self.recorder.orthogonality != "auto" or not thins("auto", self.record.size) or self.awaited:
             return False
         if self._three_term or self._one_pass or self._weight is not None:
             return False
@@ -119,14 +123,14 @@ class EpsTap(PetscTap):
             self._restarts, self._locked = restarts, locked
             self._first = self._column = kept if self._type == "krylovschur" else locked
             # A short recurrence loses orthogonality to the very vectors that it has locked.
-            self.ranks.guard(self._restart, self._gauge.restart(self._basis(), every=self._three_term))
+            self.ranks.guard(self._restart, self._loss.plan_restart(self._basis(), every=self._three_term))
         self._open, self._coefficients = True, None
 
     def _product_ends(self, bv: Handle, *_: Handle) -> None:
         if bv == self._bv.handle and self._projection is not None:
             self.ranks.guard(self._keep_vector, self._projection)
 
-    def _keep_vector(self, projection: TrueProjection) -> None:
+    def _keep_vector(self, projection: GatheredBasis) -> None:
         with self._rows(self._column + 1) as rows:
             projection.keep(rows)
 
@@ -160,11 +164,11 @@ class EpsTap(PetscTap):
         self._buffer = Coefficients(self._bv)
         if self._projection is not None:
             self._projection.restart()
-        if self._gauge.active:
-            self._gauge.clear()
+        if self._loss.active:
+            self._loss.clear()
             for column, weight in sketched:
                 with self._rows(column) as rows:
-                    self._gauge.add(rows, weight)
+                    self._loss.add(rows, weight)
 
     def _head(self) -> Array | None:
         """What the restart kept of the projected matrix."""
@@ -211,15 +215,15 @@ class EpsTap(PetscTap):
         self._open = False
         self.steps += 1
         loss, seen = nan, None
-        if self._gauge.active:
+        if self._loss.active:
             # A product with B is collective, so it cannot depend on what one rank may have failed to read.
-            due = self._gauge.next(_csc_theta(self._coefficients) if self._weight is None else 1.0)
-            length = self._gauge.length(len(self._basis()))
+            due = self._loss.next(_csc_theta(self._coefficients) if self._weight is None else 1.0)
+            length = self._loss.product_count(len(self._basis()))
             totals = self._overlaps(length) if due else self.ranks.total(length, lambda: [0.0] * length)
             if totals is None:
                 return
-            loss = self._gauge.loss(totals.tolist())
-            self.ranks.guard(self._gauge.keep_cosines, totals)
+            loss = self._loss.from_products(totals.tolist())
+            self.ranks.guard(self._loss.keep_cosines, totals)
         if self._projection is not None:
             seen = self._project(self._projection, loss)
         self.ranks.guard(self._record, loss, seen)
@@ -242,7 +246,7 @@ class EpsTap(PetscTap):
             self._column, self._coefficients = column, coefficients
             self._record(loss, None)
 
-    def _project(self, projection: TrueProjection, loss: float) -> Measurement | None:
+    def _project(self, projection: GatheredBasis, loss: float) -> Measurement | None:
         if self._one_pass:
             # The solver's coefficients miss the vector's norm by about the loss of the basis.
             self._doubted = self._doubted or loss > self.recorder.record.precision.lost
@@ -262,9 +266,9 @@ class EpsTap(PetscTap):
 
             def products() -> list[complex]:
                 with Rows(dual.handle, self._length) as rows:
-                    shares = self._gauge.products(rows)
+                    shares = self._loss.products(rows)
                 with Rows(vector.handle, self._length) as rows:
-                    self._gauge.add(rows)
+                    self._loss.add(rows)
                 return shares
 
             return self.ranks.total(length, products)
@@ -279,32 +283,16 @@ class EpsTap(PetscTap):
         elif width == recorder.record.size:
             column[-1] = 0  # SLEPc takes no norm once the basis fills the space
         beta, length = float(column[-1].real), math.hypot(*map(abs, coefficients.tolist()))
-        loss = loss if beta and self._gauge.wanted else nan
+        loss = loss if beta and self._loss.wanted else nan
         if self._restarts == 1:
             self._first_columns.append(column)
-        if seen is not None:
-            record_projection(recorder, seen, column, width, loss=loss)
-        elif recorder.record.method == "arnoldi":
-            recorder.arnoldi(column, loss, length=length)
-        elif length < math.inf:
-            csc = max(1.0, length / beta) if beta else math.inf
-            recorder.step(csc, csc, loss=loss, alpha=float(column[-2].real), beta=beta, width=width)
+        if recorder.record.method == "arnoldi":
+            Arnoldi(recorder).step(column, loss, length=length, true=seen)
         else:
-            recorder.step(nan, nan, flags=NON_FINITE, width=width)
+            record_from_norms(recorder, length, beta, seen, loss=loss, alpha=float(column[-2].real), width=width)
 
     def _check_symmetry(self) -> None:
-        """In the first cycle, a Hermitian operator's columns are real and hold only a beta above the diagonal."""
-        lengths = [spectral_norm(column) for column in self._first_columns]
-        betas = [0.0, *(column[-1].real for column in self._first_columns)]
-        calm = [length < _CALM * beta for length, beta in zip(lengths, betas[1:], strict=True)]
-        if self._transformed and not all(calm):
-            return
-        for index, column in enumerate(self._first_columns[:SYMMETRY_STEPS]):
-            if not calm[index]:
-                return
-            expected = np.concatenate([np.zeros(index), [betas[index]], column[-2:].real])[1:]
-            mismatch = float(np.abs(column - expected).max()) / max(lengths[: index + 1])
-            self.suspect_asymmetry(mismatch, index + 1, transformed=self._transformed)
+        SymmetryTest(self.recorder, inexact=self._transformed).compare_cycle(self._first_columns)
 
     def catch_up(self) -> None:
         if not self._restarts:

@@ -1,18 +1,16 @@
 """cg: the Lanczos process that it implies, preconditioner included."""
 
 import math
-from collections import deque
 from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
 
-from ....conditioning.arrays import Array
-from ....recording.feeds import SYMMETRY_STEPS
-from ....records import Fact
+from ....processes.conjugate_gradient import ConjugateGradient
+from ....processes.loss.thinning import thins
+from ....processes.symmetry import SYMMETRY_STEPS, SymmetryTest
 from ..binding.events import Listeners
 from ..binding.library import Handle, petsc
-from ..gauge import SharedGauge, thins
 from .tap import KspTap
 
 nan = math.nan
@@ -32,19 +30,20 @@ class CgTap(KspTap):
     TRIED_ON = "cg"
 
     def listeners(self) -> Listeners:
-        self._gauge, self._thins = SharedGauge(self.recorder, self.length), thins(self.recorder)
+        size, symmetry = self.record.size, SymmetryTest(self.recorder, inexact=self.record.call.pc != "none")
+        self._cg = ConjugateGradient(self.recorder, symmetry, self.length, size=size, either_sign=True)
+        self._loss, self._thins = self._cg.losses[0], thins(self.recorder.orthogonality, size)
         self._partners: dict[Handle, tuple[Handle, bool]] = {}  # in the inner products before the first iteration
         self._z = self._r = self._p = 0
         self._iteration = 0
         self._multiplying = self._pending = self._preconditioned = False
-        self._rho = self._carried = self._operator_norm = self._sign = self._csc_theta = 0.0
+        self._csc_theta = 0.0
         self._curvature: complex = 0.0  # this rank's share
         self._step_length: complex | None = None  # where this rank could tell it, in place of its share
         self._stride, self._underflow = self.length // _PROBED + 1, float(np.finfo(self.dtype).tiny) ** 0.5
         self._before: list[complex] | None = None  # some entries of r, until its update
         self._direction: list[complex] | None = None  # the same entries of p
         self._hears_updates = self._deferred = False
-        self._recent: deque[Array] = deque(maxlen=2)
         return {
             ("begin", "MatMult"): self._product_begins,
             ("begin", "MatMultTranspose"): self._product_begins,
@@ -96,8 +95,7 @@ class CgTap(KspTap):
             return
         self._z, self._r = z, r
         if (totals := self.ranks.total(1, lambda: [self._dot(self._r, z)])) is not None:
-            self._rho = float(totals[0].real)
-            self.ranks.guard(self._remember, z, True)
+            self.ranks.guard(self._begin, float(totals[0].real))
 
     def _product_ends(self, _: Handle, direction: Handle, image: Handle) -> None:
         if self._multiplying and (direction, image) == (self._p, self._z):
@@ -106,7 +104,7 @@ class CgTap(KspTap):
 
     def _take_curvature(self) -> None:
         self._curvature, self._step_length, self._direction = 0.0, None, None
-        if self._hears_updates and not self._recent:
+        if self._hears_updates and not self._cg.tests_symmetry:
             self._before, self._direction = self._entries(self._r), self._entries(self._p)
         else:
             self._curvature = self._dot(self._p, self._z)
@@ -154,8 +152,8 @@ class CgTap(KspTap):
         """``z`` is None where the solver ended before it made the next vector. ``turned``: it has updated p too."""
         self._pending = self._deferred = False
         self.steps += 1
-        due = self._gauge.next(self._csc_theta)  # the last step's, since this one's comes with the sums
-        width, factors = self._gauge.length(self.steps), 4 * self._thins
+        due = self._loss.next(self._csc_theta)  # the last step's, since this one's comes with the sums
+        width, factors = self._loss.product_count(self.steps), 4 * self._thins
 
         def products() -> list[complex]:
             if self._before is not None:  # the solver broke off before its update, so A p is still there
@@ -164,67 +162,32 @@ class CgTap(KspTap):
             rho = 0.0 if z is None or ratio is not None else self._dot(self._r, z)
             read = [self._step_length is not None, self._step_length or 0.0, ratio is not None, ratio or 0.0]
             own = [*read[:factors], self._curvature, rho]
-            if not self._recent and not due:
+            if not self._cg.tests_symmetry and not due:
                 return [*own, 0.0, *[0.0] * width]
             with self.rows(self._r) as r:
-                overlap = self.kernels.dot(self._recent[0], r) if len(self._recent) == 2 else 0.0
-                return [*own, overlap, *self._gauge.products(r)]
+                return [*own, *self._cg.local_products(r)]
 
         if (totals := self.ranks.total(factors + 3 + width, products)) is not None:
             witnesses, lengths, ratio_witnesses, ratios, *sums = [0.0] * (4 - factors) + totals.tolist()
             if witnesses:
-                sums[0] = self._rho * witnesses / lengths if lengths else nan
+                sums[0] = self._cg.rho * witnesses / lengths if lengths else nan
             if ratio_witnesses:
-                sums[1] = self._rho * ratios / ratio_witnesses
+                sums[1] = self._cg.rho * ratios / ratio_witnesses
             self.ranks.guard(self._record, sums, z, turned)
 
     def _record(self, totals: list[complex], z: Handle | None, turned: bool) -> None:
-        recorder, previous = self.recorder, self._rho
-        curvature, rho = complex(totals[0]), float(totals[1].real)
-        if not (previous and math.isfinite(abs(curvature) + previous + rho)):
-            self.record_non_finite()
-            return
-        # PETSc solves a negative definite system just as well. Only a change of sign is a fault.
-        if not curvature.real or curvature.real * self._sign < 0:
-            recorder.record_first(Fact.INDEFINITE_OPERATOR, -abs(curvature.real))
-        self._sign = math.copysign(1.0, curvature.real)
-        pivot, ratio = curvature.real / previous, rho / previous
-        alpha, self._carried, self._rho = pivot + self._carried, ratio * pivot, rho
+        previous, rho = self._cg.rho, float(totals[1].real)
         ahead = self.norm == "natural" and z and not turned  # of the solver, which has yet to take this root
         residual = math.sqrt(abs(rho)) if ahead else self.residual_norm()
-        if z is None or ratio < 0:
-            if z is not None:
-                recorder.record_first(Fact.INDEFINITE_INNER, min(rho, previous))
-            recorder.step(nan, nan, alpha=alpha, residual=residual)
-            return
-        beta, loss = math.sqrt(ratio) * abs(pivot), nan
-        if rho:
-            scale = abs(rho) ** -0.5
-            loss = self._gauge.loss(totals[3:], scale)
-            self._gauge.keep_cosines(totals[3:], scale)
-            if self._recent:
-                # The recurrence leaves r orthogonal to the last z but one only if A and the PC are Hermitian.
-                mismatch = max(abs(curvature.imag / previous), beta * scale * abs(totals[2]))
-                self._check_symmetry(mismatch, alpha, beta)
-            if self._recent or not math.isnan(loss):
-                self._remember(z, bool(self._recent))
-        recorder.lanczos(alpha, beta, loss, residual)
-        self._csc_theta = abs(alpha) / beta if beta else math.inf
+        pivot = complex(totals[0]) / previous if previous else nan
+        if (step := self._cg.coefficients(pivot, None if z is None else rho, residual)) is not None:
+            alpha, beta, scale = step
+            self._cg.extend_from_products(alpha, beta, partial(self.rows, z or 0), totals[2:], scale, residual)
+            self._csc_theta = abs(alpha.real) / beta if beta else math.inf
 
-    def _check_symmetry(self, mismatch: float, alpha: float, beta: float) -> None:
-        self._operator_norm = max(self._operator_norm, abs(alpha), beta)
-        self.suspect_asymmetry(mismatch / self._operator_norm, self.steps, transformed=self.record.call.pc != "none")
-        # After a small angle the vectors are not even locally orthogonal, whatever the operator.
-        if self.steps >= SYMMETRY_STEPS or beta < self._operator_norm * self.recorder.record.precision.eps**0.25:
-            self._recent.clear()
-
-    def _remember(self, z: Handle, for_symmetry: bool) -> None:
-        scale = abs(self._rho) ** -0.5 if self._rho else 0.0
-        with self.rows(z) as rows:
-            self._gauge.add(rows, scale)
-            if for_symmetry:
-                spare = self._recent[0] if len(self._recent) == 2 else None  # fresh memory costs more than the product
-                self._recent.append(np.multiply(rows, scale, out=spare))
+    def _begin(self, rho: float) -> None:
+        with self.rows(self._z) as z:
+            self._cg.begin(rho, z)
 
     def catch_up(self) -> None:
         if self._deferred:

@@ -10,13 +10,14 @@ import numpy as np
 
 from ....conditioning.arrays import Array, spectral_norm
 from ....conditioning.quiet import quietly
-from ....processes.basis.reorthogonalized import Projected, ReorthogonalizedBasis, true_angle
-from ....processes.loss.thinning import Thinning
+from ....conditioning.space import Space
+from ....processes.arnoldi import Arnoldi
+from ....processes.basis.reorthogonalized import Projected, ReorthogonalizedBasis
+from ....processes.gram_schmidt import doubtful_loss
+from ....processes.loss.thinning import Thinning, thins
 from ..binding.events import Listeners
 from ..binding.library import Handle, ask, petsc, solvers_norm
-from ..eps.projection import record_projection
-from ..gauge import thins
-from ..panel import Panel
+from ..lockstep import Lockstep
 from .sampled_rows import SampledRows
 from .tap import KspTap
 
@@ -47,12 +48,12 @@ class GmresTap(KspTap):
         if self._wants_loss:
             self.recorder.record.estimator = "exact"  # the solver keeps the basis, so there is nothing to sketch
         precision = self.recorder.record.precision
-        self._doubtful = max(1e-4, 10 * precision.lost)  # the solver's residual norm is too large by loss^2 / 2
+        self._doubtful = doubtful_loss(precision)
         self._thinning = Thinning(precision.lost)
-        self._sample = (
-            SampledRows(self.length, self.ranks.rank, restart, self.ranks.dtype) if thins(self.recorder) else None
-        )
-        self._true_basis = ReorthogonalizedBasis(self.ranks, self.rows)
+        is_long = thins(self.recorder.orthogonality, self.record.size)
+        self._sample = SampledRows(self.length, self.ranks.rank, restart, self.ranks.dtype) if is_long else None
+        self._arnoldi, self._lockstep = Arnoldi(self.recorder), Lockstep(self.ranks)
+        self._true_basis = ReorthogonalizedBasis(self.ranks.dtype, Space(comm=self._lockstep).total)
         self._copy: Array | None = None  # of the step's vector, which the solver orthogonalizes in place
         self._basis: list[Handle] = []
         self._overlaps: list[Array | None] = []  # of each vector but the first with those before it, if read
@@ -136,7 +137,7 @@ class GmresTap(KspTap):
             self._thinning.saw(loss)
             self._worst = max(self._worst, loss)
             self._feared, self._trusted = self._worst * math.sqrt(width), not loss > self._doubtful
-        seen = None if self._trusted else self._true_basis.measure(self._basis, new, None, self._overlaps)
+        seen = None if self._trusted else self._project(new, None)
         self._unrecorded = partial(self._record, np.concatenate((column, (beta,))), overlaps, float(length), loss, seen)
 
     def _reads_loss(self, csc_theta: float) -> bool:
@@ -157,15 +158,20 @@ class GmresTap(KspTap):
     def _pass_over_basis(self, new: Handle, given: Array | None = None) -> list[complex]:
         with ExitStack() as stack:
             *basis, residual = (stack.enter_context(self.rows(handle)) for handle in (*self._basis, new))
-            return list(Panel(basis, self.dtype).products(*(() if given is None else (given,)), residual).flat)
+            return list(self.kernels.products(basis, *(() if given is None else (given,)), residual).flat)
 
     def _measure_truly(self, new: Handle) -> None:
         one_pass = (self.record.call.gram_schmidt, self.record.call.refinement) == ("classical", "refine_never")
         beta = solvers_norm(new) if one_pass else math.nan
-        if (seen := self._true_basis.measure(self._basis, new, self._copy, self._overlaps, beta)) is not None:
+        if (seen := self._project(new, self._copy, beta)) is not None:
             loss = spectral_norm(seen.overlaps) if 0 < seen.beta < math.inf else math.nan
             column, length = np.append(seen.given[:-1], seen.beta), math.sqrt(seen.given[-1].real)
             self._unrecorded = partial(self._record, column, seen.overlaps, length, loss, seen)
+
+    def _project(self, new: Handle, given: Array | None, beta: float = math.nan) -> Projected | None:
+        """Collective; None after trouble."""
+        project = partial(self._true_basis.measure, self.rows, self._basis, new, given, self._overlaps, beta)
+        return self._lockstep.result(2 * (len(self._basis) + 2) * self.ranks.dtype.itemsize // 8, project)
 
     def _flush(self) -> None:
         record, self._unrecorded = self._unrecorded, None
@@ -176,7 +182,7 @@ class GmresTap(KspTap):
     def _record(
         self, column: Array, overlaps: Array | None, length: float, loss: float, seen: Projected | None
     ) -> None:
-        width, record = len(column) - 1, self.recorder.record
+        record = self.recorder.record
         if self.record.call.gram_schmidt == "modified":
             # Each of its coefficients is taken from what the earlier ones have left.
             for index, earlier in enumerate(self._overlaps if self._copied else (), 1):
@@ -185,13 +191,8 @@ class GmresTap(KspTap):
         if overlaps is not None:
             self.recorder.keep_cosines(overlaps)
         loss, residual = loss if self._wants_loss else math.nan, self.residual_norm()
-        if seen is None or not (0 < seen.beta < math.inf and length < math.inf):
-            self.recorder.arnoldi(column, loss, residual, length)
-            return
-        if width >= (record.size or math.inf) and seen.kappa < math.inf:
-            seen = seen._replace(sine=0.0)  # the basis fills the space
-        angle = true_angle(seen, column, length, record.precision.orthonormal)
-        record_projection(self.recorder, angle, column, width, loss=loss, residual=residual)
+        true = None if seen is None else seen.angle(column[:-1], length, record.size or 0, record.precision)
+        self._arnoldi.step(column, loss, residual, length, true)
 
     def catch_up(self) -> None:
         self._flush()

@@ -1,17 +1,16 @@
 """Follow Lanczos on long unit vectors in one pass over memory a step."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from .....conditioning.arrays import Array, in_double
+from .....conditioning.formula import step_condition
 from .....conditioning.space import Space
 from .....processes.basis.tracker import BasisTracker
-from .....processes.kernels import PIECE, Kernels, routines
-from .....processes.loss.sketch import Sketch
-from .....processes.loss.thinning import LONG, Thinning
-from .....recording.feeds import SYMMETRY_STEPS
+from .....processes.kernels import Kernels, is_long
+from .....processes.loss.estimator import LossEstimator
+from .....processes.symmetry import SYMMETRY_STEPS, SymmetryTest
 from .....recording.recorder import Recorder
 from .....records import FULL_FORMULA, NON_FINITE, REORTHOGONALIZE, Fact
 from ..products import IMPLIED, PARALLEL, Product, are_units, least_cosine
@@ -27,28 +26,30 @@ class LongLanczos:
         self._recorder, self._precision, self._implied = recorder, recorder.record.precision, implied
         self._dtype = np.result_type(first.x, first.y, np.float32)
         self._kernels = Kernels(len(first.x), self._dtype)
-        self._pieces = [(min(PIECE, len(first.x) - at), at) for at in range(0, len(first.x), PIECE)]
         # Pythagoras must leave four digits of the sine in single precision, and eleven in double.
         self._least_sine_squared = max(1e-4, 1e4 * float(np.finfo(self._dtype).eps))
         self._least_square = float(np.finfo(self._dtype).tiny) ** 0.5
-        self._sketch = None if recorder.orthogonality == "off" else Sketch(len(first.x), self._dtype)
-        self._thinning = Thinning(self._precision.lost, thin=recorder.orthogonality == "auto")
+        self._loss, self._symmetry = LossEstimator(recorder, len(first.x), self._dtype), SymmetryTest(recorder)
         self._tracker: BasisTracker | None = None
         self._previous: Array | None = None
         self._residual: Array | None = None
         self._previous_square, self._steps, self._lost = 1.0, 0, False
-        self._beta = self._operator_norm = self._csc = 0.0
+        self._beta = self._csc = 0.0
         recorder.restart()
-        if self._sketch is not None:
-            recorder.record.estimator = self._sketch.name
         x, y = self._vectors(first)
-        xx, xy, yy = self._dots((x, x), (x, y), (y, y))
+        xx, xy, yy = self._kernels.dots((x, x), (x, y), (y, y))
         self._record(x, y, xx, xy, yy, 0.0, 0.0)
 
     @staticmethod
     def suits(space: Space, recorder: Recorder, first: Product) -> bool:
         length, width = first.x.shape
-        if length <= LONG or width > 1 or not space.euclidean or space.comm is not None or space.device is not None:
+        if (
+            not is_long(length)
+            or width > 1
+            or not space.euclidean
+            or space.comm is not None
+            or space.device is not None
+        ):
             return False
         if recorder.record.method != "lanczos" or recorder.orthogonality == "exact":
             return False
@@ -65,7 +66,9 @@ class LongLanczos:
             return False
         x, y = self._vectors(product)
         pairs = [(x, y), (previous, x), (x, x), (y, y), (previous, y)]  # two streams from memory are faster than one
-        xy, overlap, xx, yy, above, *direct = self._dots(*pairs, *[(x, r) for r in [self._residual] if r is not None])
+        xy, overlap, xx, yy, above, *direct = self._kernels.dots(
+            *pairs, *[(x, r) for r in [self._residual] if r is not None]
+        )
         if not are_units([math.sqrt(xx.real)], self._precision):
             return False
         along = abs(direct[0] if direct else above) / self._beta / math.sqrt(xx.real)
@@ -81,21 +84,12 @@ class LongLanczos:
         if not (orthogonal and along < 2 - PARALLEL and (along > least or cleaned)):
             return False
         if direct and self._steps < SYMMETRY_STEPS and abs(overlap) <= lost:
-            self._suspect(abs(above - direct[0].conjugate()))
+            self._symmetry.compare(abs(above - direct[0].conjugate()))
         self._record(x, y, xx, xy, yy, overlap, above)
         return True
 
     def _vectors(self, product: Product) -> tuple[Array, Array]:
         return self._kernels.prepared(product.x[:, 0]), self._kernels.prepared(product.preconditioned[:, 0])
-
-    def _dots(self, *pairs: tuple[Array, Array]) -> list[Any]:
-        dot = routines(self._dtype)[0]
-        parts = [[dot(left, right, size, at, 1, at) for left, right in pairs] for size, at in self._pieces]
-        return list(map(sum, zip(*parts, strict=True)))
-
-    def _suspect(self, mismatch: float) -> None:
-        if mismatch > self._precision.lost * self._operator_norm > 0:
-            self._recorder.record_first(Fact.ASYMMETRY, mismatch / self._operator_norm)
 
     def _record(
         self, x: Array, y: Array, xx: complex, xy: complex, yy: complex, overlap: complex, above: complex
@@ -110,7 +104,7 @@ class LongLanczos:
             rest = total - (alpha.conjugate() * xy + earlier.conjugate() * above).real
         if rest > self._least_sine_squared * total:
             self._beta, self._csc = math.sqrt(rest), math.sqrt(total / rest)
-            self._operator_norm = max(self._operator_norm, math.sqrt(total))
+            self._symmetry.saw_gain(math.sqrt(total))
             self._keep_residual(x, y, alpha, earlier)
             self._from_inner_products(alpha, earlier, square, abs(overlap))
         else:
@@ -119,10 +113,10 @@ class LongLanczos:
         self._steps += 1
 
     def _keep_residual(self, x: Array, y: Array, alpha: complex, earlier: complex) -> None:
-        """Only while A may not be Hermitian."""
+        """Keep the residual, to compare <u, A v> with <A u, v>. Skipped once A has passed the symmetry test."""
         self._residual = None
         if self._steps < SYMMETRY_STEPS:
-            self._suspect(abs(alpha.imag))
+            self._symmetry.compare(abs(alpha.imag))
         if self._steps + 1 < SYMMETRY_STEPS or Fact.ASYMMETRY in self._recorder.record.evidence:
             self._residual = y.copy()
             self._kernels.add(self._residual, -alpha, x)
@@ -136,7 +130,7 @@ class LongLanczos:
             middle, spread = (square + before) / 2, math.hypot((square - before) / 2, overlap)
             kappa, flags = math.sqrt((middle + spread) / (middle - spread)), flags | FULL_FORMULA
             leverage = math.sqrt(middle + spread) * math.hypot(abs(alpha), abs(earlier)) / self._beta
-            condition = max(condition, math.hypot(kappa, leverage))
+            condition = step_condition(condition, kappa, leverage)
         beta = self._beta / math.sqrt(square)
         self._recorder.step(self._csc, condition, kappa=kappa, alpha=alpha.real, beta=beta, flags=flags)
 
@@ -150,7 +144,7 @@ class LongLanczos:
             self._recorder.step(nan, nan, flags=NON_FINITE)
             return
         self._beta, self._csc = seen.residual_norm, seen.csc_theta
-        self._operator_norm = max(self._operator_norm, seen.vector_norm)
+        self._symmetry.saw_gain(seen.vector_norm)
         self._residual = self._kernels.prepared(seen.residual[:, 0] * seen.vector_norm)
         self._recorder.step(
             seen.csc_theta,
@@ -163,9 +157,7 @@ class LongLanczos:
 
     def _remember(self, x: Array) -> None:
         """The input is what the step before made, so its loss belongs to that step."""
-        if self._sketch is not None and (weight := self._thinning.weight(self._csc)):
-            loss = self._sketch.push(x, x, weight) / weight
-            if self._steps:
-                self._thinning.saw(loss)
-                self._lost = loss > self._precision.lost
-                self._recorder.amend("orthogonality_loss", loss)
+        loss = self._loss.push(x, x, 1.0, self._csc)
+        if self._steps and not math.isnan(loss):
+            self._lost = loss > self._precision.lost
+            self._recorder.amend("orthogonality_loss", loss)

@@ -12,7 +12,9 @@ from scipy.linalg import solve_triangular
 from .....conditioning.arrays import Array
 from .....conditioning.orthogonalize import orthonormalize, project_out
 from .....conditioning.space import Space
+from .....processes.arnoldi import Arnoldi
 from .....processes.columns import Triangle, columns_in
+from .....processes.lanczos import Lanczos
 from .....processes.loss.recurrence import OmegaRecurrence
 from .....recording.recorder import Recorder
 from .....records import Fact
@@ -56,7 +58,7 @@ class RightArnoldi:
         found = _weights(self._space, self._q.matrix, self._triangle.matrix, self._image, product.x, floor)
         if found is None:
             return False
-        self._recorder.arnoldi(found[0])
+        Arnoldi(self._recorder).step(found[0])
         self._q.append(found[1][:, 0])
         self._triangle.append(found[2])
         self._image = product.preconditioned.copy()
@@ -87,7 +89,8 @@ class PreconditionedLanczos:
         if recorder.orthogonality != "off":
             self._recurrence = OmegaRecurrence(self._precision, guided=False)
             recorder.record.estimator = "recurrence"
-        recorder.restart()
+        self._lanczos = Lanczos(recorder)
+        self._lanczos.restart()
         self._take(first.held(space))
 
     def extend(self, product: Product, *, adjacent: bool) -> bool:
@@ -143,4 +146,4 @@ class PreconditionedLanczos:
                 continue
             self._beta = math.sqrt(rest)
             loss = math.nan if self._recurrence is None else self._recurrence.advance(alpha, self._beta)[0]
-            self._recorder.lanczos(alpha, self._beta, loss)
+            self._lanczos.step(alpha, self._beta, loss)

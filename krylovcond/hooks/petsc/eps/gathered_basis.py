@@ -1,31 +1,20 @@
-"""Redo a step's projection when the solver's basis is too far from orthogonal to trust its own norms."""
+"""Copy columns of SLEPc's basis for a `BasisTracker`, where the solver's own norms cannot be trusted."""
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from ....conditioning.arrays import Array, in_double
 from ....conditioning.space import Space
+from ....processes.basis.reorthogonalized import Borrow
 from ....processes.basis.tracker import BasisTracker, Measurement
 from ....processes.columns import Columns
 from ....recording.ranks import Ranks
-from ....recording.recorder import DGKS_LIMIT, Recorder
-from ....records import FULL_FORMULA, REORTHOGONALIZE
+from ....recording.recorder import Recorder
 from ..lockstep import Lockstep
 
-Borrow = Callable[[int], AbstractContextManager[Array]]
 
-
-class Angle(NamedTuple):
-    csc_theta: float
-    condition: float
-    kappa: float
-    orthonormal: bool
-
-
-class TrueProjection:
+class GatheredBasis:
     """For any inner product and any choice of columns. It copies this rank's rows of them, once that is needed."""
 
     def __init__(
@@ -47,9 +36,8 @@ class TrueProjection:
 
     def measure(self, columns: Sequence[int], borrow: Borrow) -> Measurement | None:
         """Project the kept vector on the given columns. Collective; None after trouble, or for NaN or Inf."""
-        seen: list[Measurement | None] = [None]
 
-        def project() -> None:
+        def project() -> Measurement | None:
             for column in columns[self._basis.count :]:
                 with borrow(column) as rows:
                     self._basis.append(in_double(rows))
@@ -57,11 +45,10 @@ class TrueProjection:
                 self._tracker = BasisTracker(
                     self._space(), len(self._vector), self._recorder.record.precision.orthonormal
                 )
-            seen.append(self._tracker.measure(self._basis.matrix, self._vector[:, None]))
+            return self._tracker.measure(self._basis.matrix, self._vector[:, None])
 
         # Room for the products of the basis with a probe, its newest column and the vector, and their norms.
-        self._lockstep.run(3 * (len(columns) + 1) * self._ranks.dtype.itemsize // 8, project)
-        return seen[-1]
+        return self._lockstep.result(3 * (len(columns) + 1) * self._ranks.dtype.itemsize // 8, project)
 
     def _space(self) -> Space:
         weigh, lockstep = self._weigh, self._lockstep
@@ -73,14 +60,3 @@ class TrueProjection:
             return weigh(vector)
 
         return Space(weigh_together, lockstep)
-
-
-def record_projection(recorder: Recorder, seen: Angle | Measurement, column: Array, width: int, **known: Any) -> None:
-    """Record a step from its true projection, beside the solver's own column of coefficients."""
-    if recorder.record.method == "arnoldi":
-        recorder.record.hessenberg[recorder.count] = column
-    flags = FULL_FORMULA * (not seen.orthonormal) | REORTHOGONALIZE * (seen.csc_theta > DGKS_LIMIT)
-    alpha, beta = float(column[-2].real), float(column[-1].real)
-    recorder.step(
-        seen.csc_theta, seen.condition, kappa=seen.kappa, alpha=alpha, beta=beta, flags=flags, width=width, **known
-    )
