@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 from ..conditioning.arrays import Array
 from ..conditioning.exceptions import error_text
+from ..diagnosis.outcome import after_all_checks
 from ..records import Outcome, Record, Stop
 from ..records.catalogue import look_up
 from .callsite import is_running, locate
@@ -38,7 +39,7 @@ class Tap:
     def check(self, result: Any) -> None:
         """Check the answer, with the outcome on record. ``result`` is None if the solver gave up by raising.
 
-        It may correct the outcome. A tap with ranks does this in `conclude`, before their last vote.
+        A tap with ranks does this in `conclude`, before their last vote.
         """
 
     def salvage(self, error: BaseException | None) -> None:
@@ -133,11 +134,16 @@ def _check_and_close(tap: Tap, result: Any, conclusion: Conclusion, *, call_back
     recorder, record = tap.recorder, tap.recorder.record
     record.outcome, record.detail = conclusion
     try:
-        recorder.guard(tap.check, result)
+        recorder.guard(_check, tap, result)
     except BaseException as interruption:
         recorder.close(*ending(interruption), call_back=False)
         raise
     recorder.close(record.outcome, record.detail, call_back=call_back)
+
+
+def _check(tap: Tap, result: Any) -> None:
+    tap.check(result)
+    tap.recorder.record.outcome = after_all_checks(tap.recorder.record)
 
 
 def deliver(recorder: Recorder, ranks: Ranks, *, last: bool = False) -> None:

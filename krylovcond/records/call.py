@@ -43,6 +43,7 @@ class Call(NamedTuple):
     capped: bool | None = None  # the caller set the limit
     # The call
     nested: bool | None = None  # it is a step of an outer iteration, which may stop it early
+    may_stop_early: bool | None = None  # that iteration needs only some progress from it
     opaque: bool | None = None  # applying an operand runs the user's code
     preconditioned: bool | None = None
     generalized: bool | None = None

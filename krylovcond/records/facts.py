@@ -18,6 +18,7 @@ class Fact(StrEnum):
     CONDITION_LIMIT = "condition_limit"  # its estimate of the condition number, which passed its limit
     SINGULAR_SHIFT = "singular_shift"  # none: A - sigma M could not be factored
     CONVERGED_PAIRS = "converged_pairs"  # how many
+    ERROR_AT_LIMIT = "error_at_limit"  # its estimate of its vector's relative error, if it has no status to give
     NORMAL_RESIDUAL = "normal_residual"  # its own ||A^H r|| / (||A|| ||r||)
     # Checks of the operands; `Record.faulty_operand` says which failed
     NOT_REPEATABLE = "not_repeatable"  # the relative difference of two products with one vector; noted even if 0

@@ -1,1 +1,1 @@
-"""Private. Checks of an answer, on operators and vectors. Nothing here knows a solver's insides."""
+"""Private. Checks of an answer. Each takes operands, vectors and numbers, and returns a result from `results`."""

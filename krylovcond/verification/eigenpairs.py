@@ -6,9 +6,11 @@ import numpy as np
 import scipy.linalg
 
 from ..conditioning.arrays import Array
+from .eigenproblem import Eigenproblem
 from .krylov_schur import KrylovSchur
 from .operands import Operand
 from .ranking import merit
+from .results import EigenpairResult
 from .vectors import Apply, Vectors
 
 _DENSE_UP_TO = 100
@@ -21,20 +23,68 @@ def _joined(apply: Apply, vector: Array, vectors: Vectors) -> Array:
     return apply(vector.real.astype(float)) + 1j * apply(vector.imag.astype(float))
 
 
-def residual_norm(A: Apply, M: Apply | None, value: complex, vector: Array, vectors: Vectors) -> float:
+def _residual_norm(A: Operand, M: Operand | None, value: complex, vector: Array, vectors: Vectors) -> float:
     """``||A x - value M x|| / ||x||``."""
     whole = Vectors(vectors.length, np.iscomplexobj(vector) or vectors.dtype.kind == "c", vectors.comm)
     vector = vector.astype(whole.dtype)
-    weighted = vector if M is None else _joined(M, vector, vectors)
-    return whole.norm(_joined(A, vector, vectors) - value * weighted) / (whole.norm(vector) or math.nan)
+    weighted = vector if M is None else _joined(M.apply, vector, vectors)
+    return whole.norm(_joined(A.apply, vector, vectors) - value * weighted) / (whole.norm(vector) or math.nan)
 
 
-def largest_cosine(columns: Array, weigh: Apply | None, vectors: Vectors) -> float:
-    """Between two of the columns, in the inner product of ``weigh``."""
+def pair_residuals(
+    problem: Eigenproblem,
+    values: Array,
+    returned: Array,
+    count: int,
+    sizes: tuple[float, float],
+    *,
+    reference: float | None = None,
+    absolute: bool = False,
+    inverted: bool = False,
+) -> EigenpairResult:
+    """Measure the residuals of the ``count`` least wanted pairs, which converge last. ``sizes`` are those of A and M.
+
+    ``reference`` is given if the solver's tolerance was a multiple of that number, and not of each value. Then
+    ``absolute`` says that it bounded the residual itself, and ``inverted`` that the solver used shift-invert.
+    """
+    mass, largest, transformed = sizes[1], float(np.abs(values).max()), problem.forward(values)
+    gain = max(sizes[0], mass * largest)
+    order = np.argsort(merit("LM" if problem.which == "BE" else problem.which, transformed))[:count]
+    norms = [_residual_norm(problem.A, problem.M, values[i], returned[:, i], problem.vectors) for i in order]
+    worst = float(np.max(norms))
+    result = EigenpairResult(math.inf if math.isnan(worst) else worst / gain if worst else 0.0, count)
+    if not reference:
+        return result
+    # The solver's test is of its own operator, whose residuals count relative to its eigenvalues if it inverts.
+    scale = np.divide(reference, np.abs(transformed).min() if inverted else gain / mass)
+    return result._replace(tolerance_scale=scale, loose_residual=np.divide(worst, mass * largest) if absolute else None)
+
+
+def largest_cosine(columns: Array, weight: Operand | None, vectors: Vectors) -> EigenpairResult:
+    """Find the largest cosine between two of the columns, in the inner product of ``weight``."""
     columns = columns.astype(vectors.dtype, copy=False)
-    gram = vectors.gram(columns, columns if weigh is None else np.column_stack([weigh(x.copy()) for x in columns.T]))
+    duals = columns if weight is None else np.column_stack([weight.apply(x.copy()) for x in columns.T])
+    gram = vectors.gram(columns, duals)
     norms = np.sqrt(np.abs(gram.diagonal()))
-    return float(np.abs(np.triu(gram / norms / norms[:, None], 1)).max(initial=0.0))
+    return EigenpairResult(vector_cosine=float(np.abs(np.triu(gram / norms / norms[:, None], 1)).max(initial=0.0)))
+
+
+def distance_from_axis(ritz: Array, real_values: Array) -> EigenpairResult:
+    """Measure how far the real parts of the returned values are from the nearest Ritz values."""
+    return EigenpairResult(off_the_axis=np.abs(ritz[:, None] - real_values).min(axis=0).max() / np.abs(ritz).max())
+
+
+def sensitivity(projected: Array, values: Array, resolution: float) -> tuple[EigenpairResult, int]:
+    """Find the largest condition number of a returned value in the square projected matrix, and that value's index.
+
+    Ritz values count as copies if they agree to within ``resolution``, relative to the largest.
+    """
+    ritz, conditions, _ = eigenvalue_conditions(projected.astype(np.result_type(projected, float)))
+    nearest = np.abs(ritz[:, None] - values).argmin(axis=0)
+    # Copies of a value have no condition numbers of their own; and if they agree, no small change parts them.
+    repeated = (np.abs(ritz[:, None] - ritz[nearest]) <= resolution * np.abs(ritz).max()).sum(axis=0) > 1
+    own = np.where(repeated, 1.0, conditions[nearest])
+    return EigenpairResult(value_condition=own.max()), int(own.argmax())
 
 
 def eigenvalue_conditions(matrix: Array) -> tuple[Array, Array, Array]:
@@ -43,11 +93,12 @@ def eigenvalue_conditions(matrix: Array) -> tuple[Array, Array, Array]:
     return values, 1 / np.abs(np.sum(left.conj() * right, axis=0)), right
 
 
-def value_error(A: Operand, value: complex, vector: Array, which: str, vectors: Vectors, steps: int) -> float:
+def value_error(problem: Eigenproblem, values: Array, index: int, vector: Array, steps: int) -> EigenpairResult:
     """How far a value is from its eigenvalue, to first order: ``y^H r / y^H x`` for a left eigenvector y.
 
     Arnoldi on the adjoint, from x, gives y. Stopped early it leaves y nearer to x, and the estimate too low.
     """
+    A, vectors, which, value = problem.A, problem.vectors, problem.which, values[index]
     assert A.adjoint is not None
     adjoint, real = A.adjoint, vectors.dtype.kind == "f"
     whole = Vectors(vectors.length, True, vectors.comm)
@@ -60,7 +111,7 @@ def value_error(A: Operand, value: complex, vector: Array, which: str, vectors: 
         if not (process.extend() and size > 20 and process.restart(lambda z: merit(which, z.conj(), real=real))):
             break
     along, off = (whole.gram(process.basis[:, : process.count], x) for x in (vector, residual))
-    return float(abs(np.vdot(along, off)) / np.vdot(along, along).real)
+    return EigenpairResult(value_error=abs(np.vdot(along, off)) / np.vdot(along, along).real / np.abs(values).max())
 
 
 def smallest_gain(alpha: Array, beta: Array) -> float:

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import NamedTuple
 
 import numpy as np
 
 from ..conditioning.arrays import Array
+from ..conditioning.precision import Precision
 from .operands import Operand, OperatorFailed
+from .operators import asymmetry, typical_gain
+from .results import OperatorResult, SolutionResult
 from .vectors import Apply, Vectors
 
 Done = Callable[[Array, float], bool]  # of a vector, and the norm of the adjoint's product with it
@@ -16,6 +18,21 @@ _DENSE_UP_TO = 300
 _PROBES = 12
 _MOST_INNER_STEPS = 300
 _PROMISING = 1e-2  # a vector that the matrix shrinks less than this is no start for a null vector
+
+
+def true_residual(A: Operand, b: Array, x: Array, images: Vectors, b_norm: float) -> tuple[SolutionResult, Array]:
+    """Measure b - A x with one product, and return that vector too."""
+    residual = b - A.apply(x)
+    return SolutionResult(true_residual=images.norm(residual) / b_norm), residual
+
+
+def rounding_floor(A: Operand, x: Array, vectors: Vectors, b_norm: float, eps: float) -> SolutionResult:
+    """Estimate the relative residual that the rounding of A x alone leaves, which is eps || |A| |x| || / ||b||."""
+    if A.entries is None:
+        reach = typical_gain(A.apply, vectors) * vectors.norm(x)
+    else:
+        reach = vectors.norm(A.entries.absolute_product(x))
+    return SolutionResult(rounding_floor=eps * reach / b_norm)
 
 
 def column_norms(A: Operand, images: Vectors) -> Array:
@@ -55,35 +72,36 @@ def shrink_by_normal_equations(
     return residual
 
 
-class NullVector(NamedTuple):
-    share: float  # of b along it: no x leaves a smaller relative residual
-    constant: bool
-
-
 def find_null_vector(
-    A: Operand, b: Array, guesses: Sequence[Array], vectors: Vectors, *, hermitian: bool, eps: float, steps: int
-) -> NullVector | None:
-    """Look for z with ``A^H z = 0`` to the working precision ``eps``, starting from the constant and the guesses."""
+    A: Operand, b: Array, guesses: Sequence[Array], vectors: Vectors, precision: Precision, solver_steps: int
+) -> SolutionResult:
+    """Look for z with ``A^H z = 0`` to the working precision, starting from the constant and the guesses.
+
+    No x leaves a smaller relative residual than the share of b along such a z.
+    """
+    hermitian = asymmetry(A.apply, A.apply, vectors, vectors) < precision.orthonormal
     adjoint = A.apply if hermitian else A.adjoint
     if adjoint is None:
-        return None
+        return SolutionResult()
+    steps = 500 + 2 * solver_steps if hermitian else 3000 + solver_steps
     norms = column_norms(Operand(A.name, A.apply, adjoint, entries=A.entries), vectors)
     scales, size = scales_of(norms, 0.0), vectors.total(vectors.length)
-    gain, limit = vectors.norm(norms) / math.sqrt(size), max(eps, 1e-13)
+    gain, limit = vectors.norm(norms) / math.sqrt(size), max(precision.eps, 1e-13)
 
     def defect(z: Array) -> float:
         """Column by column, so that a column that is merely small does not count."""
         return vectors.norm(scales * adjoint(z)) / (vectors.norm(z) or math.nan)
 
-    def found(z: Array, constant: bool) -> NullVector:
-        return NullVector(abs(vectors.dot(z / vectors.norm(z), b)) / vectors.norm(b), constant)
+    def found(z: Array, constant: bool) -> SolutionResult:
+        share = abs(vectors.dot(z / vectors.norm(z), b)) / vectors.norm(b)
+        return SolutionResult(null_share=share, constant_null_vector=constant)
 
     ones = np.ones(vectors.length, vectors.dtype)
     if defect(ones) <= limit:
         return found(ones, True)
     if guesses and A.entries is not None and vectors.comm is None and size <= _DENSE_UP_TO:
         z = _outside_the_range(A.entries.dense() * scales, b, limit)
-        return found(z, False) if z.any() else None
+        return found(z, False) if z.any() else SolutionResult(null_share=0.0)
 
     def done(z: Array, image_norm: float) -> bool:
         length = vectors.norm(z)
@@ -98,7 +116,7 @@ def find_null_vector(
             z = shrink_by_normal_equations(A.apply, adjoint, z, (vectors, vectors), steps, done)
         if defect(z) <= limit:
             return found(z, False)
-    return None
+    return SolutionResult(null_share=0.0)
 
 
 def _outside_the_range(matrix: Array, b: Array, limit: float) -> Array:
@@ -127,11 +145,11 @@ def _shrink_hermitian(apply: Apply, z: Array, vectors: Vectors, steps: int, done
     return z
 
 
-def likeness(A: Operand, vector: Array, preconditioned: Array, vectors: Vectors) -> float:
+def likeness(A: Operand, vector: Array, preconditioned: Array, vectors: Vectors) -> OperatorResult:
     """How far M u is from A u in direction, over how far u is. Well below 1, M is like A and not like its inverse."""
     image = A.apply(vector)
     apart = vectors.sine(vector, image)
-    return vectors.sine(preconditioned, image) / apart if apart > 1e-2 else math.inf
+    return OperatorResult(likeness=vectors.sine(preconditioned, image) / apart if apart > 1e-2 else math.inf)
 
 
 def divided(apply: Apply, weigh: Apply, vectors: Vectors) -> Apply:

@@ -9,18 +9,87 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from ..conditioning.arrays import Array
+from ..conditioning.precision import Precision
 from .eigenpairs import eigenvalue_conditions, smallest_gain
+from .eigenproblem import Eigenproblem
 from .krylov_schur import KrylovSchur
 from .ranking import merit
+from .results import SearchResult
 from .vectors import Apply, Vectors
 
 _GROWTH = 1.6  # of the step count, between two looks at the Ritz values
 _SETTLING = 4  # times the allowed steps, once a miss is in sight
+_CLUSTER = 0.05  # of the distance to the value that it displaces
 
 
 class Miss(NamedTuple):
     value: complex  # the missed one is at least as wanted; for a Hermitian operator that is a bound
     error: float  # the distance from it to some eigenvalue, at most
+
+
+def search_for_missed(
+    problem: Eigenproblem,
+    values: Array,
+    returned: Array | None,
+    precision: Precision,
+    *,
+    tolerance: float,
+    steps: tuple[int, int],
+    gain: float,
+    shifted: bool,
+) -> SearchResult:
+    """Look for an eigenvalue that is more wanted than one of those returned.
+
+    ``tolerance`` is the solver's relative one, ``steps`` are those allowed to Lanczos and to Arnoldi, ``gain`` is the
+    size of the matrix or NaN, and ``shifted`` says that the solver was given a shift.
+    """
+    assert problem.operator is not None
+    vectors, rivals = problem.vectors, problem.forward(values)
+    if returned is None:  # with nothing to deflate, only a value beyond the best returned one proves a miss
+        best = merit(problem.which, rivals, real=vectors.dtype.kind == "f").argmax()
+        returned, rivals = np.zeros((vectors.length, 0)), rivals[[best]]
+    elif problem.threshold is not None:
+        rivals = problem.forward(np.array([problem.threshold]))
+    # A complex shift leaves a Hermitian problem with an operator that is only normal.
+    hermitian = problem.hermitian and not np.imag(rivals).any()
+    if problem.constraints is not None:
+        returned = np.column_stack([returned, problem.constraints])
+    weigh = None if problem.inner is None else problem.inner.apply
+    search = Search(problem.operator.apply, weigh, vectors, problem.which, precision.eps, tolerance)
+    miss = search.run(returned, rivals, steps[0] if hermitian else steps[1], hermitian=hermitian)
+    if miss is None:
+        return SearchResult(search.steps)
+    return _described(miss, search.steps, problem, values, precision, gain, shifted)
+
+
+def _described(
+    miss: Miss, steps: int, problem: Eigenproblem, values: Array, precision: Precision, gain: float, shifted: bool
+) -> SearchResult:
+    """Put a miss in the terms of the user's problem, and say whether it is a zero or a copy of a returned value."""
+    real = problem.vectors.dtype.kind == "f"
+    if problem.threshold is not None:  # it is the least wanted value, whatever lies beyond it
+        merits = merit(problem.which, problem.forward(np.append(values, problem.threshold)), real=real)
+        values = np.append(problem.threshold, values[merits[:-1] > merits[-1]])
+    transformed, found = problem.forward(values), complex(problem.back(np.array([miss.value]))[0])
+    if problem.which == "BE":
+        weakest = int(np.argsort(transformed)[len(values) // 2 - (miss.value.real < np.median(transformed))])
+    else:
+        weakest = int(merit(problem.which, transformed, real=real).argmin())
+    # The search sees only the deflated operator, but the whole matrix's rounding parts copies: of 0, or near a pole.
+    if abs(found - values[weakest]) < 100 * precision.eps * np.fmax(gain, np.abs(values).max()):
+        return SearchResult(steps)
+    distances, lead = np.abs(transformed - miss.value), abs(transformed[weakest] - miss.value)
+    is_zero = not shifted and abs(miss.value) <= min(miss.error, lead) + precision.lost * lead
+    is_copy = not is_zero and distances.min() <= min(miss.error, lead / 2) + _CLUSTER * lead
+    return SearchResult(
+        steps,
+        missed=problem.shown(np.array(found.real)).item(),
+        outranked=problem.shown(values[weakest].real).item(),
+        threshold=problem.threshold,
+        missed_imaginary=None if problem.hermitian else found.imag,
+        missed_zero=bool(is_zero),
+        missed_copy=problem.shown(values[distances.argmin()].real).item() if is_copy else None,
+    )
 
 
 @dataclass

@@ -1,6 +1,5 @@
 """PyAMG's gmres, with either orthogonalization, and its fgmres."""
 
-from collections.abc import Callable
 from functools import cache
 from types import FrameType, SimpleNamespace
 from typing import Any
@@ -9,10 +8,8 @@ import numpy as np
 
 from ...conditioning.arrays import Array, in_double, spectral_norm
 from ...processes.kernels import Kernels
-from ...recording.checks.checker import Checker
 from ...recording.feeds import LossGauge, OnePassFeed
 from ...records import Fact
-from ...verification.operands import Operand
 from ..interception.private_module import PrivateModule
 from ..interception.redirection import Redirection
 from ..interception.routine import Routine
@@ -42,24 +39,14 @@ class _GmresTap(PyamgTap):
         recorder, variables, record = self.recorder, self.frame.f_locals, self.recorder.record
         record.describe_call(reference=float(variables["normb" if self.flexible else "normMb"]))
         # It has just computed the residual afresh: the true one, unless M stands on its left.
-        self._tests_another = bool(record.call.preconditioned) and not self.flexible
+        tests_preconditioned = bool(record.call.preconditioned) and not self.flexible
+        record.describe_call(tests_preconditioned=tests_preconditioned or None)
         self._reached = float(variables["normr"] / variables["normb" if self.flexible else "normMb"])
-        recorder.record_final(Fact.RELATIVE_RESIDUAL if self._tests_another else Fact.TRUE_RESIDUAL, self._reached)
+        recorder.record_final(Fact.RELATIVE_RESIDUAL if tests_preconditioned else Fact.TRUE_RESIDUAL, self._reached)
 
     def met(self, info: int) -> bool:
         """A last update too small to change x gives info = -1, even where the residual passes."""
         return self.frame is None or bool(self._reached < self.arguments["tol"])
-
-    def answers_for_true_residual(self, checker: Checker, residual: Callable[[], float], A: Operand) -> bool:
-        """A good M makes tol a bound on the error, and the residual may be far larger. Half the digits must hold."""
-        record, asked = self.recorder.record, float(self.arguments["tol"])
-        if not (self._tests_another and record.outcome == "converged" and checker.allows(A)):
-            return True
-        if 10 * asked < (true := residual()) <= asked**0.5:
-            record.detail = f"{record.detail}; tol is of M r, and the true relative residual is {true:.2g}"
-            return False
-        self.recorder.record_final(Fact.TRUE_RESIDUAL, true)
-        return True
 
     @classmethod
     def trial(cls, attempt: Attempt) -> None:

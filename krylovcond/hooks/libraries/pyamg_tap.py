@@ -1,7 +1,6 @@
 """What the taps of PyAMG's Krylov solvers share. They serve ``solve(accel=)`` and the smoothers too."""
 
 import sys
-from collections.abc import Callable
 from types import FrameType
 from typing import Any
 
@@ -13,7 +12,6 @@ from ...recording.callsite import callers, is_applying, module_of
 from ...recording.checks.checker import Checker
 from ...recording.checks.linear import check_linear
 from ...recording.lifecycle import Conclusion
-from ...verification.operands import Operand
 from ...verification.vectors import Vectors
 from ..interception.private_module import PrivateModule
 from ..interception.routine import Routine
@@ -91,9 +89,9 @@ class PyamgTap(LibraryTap):
 
     def outcome(self, result: Any) -> Conclusion:
         info = int(result[1])
-        return "converged" if self.met(
-            info
-        ) else "finished" if self.may_stop_early else "not converged", f"info = {info}"
+        if self.met(info):
+            return "converged", f"info = {info}"
+        return "finished" if self.may_stop_early else "not converged", f"info = {info}"
 
     def met(self, info: int) -> bool:
         """Whether the residual passed the solver's own test."""
@@ -108,10 +106,4 @@ class PyamgTap(LibraryTap):
         x = in_double(np.ravel(result[0]))
         vectors, b = Vectors(len(x), np.iscomplexobj(x)), variables["b"].astype(x.dtype, copy=False)
         with checker.checking(self._opaque()):
-            if self.answers_for_true_residual(
-                checker, lambda: vectors.norm(b - A.apply(x)) / (vectors.norm(b) or 1), A
-            ):
-                check_linear(checker, vectors, A, b, x, M if record.call.preconditioned else None)
-
-    def answers_for_true_residual(self, checker: Checker, residual: Callable[[], float], A: Operand) -> bool:
-        return True
+            check_linear(checker, vectors, A, b, x, M if record.call.preconditioned else None)

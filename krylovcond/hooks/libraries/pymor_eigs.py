@@ -8,9 +8,10 @@ import numpy as np
 
 from ...conditioning.arrays import Array
 from ...recording.checks.checker import Checker
-from ...recording.checks.eigen import Eigenproblem, check_eigenpairs
+from ...recording.checks.eigen import check_eigenpairs
 from ...recording.lifecycle import Conclusion
 from ...records.call import options_among
+from ...verification.eigenproblem import Eigenproblem
 from ...verification.operands import Entries
 from ...verification.vectors import Vectors
 from ..interception.private_module import PrivateModule

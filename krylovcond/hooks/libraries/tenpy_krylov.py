@@ -10,12 +10,12 @@ import numpy as np
 
 from ...conditioning.arrays import Array, in_double
 from ...conditioning.precision import working_dtype
-from ...diagnosis.answer import tolerance
 from ...recording.callsite import callers
 from ...recording.checks.checker import Checker
 from ...recording.feeds import OnePassFeed, ThreeTermFeed
 from ...recording.lifecycle import Conclusion
 from ...records import Fact
+from ...verification.results import EigenpairResult
 from ..interception.private_module import PrivateModule
 from ..interception.redirection import Redirection
 from ..interception.self_test import expect
@@ -115,16 +115,16 @@ class GroundStateTap(LibraryTap):
             self._step(self._frame.f_locals["w"], normalized=False)
 
     def outcome(self, result: Any) -> Conclusion:
-        engine, record, steps = self._engine, self.recorder.record, self.recorder.count
+        engine, steps = self._engine, self.recorder.count
         if not steps:
             return "finished", None
         exhausted = abs(engine._h_krylov[steps, steps - 1]) < engine._cutoff
         if exhausted or (steps >= engine.N_min and engine._converged(steps - 1)):
             return "converged", None
-        # TeNPy has no status, and its default P_tol asks for every digit: so half of them is no failure.
         gap = 1.0 if self.evolves else abs(engine.Es[steps - 1, min(1, steps - 1)] - engine.Es[steps - 1, 0])
-        close = self._error <= gap * math.sqrt(max(tolerance(record), record.precision.eps))
-        return "finished" if self._swept or close else "not converged", f"N_max = {engine.N_max} reached"
+        if not self._swept and (gap or not self._error):
+            self.recorder.record_final(Fact.ERROR_AT_LIMIT, self._error / (gap or 1.0))
+        return "finished" if self._swept else "not converged", f"N_max = {engine.N_max} reached"
 
     def check(self, result: Any) -> None:
         record, checker = self.recorder.record, Checker(self.recorder)
@@ -132,15 +132,15 @@ class GroundStateTap(LibraryTap):
             return
         if checker.thorough and record.outcome == "converged":
             with checker.checking([self._engine.H]):
-                self._check_pairs(np.atleast_1d(result[0]), [result[1]] if record.method == "lanczos" else result[1])
+                states = [result[1]] if record.method == "lanczos" else result[1]
+                checker.keep(self._check_pairs(np.atleast_1d(result[0]), states))
 
-    def _check_pairs(self, values: Array, states: list[Any]) -> None:
+    def _check_pairs(self, values: Array, states: list[Any]) -> EigenpairResult:
         engine, flat, residuals = self._engine, self._sector.flat, []
         for value, psi in zip(values + (engine.E_shift or 0.0), states, strict=False):
             image = applied("H", engine.H.matvec, [part.copy() for part in psi] if type(psi) is list else psi.copy())
             residuals.append(np.linalg.norm(flat(image) - value * flat(psi)))
-        self.recorder.record_final(Fact.PAIR_RESIDUAL, np.max(residuals) / (np.abs(engine._h_krylov).max() or 1.0))
-        self.recorder.record_final(Fact.PAIRS_CHECKED, len(residuals))
+        return EigenpairResult(np.max(residuals) / (np.abs(engine._h_krylov).max() or 1.0), len(residuals))
 
     @classmethod
     def trial(cls, attempt: Attempt) -> None:

@@ -13,9 +13,9 @@ from ...conditioning.exceptions import pass_on_if_theirs
 from ...recording.checks.checker import Checker
 from ...recording.ranks import Ranks
 from ...recording.recorder import Recorder
-from ...records import Fact
 from ...verification.linear import column_norms
 from ...verification.operands import Entries, Operand, OperatorFailed
+from ...verification.operators import scaling
 from ...verification.vectors import Apply, Vectors
 from .binding.library import ON_THE_HOST, Rows, call, petsc
 from .lockstep import Lockstep
@@ -137,8 +137,7 @@ class CheckWorkspace:
         ends = np.zeros((2, self._lockstep.Get_size()))
         if len(used):
             ends[:, self._lockstep.Get_rank()] = used.min(), used.max()
-        if len(ends := (summed := self.vectors.total(ends))[summed > 0]):
-            self.checker.recorder.record_final(Fact.SCALING, ends.max() / ends.min())
+        self.checker.keep(scaling(self.vectors.total(ends)))
 
 
 class _ProbedEntries(Entries):

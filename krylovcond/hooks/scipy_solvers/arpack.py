@@ -12,10 +12,11 @@ from scipy.sparse.linalg import ArpackError, ArpackNoConvergence
 from ...conditioning.arrays import Array
 from ...processes.kernels import Kernels
 from ...recording.checks.checker import Checker
-from ...recording.checks.eigen import Eigenproblem, note_size
+from ...recording.checks.eigen import note_size
 from ...recording.feeds import SYMMETRY_STEPS, LossGauge
 from ...recording.lifecycle import Conclusion
 from ...records import NON_FINITE, Fact
+from ...verification.eigenproblem import Eigenproblem
 from ...verification.operands import Operand
 from ...verification.vectors import Vectors
 from ..interception.arguments import guarded

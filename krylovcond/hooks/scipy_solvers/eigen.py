@@ -7,8 +7,9 @@ import numpy as np
 
 from ...conditioning.arrays import Array, in_double
 from ...recording.checks.checker import Checker
-from ...recording.checks.eigen import Eigenproblem, check_eigenpairs, check_operands
+from ...recording.checks.eigen import check_eigenpairs, check_operands
 from ...records import Record
+from ...verification.eigenproblem import Eigenproblem
 from ...verification.operands import Operand
 from ...verification.vectors import Vectors
 from .internals import pairs_of, triplets_of

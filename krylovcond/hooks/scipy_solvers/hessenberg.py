@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ...conditioning.arrays import Array, in_double
-from ...diagnosis.progress import relative_residuals
 from ...recording.feeds import OnePassFeed, ThreeTermFeed
 from ...recording.lifecycle import Conclusion
 from ...records import Fact
@@ -166,8 +165,10 @@ class LgmresTap(_OnePassTap):
         )
 
     def catch_up(self, result: Any) -> None:
-        if self.recorder.count:
-            self.recorder.record_final(Fact.RELATIVE_RESIDUAL, relative_residuals(self.recorder.record)[-1])
+        recorder, record = self.recorder, self.recorder.record
+        if recorder.count:
+            last = record.value(recorder.count - 1, "residual")
+            recorder.record_final(Fact.RELATIVE_RESIDUAL, last / (record.call.reference or math.nan))
 
 
 class GcrotmkTap(LgmresTap):

@@ -9,11 +9,9 @@ from typing import Any
 import numpy as np
 
 from ...conditioning.arrays import Array, in_double
-from ...diagnosis.answer import achieved
 from ...recording.checks.checker import Checker
 from ...recording.checks.linear import check_linear
 from ...records import NON_FINITE, Fact
-from ...records.projected import THREE_TERM
 from ...verification.operands import Operand
 from ...verification.vectors import Vectors
 from ..interception.private_module import PrivateModule
@@ -26,15 +24,13 @@ nan = math.nan
 
 class LinearTap(ScipyTap):
     def check(self, result: Any) -> None:
-        record, checker = self.recorder.record, Checker(self.recorder, brief=self.may_stop_early)
+        if self.may_stop_early:
+            self.recorder.record.describe_call(may_stop_early=True)
+        checker = Checker(self.recorder)
         with checker.checking(self.opaque_arguments):
             self.check_solution(
                 checker, in_double(np.ravel(self.arguments["b"])), in_double(np.ravel(solution_of(result)))
             )
-        # The error of CG falls even where its residual rises, and a least squares residual need not fall at all.
-        did_its_part = achieved(record) < (math.inf if record.method in THREE_TERM else 1)
-        if record.outcome == "not converged" and self.may_stop_early and did_its_part:
-            record.outcome = "finished"
 
     def check_solution(self, checker: Checker, b: Array, x: Array) -> None:
         record = self.recorder.record

@@ -9,9 +9,9 @@ import numpy as np
 
 from ...conditioning.arrays import Array, in_double, spectral_norm
 from ...conditioning.orthogonalize import dependence_floor
-from ...recording.checks.eigen import Eigenproblem
 from ...recording.lifecycle import Conclusion
 from ...records import FULL_FORMULA, NON_FINITE, Fact
+from ...verification.eigenproblem import Eigenproblem
 from ...verification.linear import divided
 from ...verification.operands import Operand
 from ...verification.vectors import Vectors

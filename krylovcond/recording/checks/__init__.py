@@ -1,1 +1,1 @@
-"""Private. Decide which checks a finished solve gets, run them, and note what they find."""
+"""Private. The schedule of a finished solve's checks: which runs next, and within what budget."""

@@ -1,15 +1,16 @@
-"""What `verify` allows the checks to touch and to spend."""
+"""What `verify` allows the checks to touch and to spend, and the one place that keeps their results."""
 
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 
 from ...conditioning.arrays import Array
-from ...diagnosis import verdicts
+from ...diagnosis import doubts
 from ...records import Fact
 from ...verification.operands import Operand, OperatorFailed
 from ...verification.operators import asymmetry, inconsistency
 from ...verification.random_states import random_states_kept
+from ...verification.results import OperatorResult, Result
 from ...verification.vectors import Vectors
 from ..blocks import unwatched
 from ..recorder import Recorder
@@ -21,9 +22,7 @@ _ENTRIES_IN_A_CALL = 10_000
 
 
 class Checker:
-    def __init__(self, recorder: Recorder, *, brief: bool = False) -> None:
-        """``brief`` is for a solve that an outer iteration may stop early. There may be thousands of those."""
-        self.brief = brief
+    def __init__(self, recorder: Recorder) -> None:
         self.recorder, self.record = recorder, recorder.record
         self.thorough = recorder.verify is True
 
@@ -37,9 +36,15 @@ class Checker:
             return math.inf
         return max(_SHARE * self.record.steps, _ENTRIES_IN_A_MILLISECOND / (operand.cost + _ENTRIES_IN_A_CALL))
 
-    def would_warn(self) -> bool:
-        """Then the checks may take whatever it takes to settle it."""
-        return any(verdict.severity != "info" for verdict in verdicts(self.record))
+    def harmless_residual(self) -> float:
+        """The relative residual of an eigenpair under which a hook need not look for a better vector."""
+        return doubts.harmless_residual(self.record)
+
+    def keep(self, result: Result) -> None:
+        """Keep each measured field as evidence of the same name. A flag that is set becomes evidence with value 0."""
+        for name, value in zip(result._fields, result, strict=True):
+            if value is not None and value is not False:
+                self.recorder.record_final(Fact[name.upper()], 0.0 if value is True else value)
 
     @contextmanager
     def checking(self, users_objects: Iterable[object] = ()) -> Iterator[None]:
@@ -57,17 +62,15 @@ class Checker:
         """Keeps the worst of the operands that it is shown."""
         if operand is None or operand.plain or not self.thorough:
             return
-        noise, real_bend, bend = inconsistency(operand.apply, vectors, images or vectors)
-        if self.record.method == "golub-kahan":  # its coefficients are real
-            bend = real_bend
-        worst = max(map(self.record.seen, (Fact.NOT_REPEATABLE, Fact.NOT_LINEAR)))
-        if not max(noise, bend) <= worst and math.isfinite(noise + bend):
-            self.recorder.record_final(Fact.NOT_REPEATABLE, noise)
-            self.recorder.record_final(Fact.NOT_LINEAR, bend)
-            if max(noise, bend) > self.record.precision.lost:
-                self.record.faulty_operand = operand.name
-                if max(noise, real_bend) < self.record.precision.lost:
-                    self.recorder.record_final(Fact.REAL_LINEAR)
+        record, limit = self.record, self.record.precision.lost
+        real = record.method == "golub-kahan"  # its coefficients are real
+        result = inconsistency(operand.apply, vectors, images or vectors, limit=limit, real=real)
+        defects = result.not_repeatable or 0.0, result.not_linear or 0.0
+        worst = max(map(record.seen, (Fact.NOT_REPEATABLE, Fact.NOT_LINEAR)))
+        if not max(defects) <= worst and math.isfinite(sum(defects)):
+            self.keep(result)
+            if max(defects) > limit:
+                record.faulty_operand = operand.name
 
     def check_symmetry(self, operand: Operand | None, vectors: Vectors, images: Vectors | None = None) -> None:
         """With ``images``, that the operand's adjoint is its adjoint. The first steps of a solve can miss either."""
@@ -85,4 +88,4 @@ class Checker:
         if defect > (record.precision.lost if operand.plain else record.precision.eps**0.25):
             record.faulty_operand = operand.name
             if Fact.ASYMMETRY not in record.evidence:
-                self.recorder.record_final(Fact.ASYMMETRY, defect)
+                self.keep(OperatorResult(asymmetry=defect))

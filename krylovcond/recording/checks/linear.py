@@ -1,4 +1,4 @@
-"""The checks of a solve of A x = b, or of a least squares problem."""
+"""The schedule of checks for a solve of A x = b, or of a least squares problem."""
 
 import math
 from collections.abc import Callable
@@ -6,18 +6,19 @@ from collections.abc import Callable
 import numpy as np
 
 from ...conditioning.arrays import Array
-from ...diagnosis.answer import achieved, at_stake, reducible_limit, tolerance
-from ...diagnosis.progress import smoothed_residuals
-from ...records import Fact
-from ...verification.linear import column_norms, find_null_vector, likeness, scales_of, shrink_by_normal_equations
+from ...diagnosis import doubts, outcome
+from ...diagnosis.answer import achieved, at_stake, reducible_limit
+from ...records import Fact, Record
+from ...verification.least_squares import ScaledProblem, continued_solve, steepest_column
+from ...verification.linear import column_norms, find_null_vector, likeness, rounding_floor, true_residual
 from ...verification.operands import Operand
-from ...verification.operators import asymmetry, typical_gain
+from ...verification.operators import scaling
+from ...verification.results import SolutionResult
 from ...verification.vectors import Vectors
 from .checker import Checker
 
 _LEAST_STEPS = 50
 _PRODUCTS_FOR_A_CAUSE = 25
-_STEPS_FOR_A_BAD_PRECONDITIONER = 10
 
 # A vector and the preconditioner's product with it, where the solver has left such a pair behind.
 Sample = Callable[[], tuple[Array, Array] | None]
@@ -32,29 +33,49 @@ def check_linear(
     M: Operand | None = None,
     sample: Sample | None = None,
 ) -> None:
-    """The record holds the outcome, ``settings.rtol``, and what the solver knew of its residual. Collective."""
-    record, find = checker.record, checker.recorder.record_final
-    size, residual = vectors.norm(b), None
-    if not 0 < size < math.inf:
+    """The record must hold the outcome, the tolerance, and what the solver knew of its residual. Collective."""
+    record, b_norm, residual = checker.record, vectors.norm(b), None
+    if not 0 < b_norm < math.inf:
         return
-    # The solver's own estimate may be enough to raise a doubt, and the true residual settles it.
-    doubt = record.outcome != "converged" or not achieved(record) <= 10 * tolerance(record)
-    if Fact.TRUE_RESIDUAL not in record.evidence and checker.allows(A) and (doubt or checker.products(A) >= 1):
-        residual = b - A.apply(x)
-        find(Fact.TRUE_RESIDUAL, vectors.norm(residual) / size)
-    if record.outcome == "not converged" and achieved(record) <= tolerance(record):
-        record.outcome, record.detail = "converged", f"{record.detail}, but the residual meets the tolerance"
-        record.evidence.pop(Fact.SOLVER_BREAKDOWN, None)
-    if checker.brief:
+    wanted = doubts.residual_in_doubt(record) or checker.products(A) >= 1
+    if wanted and Fact.TRUE_RESIDUAL not in record.evidence and checker.allows(A):
+        result, residual = true_residual(A, b, x, vectors, b_norm)
+        checker.keep(result)
+        if record.call.tests_preconditioned and record.outcome == "converged":
+            check_rounding(checker, vectors, A, b, x, b_norm)  # the tolerance that applies depends on |A| |x|
+    _correct_outcome(record)
+    if record.call.may_stop_early:  # an outer iteration may make thousands of such solves
         return
     for operand in (A, M):
         checker.check_consistency(operand, vectors)
-    troubled = at_stake(record) and checker.would_warn()
-    slow = troubled or (record.steps >= _STEPS_FOR_A_BAD_PRECONDITIONER and checker.products(A) >= 2)
-    if M is not None and slow and checker.allows(A):
-        _check_preconditioner(checker, vectors, A, M, sample)
+    troubled = doubts.needs_a_cause(record)
+    if M is not None and checker.allows(A):
+        if troubled or (doubts.preconditioner_may_be_slow(record) and checker.products(A) >= 2):
+            _check_preconditioner(checker, vectors, A, M, sample)
     if at_stake(record) and checker.allows(A) and (troubled or checker.products(A) >= _PRODUCTS_FOR_A_CAUSE):
-        _find_cause(checker, vectors, A, b, x, M, b - A.apply(x) if residual is None else residual)
+        _find_cause(checker, vectors, A, b, x, M, b - A.apply(x) if residual is None else residual, b_norm)
+
+
+def check_direct_solve(checker: Checker, vectors: Vectors, A: Operand, b: Array, x: Array, M: Operand | None) -> None:
+    """Check a solve that applied a factorization of A once, and tested nothing. Collective."""
+    record = checker.record
+    record.outcome = outcome.before_direct_solve_is_checked(record)
+    try:
+        check_linear(checker, vectors, A, b, x, M)
+    finally:
+        record.outcome = outcome.after_direct_solve_is_checked(record)
+
+
+def check_rounding(checker: Checker, vectors: Vectors, A: Operand, b: Array, x: Array, b_norm: float = 0.0) -> None:
+    """Compare a residual that is well above the tolerance with what rounding leaves. Collective."""
+    if doubts.rounding_may_explain_residual(checker.record):
+        checker.keep(rounding_floor(A, x, vectors, b_norm or vectors.norm(b), checker.record.precision.eps))
+
+
+def _correct_outcome(record: Record) -> None:
+    if (corrected := outcome.after_true_residual(record)) != record.outcome:
+        record.outcome, record.detail = corrected, f"{record.detail}, but the residual meets the tolerance"
+        record.evidence.pop(Fact.SOLVER_BREAKDOWN, None)
 
 
 def _check_preconditioner(checker: Checker, vectors: Vectors, A: Operand, M: Operand, sample: Sample | None) -> None:
@@ -64,97 +85,58 @@ def _check_preconditioner(checker: Checker, vectors: Vectors, A: Operand, M: Ope
     elif sample is not None:
         pair = sample()
     if pair is not None:
-        checker.recorder.record_final(Fact.LIKENESS, likeness(A, *pair, vectors))
+        checker.keep(likeness(A, *pair, vectors))
 
 
 def _find_cause(
-    checker: Checker, vectors: Vectors, A: Operand, b: Array, x: Array, M: Operand | None, residual: Array
+    checker: Checker, vectors: Vectors, A: Operand, b: Array, x: Array, M: Operand | None, r: Array, b_norm: float
 ) -> None:
-    record, find, eps = checker.record, checker.recorder.record_final, checker.record.precision.eps
+    record = checker.record
     if record.entry.hermitian:
         for operand in (A, M):
             checker.check_symmetry(operand, vectors)
-    if A.entries is None:
-        reach = typical_gain(A.apply, vectors) * vectors.norm(x)
-    else:
-        reach = vectors.norm(A.entries.absolute_product(x))
-        _note_scaling(checker, A.entries.column_norms)
-    find(Fact.ROUNDING_FLOOR, eps * reach / vectors.norm(b))
-    if record.seen(Fact.NOT_REPEATABLE) > record.precision.lost:
-        return
-    # Only a residual that has levelled off can be a null vector's doing; otherwise try just the constant one.
-    best = smoothed_residuals(record)
-    reached = achieved(record)
-    levelled = len(best) < 4 or not best[-1] < 0.5 * best[3 * len(best) // 4]
-    levelled = levelled or not reached < min(1.0, 10 * best[-1] / (record.call.reference or math.nan))
-    hermitian = asymmetry(A.apply, A.apply, vectors, vectors) < record.precision.orthonormal
-    steps = 500 + 2 * record.steps if hermitian else 3000 + record.steps
-    guesses = (residual, x) if levelled and not reached < 10 * tolerance(record) and checker.would_warn() else ()
-    found = find_null_vector(A, b, guesses, vectors, hermitian=hermitian, eps=eps, steps=steps)
-    if found is not None or hermitian or A.adjoint is not None:
-        find(Fact.NULL_SHARE, 0.0 if found is None else found.share)
-    if found is not None and found.constant:
-        find(Fact.CONSTANT_NULL_VECTOR)
-
-
-def _note_scaling(checker: Checker, norms: Array) -> None:
-    if len(used := norms[norms > 0]):
-        checker.recorder.record_final(Fact.SCALING, used.max() / used.min())
+    if Fact.ROUNDING_FLOOR not in record.evidence:
+        checker.keep(rounding_floor(A, x, vectors, b_norm, record.precision.eps))
+    if A.entries is not None:
+        checker.keep(scaling(A.entries.column_norms))
+    if not doubts.products_are_noisy(record):
+        guesses = (r, x) if doubts.may_be_singular(record) else ()  # the constant vector is tried in any case
+        checker.keep(find_null_vector(A, b, guesses, vectors, record.precision, record.steps))
 
 
 def check_least_squares(checker: Checker, A: Operand, b: Array, x: Array, damp: float, moved: Array) -> None:
     """On one rank. The solver also keeps ``damp * moved`` small, where ``moved`` is x less its start."""
-    record, find, adjoint = checker.record, checker.recorder.record_final, A.adjoint
-    is_complex = "complex" in record.dtype
-    vectors, images = Vectors(len(x), is_complex), Vectors(len(b), is_complex)
-    size = images.norm(b)
-    # A residual that is already tiny has nothing left to take out.
-    matters = not achieved(record) <= reducible_limit(record)
-    could_warn = matters and not checker.brief and (record.outcome == "converged" or not record.call.capped)
-    affordable = could_warn or (checker.products(A) >= _PRODUCTS_FOR_A_CAUSE / 2 and not checker.brief)
-    if adjoint is None or not checker.allows(A) or not affordable or not 0 < size < math.inf:
+    record, is_complex = checker.record, "complex" in checker.record.dtype
+    wanted = doubts.minimum_in_doubt(record) or checker.products(A) >= _PRODUCTS_FOR_A_CAUSE / 2
+    if record.call.may_stop_early or not wanted or A.adjoint is None or not checker.allows(A):
         return
-    residual = b - A.apply(x)
-    find(Fact.TRUE_RESIDUAL, images.norm(residual) / size)
+    vectors, images = Vectors(len(x), is_complex), Vectors(len(b), is_complex)
+    if not 0 < (b_norm := images.norm(b)) < math.inf:
+        return
+    result, residual = true_residual(A, b, x, images, b_norm)
+    checker.keep(result)
     checker.check_consistency(A, vectors, images)
     if not A.plain:
         checker.check_symmetry(A, vectors, images)
-    if not math.isfinite(achieved(record)) or (not damp and achieved(record) <= reducible_limit(record)):
-        find(Fact.REDUCIBLE, 0.0 * achieved(record))
-        return
-    if record.faulty_operand:
-        return
-    norms = np.hypot(column_norms(A, images), damp)
-    scales = scales_of(norms, 10 * record.precision.eps * norms.max())
-    _note_scaling(checker, norms)
+    if not math.isfinite(achieved(record)):
+        checker.keep(SolutionResult(reducible=math.nan))
+    elif not damp and doubts.residual_is_negligible(record):
+        checker.keep(SolutionResult(reducible=0.0))
+    elif not record.faulty_operand:
+        norms = np.hypot(column_norms(A, images), damp)
+        checker.keep(scaling(norms))
+        problem = ScaledProblem(A, damp, norms, record.precision.eps, vectors)
+        _check_minimum(checker, problem, np.concatenate([residual, -damp * moved]) if damp else residual, b_norm)
 
-    # The damped problem as a plain one, with its columns scaled to norm 1.
-    def apply(y: Array) -> Array:
-        return np.concatenate([A.apply(scales * y), damp * scales * y]) if damp else A.apply(scales * y)
 
-    def transpose(r: Array) -> Array:
-        product: Array = scales * (adjoint(r[: len(b)]) + (damp * r[len(b) :] if damp else 0.0))
-        return product
-
-    whole = np.concatenate([residual, -damp * moved]) if damp else residual
-    stacked = Vectors(len(whole), is_complex)
-    gradient = np.abs(transpose(whole))
-    steepest = int(gradient.argmax())
-    length = 1.0 if A.entries else stacked.norm(apply(np.eye(1, len(x), steepest, vectors.dtype)[0])) or math.inf
-    along = gradient[steepest] / length
-    find(Fact.COLUMN_COSINE, along / (stacked.norm(whole) or math.inf))
-    find(Fact.REDUCIBLE, along / size)
-
+def _check_minimum(checker: Checker, problem: ScaledProblem, residual: Array, b_norm: float) -> None:
+    record, images = checker.record, Vectors(len(residual), problem.vectors.dtype.kind == "c")
+    checker.keep(steepest_column(problem, residual, images, b_norm))
     # One column sees little of what many would take out together, so go on for as long as is allowed.
-    limit = reducible_limit(record) * size
-    suspect = along > limit / 100 or (record.outcome != "converged" and not record.call.capped)
-    steps = max(record.steps // 2, _LEAST_STEPS)
-    steps = steps if checker.thorough or suspect else int(min(steps, checker.products(A) / 4))
-
-    def done(shrunk: Array, slope: float) -> bool:
-        return stacked.norm(whole - shrunk) > 10 * limit or slope < record.precision.eps * size
-
-    if steps and along <= limit:
-        shrunk = shrink_by_normal_equations(apply, transpose, whole, (vectors, stacked), steps, done)
-        ratio = stacked.norm(shrunk) / (before := stacked.norm(whole) or math.inf)
-        find(Fact.REDUCIBLE, max(along, before * math.sqrt(max(0.0, 1 - ratio * ratio - 1e-15))) / size)
+    steps, limit = max(record.steps // 2, _LEAST_STEPS), reducible_limit(record)
+    if not doubts.may_be_reducible(record):
+        steps = int(min(steps, checker.products(problem.A) / 4))
+    if steps and (by_one_column := record.seen(Fact.REDUCIBLE)) <= limit:
+        result = continued_solve(problem, residual, images, b_norm, steps=steps, enough=10 * limit)
+        if (result.reducible or 0.0) > by_one_column:
+            checker.keep(result)

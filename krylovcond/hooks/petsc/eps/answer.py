@@ -10,10 +10,10 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from ....conditioning.arrays import Array
-from ....diagnosis.answer import tolerance
-from ....recording.checks.eigen import Eigenproblem, check_eigenpairs, check_operands
+from ....recording.checks.eigen import check_eigenpairs, check_operands
 from ....records import Fact
 from ....verification.linear import divided
+from ....verification.eigenproblem import Eigenproblem
 from ....verification.operands import Operand
 from ....verification.operators import typical_gain
 from ....verification.ranking import merit
@@ -175,7 +175,7 @@ class Pairs:
 
     def _limit(self, problem: Eigenproblem) -> float:
         """Of the residual of a unit vector that raises no doubt."""
-        return max(tolerance(self._record), self._record.precision.lost) * typical_gain(problem.A.apply, self._vectors)
+        return self._workspace.checker.harmless_residual() * typical_gain(problem.A.apply, self._vectors)
 
     def _take_constraints(self, problem: Eigenproblem) -> bool:
         """False for a deflation space that changes the problem, so that its answer need not fit the matrices."""

@@ -4,26 +4,20 @@ import math
 from typing import Any
 
 from ....conditioning.arrays import Array, in_double
-from ....diagnosis.answer import achieved, tolerance
-from ....recording.checks.linear import check_linear
+from ....recording.checks.linear import check_direct_solve, check_linear, check_rounding
 from ....recording.recorder import Recorder
 from ....records import Fact
 from ....verification.operands import Operand
 from ....verification.operators import typical_gain
+from ....verification.results import OperatorResult
 from ..check_workspace import CheckWorkspace, is_assembled, python_contexts
 
 _PLAIN = ("jacobi", "pbjacobi", "sor", "ilu", "icc", "lu", "cholesky", "mat")  # no inner solver, and no state
 _FLEXIBLE = ("fgmres", "fcg", "gcr", "fbcgs", "fbcgsr", "pipefgmres", "pipefcg", "pipegcr", "richardson")
-_MARGIN = 2.0
 
 
-def check_solution(
-    workspace: CheckWorkspace, ksp: Any, *, transposed: bool, true_norm: bool, start: Array | None = None
-) -> None:
-    """``true_norm`` says that the solver tested b - A x itself, with no preconditioner on it. Collective.
-
-    ``start`` is the initial guess, where the solver's test is relative to its residual.
-    """
+def check_solution(workspace: CheckWorkspace, ksp: Any, *, transposed: bool, start: Array | None = None) -> None:
+    """``start`` is the initial guess, where the solver's test is relative to its residual. Collective."""
     matrix, checker, record = ksp.getOperators()[0], workspace.checker, workspace.checker.record
     if not is_assembled(matrix) and not checker.thorough:
         return
@@ -41,14 +35,10 @@ def check_solution(
             b = workspace.function("the null space", lambda given, result: outside.remove(given.copy(result)))(b)
         if start is not None and Fact.FIRST_RESIDUAL not in record.evidence and (size := workspace.vectors.norm(b)):
             rescale_tolerance(checker.recorder, workspace.vectors.norm(b - A.apply(in_double(start))) / size)
-        if not true_norm and record.outcome == "converged":
-            _allow_for_the_norm(workspace, A, b, x)
-        check_linear(checker, workspace.vectors, A, b, x, None if transposed else _preconditioner(workspace, ksp))
+        check = check_direct_solve if record.call.test == "none" else check_linear
+        check(checker, workspace.vectors, A, b, x, None if transposed else _preconditioner(workspace, ksp))
         workspace.share_scaling(A)
-        if achieved(record) > 10 * tolerance(record) and Fact.ROUNDING_FLOOR not in record.evidence:
-            checker.recorder.record_final(
-                Fact.ROUNDING_FLOOR, record.precision.eps * _reach(workspace, A, x) / workspace.vectors.norm(b)
-            )
+        check_rounding(checker, workspace.vectors, A, b, x)
 
     workspace.run(checks, [ksp, *python_contexts(matrix, ksp.getPC())])
 
@@ -65,7 +55,7 @@ def check_inputs(workspace: CheckWorkspace, ksp: Any) -> None:
     def checks() -> None:
         size = workspace.vectors.norm(workspace.rows(ksp.getRhs()))
         if math.isfinite(size + (gain := typical_gain(workspace.matrix("A", matrix).apply, workspace.vectors))):
-            workspace.checker.recorder.record_final(Fact.OPERATOR_GAIN, gain)
+            workspace.checker.keep(OperatorResult(operator_gain=gain))
 
     matrix = ksp.getOperators()[0]
     if is_assembled(matrix) or workspace.checker.thorough:
@@ -75,25 +65,6 @@ def check_inputs(workspace: CheckWorkspace, ksp: Any) -> None:
 def _fits_better(workspace: CheckWorkspace, one: Operand, other: Operand, b: Array, x: Array) -> bool:
     """For a transposed solve PETSc may have put an explicit transpose in the matrix's place."""
     return not workspace.vectors.norm(b - other.apply(x)) < workspace.vectors.norm(b - one.apply(x))
-
-
-def _allow_for_the_norm(workspace: CheckWorkspace, A: Operand, b: Array, x: Array) -> None:
-    """A preconditioned residual stands for the error, and a small error leaves a residual of that share of |A| |x|."""
-    vectors, record = workspace.vectors, workspace.checker.record
-    if not (size := vectors.norm(b)) > 0:
-        return
-    workspace.checker.recorder.record_final(Fact.TRUE_RESIDUAL, vectors.norm(b - A.apply(x)) / size)
-    if achieved(record) > 10 * tolerance(record):
-        reach = _reach(workspace, A, x)
-        # An x that has blown up would excuse anything, so half the digits must be there in any case.
-        if achieved(record) < min(_MARGIN * tolerance(record) * reach / size, 10 * math.sqrt(tolerance(record)), 0.1):
-            record.describe_call(rtol=achieved(record))
-
-
-def _reach(workspace: CheckWorkspace, A: Operand, x: Array) -> float:
-    """About the norm of |A| |x|."""
-    vectors = workspace.vectors
-    return vectors.norm(A.apply(vectors.random().real * x) if A.entries is None else A.entries.absolute_product(x))
 
 
 def _preconditioner(workspace: CheckWorkspace, ksp: Any) -> Operand | None:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from functools import cache, partial
 
-from ....diagnosis.answer import at_stake
 from ....processes.kernels import Kernels
 from ....recording.lifecycle import Conclusion
 from ....records import NON_FINITE, Fact
@@ -98,8 +97,6 @@ class KspTap(PetscTap):
             self.ranks.guard(self.recorder.record_first, Fact.INDEFINITE_INNER, -1.0, self.recorder.count)
         if reason < 0 and reason != reasons.DIVERGED_MAX_IT:
             self.recorder.record_final(Fact.SOLVER_BREAKDOWN)
-        elif reason < 0 and self.preconditions:
-            record.outcome = "finished"
         met = reason in (reasons.CONVERGED_RTOL, reasons.CONVERGED_ATOL)
         # minres calls it success when x blows up. Only inside another solver does that mean a trust region.
         blew_up = ksp.getType() == "minres" and record.detail == "CONVERGED_STEP_LENGTH" and not ksp.getTabLevel()
@@ -117,6 +114,7 @@ class KspTap(PetscTap):
         # The natural norm is the true one in cg without a preconditioner, but not in every type.
         plain_norms = ("preconditioned", "natural") if record.method == "lanczos" else ("preconditioned",)
         true_norm = self.norm == "unpreconditioned" or (self.record.call.pc == "none" and self.norm in plain_norms)
+        record.describe_call(tests_preconditioned=not true_norm or None)
         if not spoilt:
             self._settle_tolerance(true_norm=true_norm, met=met, absolute=reason == reasons.CONVERGED_ATOL)
         if not self.recorder.verify or self.preconditions or self.ranks.over:
@@ -125,7 +123,7 @@ class KspTap(PetscTap):
         if spoilt:
             check_inputs(workspace, ksp)
         else:
-            check_solution(workspace, ksp, transposed=self.transposed, true_norm=true_norm, start=self._start_vector)
+            check_solution(workspace, ksp, transposed=self.transposed, start=self._start_vector)
 
     def _check_one_application(self) -> None:
         """preonly tests nothing. With a factorization of the matrix itself, its caller expects the solution."""
@@ -135,13 +133,11 @@ class KspTap(PetscTap):
         matrix, factored = ksp.getOperators()
         stale = ask(petsc(), "KSPGetReusePreconditioner", ksp.handle)
         if self.record.call.pc in DIRECT and matrix.handle == factored.handle and not stale:
-            record.outcome = "converged"
             self.record.describe_call(test="none", rtol=max(_DEFAULT_RTOL, record.precision.lost))
         else:
             self.record.describe_call(rtol=None)
         workspace = CheckWorkspace(self.recorder, self.ranks, ksp.getSolution())
-        check_solution(workspace, ksp, transposed=self.transposed, true_norm=True)
-        record.outcome = record.outcome if at_stake(record) else "finished"
+        check_solution(workspace, ksp, transposed=self.transposed)
 
     def _settle_tolerance(self, *, true_norm: bool, met: bool, absolute: bool) -> None:
         """Find what the residuals are relative to. An atol, or the user's own test, may have ended the solve early."""
@@ -161,14 +157,15 @@ class KspTap(PetscTap):
         record.describe_call(reference=reference)
         if record.call.test is not None and self.history.first_norm >= 0:
             rescale_tolerance(self.recorder, self.history.first_norm / reference)
-        if met:
-            record.describe_call(rtol=max(record.call.rtol or 0.0, relative))
+        first = record.seen(Fact.FIRST_RESIDUAL)
+        if met:  # where rtol is relative to the first residual, what takes its place must be so too
+            record.describe_call(rtol=max(record.call.rtol or 0.0, relative / first if first > 0 else relative))
         if true_norm and (met or relative > (record.call.rtol or 0.0)):  # a failure is cleared only by a product
             self.recorder.record_final(Fact.RELATIVE_RESIDUAL, relative)
 
     def status(self) -> Conclusion:
         reasons, reason = petsc().KSP.ConvergedReason, self._reason()
-        untested = reason == reasons.CONVERGED_ITS
+        untested = reason == reasons.CONVERGED_ITS or (reason == reasons.DIVERGED_MAX_IT and self.preconditions)
         detail = name_of(reasons, self.solver.getConvergedReason())
         return "finished" if untested else "converged" if reason > 0 else "not converged", detail
 

@@ -1,0 +1,107 @@
+"""Whether the evidence so far leaves a doubt about the answer that is worth a dearer check."""
+
+import math
+
+from ..records import Fact, Record
+from . import verdicts
+from .answer import achieved, at_stake, falls_short, has_real_values, reducible_limit, tolerance
+from .causes import inconsistency
+from .progress import smoothed_residuals
+from .steps import may_have_cost_a_copy
+from .wrong_answers import is_sensitive
+
+_RESIDUAL_SLACK = 10.0  # a true residual may differ by this factor from the solver's own, or from the tolerance
+_STEPS_FOR_A_BAD_PRECONDITIONER = 10  # a solve that took fewer has little to gain from a better one
+_LEVELLED = 0.5  # a residual has levelled off if the last quarter of the steps did not halve it
+_NEAR_THE_LIMIT = 0.01  # one column sees little of what many take out together, so this share of the limit is suspect
+_WELL_CONDITIONED = 10.0  # a value with a smaller condition number in the projected matrix is taken to be insensitive
+_VISIBLE_ERROR = 1e-7  # the whole condition number may be the square of that part; this bounds it times the tolerance
+_GROSS_DEFECT = 1e-4  # an operator that is further from symmetric or linear misleads the search for missed values
+
+
+def would_warn(record: Record) -> bool:
+    """Whether the run has a finding that is more than a note. Then the checks may spend what it takes to settle it."""
+    return any(verdict.severity != "info" for verdict in verdicts(record))
+
+
+def needs_a_cause(record: Record) -> bool:
+    """Whether the caller lacks the answer and will be warned of it."""
+    return at_stake(record) and would_warn(record)
+
+
+def residual_in_doubt(record: Record) -> bool:
+    """Whether the solver's own numbers fail to show that b - A x meets the tolerance."""
+    tested = record.outcome == "converged" and not record.call.tests_preconditioned
+    return not (tested and achieved(record) <= _RESIDUAL_SLACK * tolerance(record))
+
+
+def rounding_may_explain_residual(record: Record) -> bool:
+    """Whether the residual is well above the tolerance, and has not yet been compared with ``|A| |x|``."""
+    return achieved(record) > _RESIDUAL_SLACK * tolerance(record) and Fact.ROUNDING_FLOOR not in record.evidence
+
+
+def preconditioner_may_be_slow(record: Record) -> bool:
+    return record.steps >= _STEPS_FOR_A_BAD_PRECONDITIONER
+
+
+def products_are_noisy(record: Record) -> bool:
+    """Whether two products with one vector differ, in which case no null vector can be confirmed."""
+    return record.seen(Fact.NOT_REPEATABLE) > record.precision.lost
+
+
+def may_be_singular(record: Record) -> bool:
+    """Whether the residual has levelled off above the tolerance, as it does when b is outside the range of A."""
+    best, reached = smoothed_residuals(record), achieved(record)
+    levelled = len(best) < 4 or not best[-1] < _LEVELLED * best[3 * len(best) // 4]
+    levelled = levelled or not reached < min(1.0, _RESIDUAL_SLACK * best[-1] / (record.call.reference or math.nan))
+    return levelled and not reached < _RESIDUAL_SLACK * tolerance(record) and would_warn(record)
+
+
+def residual_is_negligible(record: Record) -> bool:
+    """Whether a least squares residual is so small that a better x could take nothing of note out of it."""
+    return achieved(record) <= reducible_limit(record)
+
+
+def minimum_in_doubt(record: Record) -> bool:
+    """Whether a least squares solve would get a warning if its residual proved not to be the least."""
+    return not residual_is_negligible(record) and (record.outcome == "converged" or not record.call.capped)
+
+
+def may_be_reducible(record: Record) -> bool:
+    """Whether one column took enough out of a least squares residual to be suspect, or the solver gave up."""
+    gave_up = record.outcome != "converged" and not record.call.capped
+    return gave_up or record.seen(Fact.REDUCIBLE) > _NEAR_THE_LIMIT * reducible_limit(record)
+
+
+def values_may_have_left_the_axis(record: Record) -> bool:
+    """Whether Arnoldi ran on an operator that proved not to be Hermitian, or to be linear over the reals only."""
+    return record.method == "arnoldi" and bool(record.evidence.keys() & {Fact.ASYMMETRY, Fact.REAL_LINEAR})
+
+
+def residuals_say_nothing(record: Record) -> bool:
+    """If the operator is linear over the reals only, a complex multiple of an eigenvector is not an eigenvector."""
+    return has_real_values(record) and Fact.REAL_LINEAR in record.evidence
+
+
+def pairs_in_doubt(record: Record) -> bool:
+    """Whether the steps show a fault that can spoil an eigenpair, so that every pair should be checked."""
+    if may_have_cost_a_copy(record) or Fact.ASYMMETRY in record.evidence:
+        return True
+    return bool((record.column("orthogonality_loss") > record.precision.lost).any())
+
+
+def harmless_residual(record: Record) -> float:
+    """The largest residual of an eigenpair that raises no doubt, relative to the size of the matrix."""
+    return max(tolerance(record), record.precision.lost)
+
+
+def value_may_be_sensitive(record: Record) -> bool:
+    """Whether the part of a condition number that the projected matrix shows is neither harmless nor decisive."""
+    condition, asked = record.seen(Fact.VALUE_CONDITION), max(tolerance(record), record.precision.eps)
+    return condition > _WELL_CONDITIONED and condition * condition * asked > _VISIBLE_ERROR and not is_sensitive(record)
+
+
+def search_can_be_trusted(record: Record) -> bool:
+    """The search for a missed value needs a sound operator, and sound pairs to deflate it with."""
+    defective = record.seen(Fact.ASYMMETRY) > _GROSS_DEFECT or inconsistency(record) > _GROSS_DEFECT
+    return not (defective or falls_short(record) or is_sensitive(record))
