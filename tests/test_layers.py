@@ -4,6 +4,7 @@ import ast
 import importlib.util
 import re
 
+import pytest
 from support import ROOT
 
 from krylovcond.records.catalogue import SOLVERS
@@ -34,6 +35,15 @@ def test_imports_point_one_way():
     depth, pairs = layers(), list(imports())
     assert len(pairs) > 300
     assert [(own, other) for own, other in pairs if depth[other[0]] > depth[own[0]]] == []
+
+
+@pytest.mark.parametrize(
+    ("layer", "forbidden"), [("hooks", {"diagnosis"}), ("verification", {"records", "diagnosis", "recording"})]
+)
+def test_hooks_and_checks_only_measure(layer, forbidden):
+    pairs = [(own, other) for own, other in imports() if own[0] == layer]
+    assert pairs
+    assert [(own, other) for own, other in pairs if other[0] in forbidden] == []
 
 
 def test_one_way_in_knows_nothing_of_another():

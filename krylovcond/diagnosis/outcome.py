@@ -1,38 +1,51 @@
-"""Correct a solver's own status by what is known of its answer. Each rule returns the outcome that should stand."""
+"""Rules that correct a solver's own status by what is known of its answer. Each returns None if the status stands."""
 
 import math
+from typing import NamedTuple
 
 from ..records import Fact, Outcome, Record
 from ..records.projected import THREE_TERM
-from .answer import achieved, at_stake, tolerance
+from .answer import achieved, falls_short, tolerance
+
+_NO_PROGRESS = 1.0  # the relative residual of x = 0
 
 
-def after_true_residual(record: Record) -> Outcome | None:
-    """A linear solve that gave up has converged all the same if its residual meets the tolerance."""
-    met = record.outcome == "not converged" and achieved(record) <= tolerance(record)
-    return "converged" if met else record.outcome
+class Correction(NamedTuple):
+    outcome: Outcome
+    remark: str = ""  # follows the solver's own status in the record's detail
 
 
-def before_direct_solve_is_checked(record: Record) -> Outcome | None:
-    """A factorization tests nothing, yet its caller expects the solution. So it is checked as a claim of success."""
-    return "converged" if record.call.test == "none" else record.outcome
+def after_true_residual(record: Record) -> Correction | None:
+    """Correct a linear solve as soon as its residual is known, since the outcome decides which checks follow."""
+    if record.outcome == "not converged" and achieved(record) <= tolerance(record):
+        return Correction("converged", ", but the residual meets the tolerance")
+    # A direct solve tests nothing, yet its caller expects the solution. So a wrong one counts as a false success.
+    if record.outcome == "finished" and record.call.test == "none" and falls_short(record):
+        return Correction("converged")
+    return None
 
 
-def after_direct_solve_is_checked(record: Record) -> Outcome | None:
-    """That claim stays on record only if the checks refuted it, since the solver itself never made it."""
-    return "finished" if record.call.test == "none" and not at_stake(record) else record.outcome
+def after_all_checks(record: Record) -> Correction | None:
+    """A solve that gave up has finished, and not failed, if it gave its caller what the caller needs."""
+    if record.outcome != "not converged":
+        return None
+    sufficient = (record.call.may_stop_early and not _made_no_progress(record)) or _has_half_the_digits(record)
+    return Correction("finished") if sufficient else None
 
 
-def after_all_checks(record: Record) -> Outcome | None:
-    """A solve that reached its limit has finished, and not failed, if it gave its caller what the caller needs."""
-    sufficient = record.outcome == "not converged" and (_did_its_part(record) or _has_half_the_digits(record))
-    return "finished" if sufficient else record.outcome
-
-
-def _did_its_part(record: Record) -> bool:
-    """An outer iteration that stops its inner solves early needs only some progress from each."""
+def _made_no_progress(record: Record) -> bool:
+    """Whether the residual was measured, and shows that x is no better than where the solve began."""
+    if not record.evidence.keys() & {Fact.TRUE_RESIDUAL, Fact.RELATIVE_RESIDUAL}:
+        return False
+    if not math.isfinite(reached := achieved(record)):
+        return True
     # The error of CG falls even where its residual rises, and a least squares residual need not fall at all.
-    return bool(record.call.may_stop_early) and achieved(record) < (math.inf if record.method in THREE_TERM else 1)
+    if record.method in THREE_TERM or reached < _NO_PROGRESS:
+        return False
+    if not (record.call.start_given and record.steps):
+        return True
+    # A smoother may start from a guess that is worse than x = 0, so compare its last step with its first.
+    return record.value(record.steps - 1, "residual") > record.value(0, "residual")
 
 
 def _has_half_the_digits(record: Record) -> bool:

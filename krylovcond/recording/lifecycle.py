@@ -15,6 +15,7 @@ from ..diagnosis.outcome import after_all_checks
 from ..records import Outcome, Record, Stop
 from ..records.catalogue import look_up
 from .callsite import is_running, locate
+from .checks.corrections import correct_outcome
 from .observer import Observer
 from .outer_iteration import OuterIteration, under_way
 from .ranks import Ranks
@@ -113,7 +114,11 @@ def finish(tap: Tap, result: Any = None) -> None:
         deliver(recorder, ranks, last=True)
     if not ranks.vote():
         settle(recorder, ranks)
-    recorder.close(*tap.outcome(result) if ranks.error is None else ending(ranks.error), call_back=False)
+    record = recorder.record
+    record.outcome, record.detail = tap.outcome(result) if ranks.error is None else ending(ranks.error)
+    if ranks.fault is None:  # after a fault, the ranks may hold different evidence
+        correct_outcome(record, after_all_checks)
+    recorder.close(record.outcome, record.detail, call_back=False)
 
 
 def abandon(tap: Tap, error: BaseException | None) -> None:
@@ -143,7 +148,7 @@ def _check_and_close(tap: Tap, result: Any, conclusion: Conclusion, *, call_back
 
 def _check(tap: Tap, result: Any) -> None:
     tap.check(result)
-    tap.recorder.record.outcome = after_all_checks(tap.recorder.record)
+    correct_outcome(tap.recorder.record, after_all_checks)
 
 
 def deliver(recorder: Recorder, ranks: Ranks, *, last: bool = False) -> None:

@@ -58,6 +58,7 @@ class PyamgTap(LibraryTap):
         record.describe_call(capped=limit is not None and bool(limit != default))
         self.may_stop_early = named or bool(record.call.nested and record.call.capped)
         record.describe_call(
+            may_stop_early=self.may_stop_early or None,
             preconditioned=self.arguments["M"] is not None,
             start_given=self.arguments["x0"] is not None,
             opaque=bool(self._opaque()),
@@ -89,9 +90,7 @@ class PyamgTap(LibraryTap):
 
     def outcome(self, result: Any) -> Conclusion:
         info = int(result[1])
-        if self.met(info):
-            return "converged", f"info = {info}"
-        return "finished" if self.may_stop_early else "not converged", f"info = {info}"
+        return "converged" if self.met(info) else "not converged", f"info = {info}"
 
     def met(self, info: int) -> bool:
         """Whether the residual passed the solver's own test."""

@@ -122,9 +122,11 @@ class GroundStateTap(LibraryTap):
         if exhausted or (steps >= engine.N_min and engine._converged(steps - 1)):
             return "converged", None
         gap = 1.0 if self.evolves else abs(engine.Es[steps - 1, min(1, steps - 1)] - engine.Es[steps - 1, 0])
-        if not self._swept and (gap or not self._error):
+        if self._swept:
+            self.recorder.record.describe_call(may_stop_early=True)
+        elif gap or not self._error:
             self.recorder.record_final(Fact.ERROR_AT_LIMIT, self._error / (gap or 1.0))
-        return "finished" if self._swept else "not converged", f"N_max = {engine.N_max} reached"
+        return "not converged", f"N_max = {engine.N_max} reached"
 
     def check(self, result: Any) -> None:
         record, checker = self.recorder.record, Checker(self.recorder)

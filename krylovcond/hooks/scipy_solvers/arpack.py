@@ -12,7 +12,7 @@ from scipy.sparse.linalg import ArpackError, ArpackNoConvergence
 from ...conditioning.arrays import Array
 from ...processes.kernels import Kernels
 from ...recording.checks.checker import Checker
-from ...recording.checks.eigen import note_size
+from ...recording.checks.eigen import check_sizes
 from ...recording.feeds import SYMMETRY_STEPS, LossGauge
 from ...recording.lifecycle import Conclusion
 from ...records import NON_FINITE, Fact
@@ -228,7 +228,7 @@ class ArpackTap(EigenTap):
                 recorder.record_final(Fact.SINGULAR_SHIFT)
                 if not self.opaque_arguments:
                     vectors = Vectors(recorder.record.size or 0, "complex" in recorder.record.dtype)
-                    note_size(Checker(recorder), vectors, self.operand("A"), self._mass())
+                    check_sizes(Checker(recorder), vectors, self.operand("A"), self._mass())
         elif isinstance(error, ArpackNoConvergence):
             recorder.record_final(Fact.CONVERGED_PAIRS, len(error.eigenvalues))
         elif not isinstance(error, ArpackError):

@@ -22,16 +22,19 @@ _ENTRIES_IN_A_CALL = 10_000
 
 
 class Checker:
+    """Serves the checks of one finished solve. It is ``thorough`` with ``verify=True``, and then has no budget."""
+
     def __init__(self, recorder: Recorder) -> None:
         self.recorder, self.record = recorder, recorder.record
         self.thorough = recorder.verify is True
 
     def allows(self, *operands: Operand | None) -> bool:
+        """Whether a check may apply all of these. Only a thorough one may run the user's code."""
         given = [operand for operand in operands if operand is not None]
         return self.thorough or (self.recorder.verify == "auto" and all(operand.plain for operand in given))
 
     def products(self, operand: Operand) -> float:
-        """How many a solve that shows no sign of trouble can afford."""
+        """How many products with the operand the checks may spend on a solve that shows no sign of trouble."""
         if self.thorough:
             return math.inf
         return max(_SHARE * self.record.steps, _ENTRIES_IN_A_MILLISECOND / (operand.cost + _ENTRIES_IN_A_CALL))
@@ -48,7 +51,7 @@ class Checker:
 
     @contextmanager
     def checking(self, users_objects: Iterable[object] = ()) -> Iterator[None]:
-        """Around all of a solve's checks. ``users_objects`` are those whose code they may run."""
+        """Run all of a solve's checks inside this block. ``users_objects`` are those whose code they may run."""
         with ExitStack() as stack:
             if self.thorough and (theirs := list(users_objects)):
                 stack.enter_context(unwatched())
@@ -59,7 +62,7 @@ class Checker:
                 self.record.unchecked = str(failure)
 
     def check_consistency(self, operand: Operand | None, vectors: Vectors, images: Vectors | None = None) -> None:
-        """Keeps the worst of the operands that it is shown."""
+        """Test that an operand is repeatable and linear. Of several operands, the record keeps the worst."""
         if operand is None or operand.plain or not self.thorough:
             return
         record, limit = self.record, self.record.precision.lost
@@ -73,7 +76,10 @@ class Checker:
                 record.faulty_operand = operand.name
 
     def check_symmetry(self, operand: Operand | None, vectors: Vectors, images: Vectors | None = None) -> None:
-        """With ``images``, that the operand's adjoint is its adjoint. The first steps of a solve can miss either."""
+        """Test that an operand is Hermitian or, given ``images``, that its ``adjoint`` is right.
+
+        The first steps of a solve can miss either fault.
+        """
         record = self.record
         if operand is None or not self.allows(operand) or record.faulty_operand:
             return

@@ -21,22 +21,24 @@ from ...verification.vectors import Vectors
 from ..blocks import unwatched
 from .checker import Checker
 
-_LEAST_STEPS = 50
-_PRODUCTS_FOR_A_CAUSE = 10
+_LEAST_STEPS = 50  # allowed to an iterative check, however short the solve was
+_PRODUCTS_FOR_A_CAUSE = 10  # about what it takes to test the symmetry and the size of the matrices
 # Of the solve's products, so that the search and the other checks together take no longer than the solve.
 _LANCZOS_SHARE, _ARNOLDI_SHARE = 0.75, 0.5
 
 
 def check_eigenpairs(checker: Checker, problem: Eigenproblem, values: Array, fetch: Callable[[], Array | None]) -> None:
-    """``fetch`` gives the vectors as columns, or None; it is called only if they are needed. Collective."""
+    """Check the residuals and the orthogonality of the pairs, and search for a missed value. Collective.
+
+    ``fetch`` gives the vectors as columns, or None. It is called only if they are needed.
+    """
     record, vectors = checker.record, problem.vectors
     if checker.recorder.verify is False or not len(values) or not np.isfinite(values).all():
         return
     most_sensitive = 0 if problem.hermitian else _check_sensitivity(checker, problem.forward(values))
     check_operands(checker, problem)
-    if doubts.values_may_have_left_the_axis(record) and record.steps:
-        if (ritz := ritz_values(record, record.cycle_of(record.steps - 1))) is not None:
-            checker.keep(distance_from_axis(ritz, problem.forward(values.real)))
+    if doubts.values_may_have_left_the_axis(record):
+        _check_real_values(checker, problem.forward(values.real))
     if doubts.residuals_say_nothing(record):
         return
     doubt, count = doubts.pairs_in_doubt(record), len(values)
@@ -70,10 +72,10 @@ def check_operands(checker: Checker, problem: Eigenproblem) -> None:
         checker.products(problem.A) >= _PRODUCTS_FOR_A_CAUSE or doubts.would_warn(checker.record)
     ):
         _check_symmetry(checker, problem)
-        note_size(checker, problem.vectors, problem.A, problem.M)
+        check_sizes(checker, problem.vectors, problem.A, problem.M)
 
 
-def note_size(checker: Checker, vectors: Vectors, A: Operand, M: Operand | None) -> tuple[float, float]:
+def check_sizes(checker: Checker, vectors: Vectors, A: Operand, M: Operand | None) -> tuple[float, float]:
     """Keep what a remedy needs to choose a shift, and return the sizes of A and M."""
     if not checker.allows(A, M):
         return math.nan, math.nan
@@ -91,7 +93,7 @@ def _check_symmetry(checker: Checker, problem: Eigenproblem) -> None:
 
 
 def _check_sensitivity(checker: Checker, values: Array) -> int:
-    """Returns the index of the most sensitive value."""
+    """Read the values' condition numbers from the projected matrix, and return the index of the largest."""
     record = checker.record
     matrix = projected_matrix(record, record.cycle_of(record.steps - 1)) if record.steps else None
     if matrix is None or not np.isfinite(matrix).all():
@@ -99,6 +101,12 @@ def _check_sensitivity(checker: Checker, values: Array) -> int:
     result, index = sensitivity(matrix[:-1], values, resolution=100 * record.precision.lost)
     checker.keep(result)
     return index
+
+
+def _check_real_values(checker: Checker, values: Array) -> None:
+    record = checker.record
+    if record.steps and (ritz := ritz_values(record, record.cycle_of(record.steps - 1))) is not None:
+        checker.keep(distance_from_axis(ritz, values))
 
 
 def _settle_sensitivity(checker: Checker, problem: Eigenproblem, values: Array, vector: Array, index: int) -> None:
@@ -110,7 +118,7 @@ def _settle_sensitivity(checker: Checker, problem: Eigenproblem, values: Array, 
 
 
 def _check_residuals(checker: Checker, problem: Eigenproblem, values: Array, returned: Array, count: int) -> None:
-    call, sizes = checker.record.call, note_size(checker, problem.vectors, problem.A, problem.M)
+    call, sizes = checker.record.call, check_sizes(checker, problem.vectors, problem.A, problem.M)
     reference = None if call.test is None else call.reference
     absolute, inverted = call.test == "absolute", call.sigma is not None
     checker.keep(

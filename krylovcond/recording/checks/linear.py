@@ -8,7 +8,7 @@ import numpy as np
 from ...conditioning.arrays import Array
 from ...diagnosis import doubts, outcome
 from ...diagnosis.answer import achieved, at_stake, reducible_limit
-from ...records import Fact, Record
+from ...records import Fact
 from ...verification.least_squares import ScaledProblem, continued_solve, steepest_column
 from ...verification.linear import column_norms, find_null_vector, likeness, rounding_floor, true_residual
 from ...verification.operands import Operand
@@ -16,9 +16,10 @@ from ...verification.operators import scaling
 from ...verification.results import SolutionResult
 from ...verification.vectors import Vectors
 from .checker import Checker
+from .corrections import correct_outcome
 
-_LEAST_STEPS = 50
-_PRODUCTS_FOR_A_CAUSE = 25
+_LEAST_STEPS = 50  # allowed to an iterative check, however short the solve was
+_PRODUCTS_FOR_A_CAUSE = 25  # about what it takes to look for the cause of a failure
 
 # A vector and the preconditioner's product with it, where the solver has left such a pair behind.
 Sample = Callable[[], tuple[Array, Array] | None]
@@ -33,7 +34,10 @@ def check_linear(
     M: Operand | None = None,
     sample: Sample | None = None,
 ) -> None:
-    """The record must hold the outcome, the tolerance, and what the solver knew of its residual. Collective."""
+    """Measure the true residual, and look for a cause if it falls short. Collective.
+
+    The record must already hold the outcome, the tolerance, and what the solver knew of its residual.
+    """
     record, b_norm, residual = checker.record, vectors.norm(b), None
     if not 0 < b_norm < math.inf:
         return
@@ -42,40 +46,24 @@ def check_linear(
         result, residual = true_residual(A, b, x, vectors, b_norm)
         checker.keep(result)
         if record.call.tests_preconditioned and record.outcome == "converged":
-            check_rounding(checker, vectors, A, b, x, b_norm)  # the tolerance that applies depends on |A| |x|
-    _correct_outcome(record)
+            check_rounding(checker, vectors, A, b, x)  # the tolerance that applies depends on |A| |x|
+    correct_outcome(record, outcome.after_true_residual)
     if record.call.may_stop_early:  # an outer iteration may make thousands of such solves
         return
     for operand in (A, M):
         checker.check_consistency(operand, vectors)
     troubled = doubts.needs_a_cause(record)
-    if M is not None and checker.allows(A):
-        if troubled or (doubts.preconditioner_may_be_slow(record) and checker.products(A) >= 2):
-            _check_preconditioner(checker, vectors, A, M, sample)
+    slow = doubts.preconditioner_may_be_slow(record) and checker.products(A) >= 2
+    if M is not None and (troubled or slow) and checker.allows(A):
+        _check_preconditioner(checker, vectors, A, M, sample)
     if at_stake(record) and checker.allows(A) and (troubled or checker.products(A) >= _PRODUCTS_FOR_A_CAUSE):
         _find_cause(checker, vectors, A, b, x, M, b - A.apply(x) if residual is None else residual, b_norm)
 
 
-def check_direct_solve(checker: Checker, vectors: Vectors, A: Operand, b: Array, x: Array, M: Operand | None) -> None:
-    """Check a solve that applied a factorization of A once, and tested nothing. Collective."""
-    record = checker.record
-    record.outcome = outcome.before_direct_solve_is_checked(record)
-    try:
-        check_linear(checker, vectors, A, b, x, M)
-    finally:
-        record.outcome = outcome.after_direct_solve_is_checked(record)
-
-
-def check_rounding(checker: Checker, vectors: Vectors, A: Operand, b: Array, x: Array, b_norm: float = 0.0) -> None:
+def check_rounding(checker: Checker, vectors: Vectors, A: Operand, b: Array, x: Array) -> None:
     """Compare a residual that is well above the tolerance with what rounding leaves. Collective."""
-    if doubts.rounding_may_explain_residual(checker.record):
-        checker.keep(rounding_floor(A, x, vectors, b_norm or vectors.norm(b), checker.record.precision.eps))
-
-
-def _correct_outcome(record: Record) -> None:
-    if (corrected := outcome.after_true_residual(record)) != record.outcome:
-        record.outcome, record.detail = corrected, f"{record.detail}, but the residual meets the tolerance"
-        record.evidence.pop(Fact.SOLVER_BREAKDOWN, None)
+    if doubts.rounding_may_explain_residual(checker.record) and (b_norm := vectors.norm(b)) > 0:
+        checker.keep(rounding_floor(A, x, vectors, b_norm, checker.record.precision.eps))
 
 
 def _check_preconditioner(checker: Checker, vectors: Vectors, A: Operand, M: Operand, sample: Sample | None) -> None:
@@ -105,7 +93,10 @@ def _find_cause(
 
 
 def check_least_squares(checker: Checker, A: Operand, b: Array, x: Array, damp: float, moved: Array) -> None:
-    """On one rank. The solver also keeps ``damp * moved`` small, where ``moved`` is x less its start."""
+    """Test whether a better x would leave a smaller residual, on one rank.
+
+    The solver also keeps ``damp * moved`` small, where ``moved`` is x less its start.
+    """
     record, is_complex = checker.record, "complex" in checker.record.dtype
     wanted = doubts.minimum_in_doubt(record) or checker.products(A) >= _PRODUCTS_FOR_A_CAUSE / 2
     if record.call.may_stop_early or not wanted or A.adjoint is None or not checker.allows(A):

@@ -171,6 +171,17 @@ def test_gmres_warns_only_where_its_preconditioner_hides_half_the_digits(smalles
     assert (np.linalg.norm(b - A @ x) > 1e-4 * np.linalg.norm(b)) == bool(expected)
 
 
+def test_a_small_error_with_a_larger_residual_is_no_fault():
+    A, b, index = pyamg.gallery.poisson((1000,), format="csr"), np.ones(1000), np.arange(1, 1001)
+    M, exact = pyamg.ruge_stuben_solver(A).aspreconditioner(), index * (1001 - index) / 2
+    (x, _), trace = watched(pyamg.krylov.gmres, A, b, M=M, tol=1e-8)
+    residual = np.linalg.norm(b - A @ x) / np.linalg.norm(b)
+    assert np.linalg.norm(x - exact) < 1e-7 * np.linalg.norm(exact)
+    assert residual > 1e-6
+    assert (trace.outcome, codes(trace)) == ("converged", [])
+    assert f"residual {residual:.1e} confirmed" in trace.report()
+
+
 def test_the_code_in_the_docs_runs(capsys):
     (block,) = re.findall(r"```py\n(.*?)```", (ROOT / "docs/libraries.md").read_text("utf-8"), re.S)
     exec(block, {})

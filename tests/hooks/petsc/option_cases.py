@@ -30,6 +30,7 @@ from scipy.sparse import linalg
 from support import codes, finding, problems
 
 import krylovcond as kc
+from krylovcond.diagnosis.answer import tolerance
 
 COMPLEX = np.dtype(SCALAR).kind == "c"
 
@@ -131,6 +132,20 @@ def case_a_tolerance_that_is_relative_to_the_first_residual():
         for option in ("use_initial_residual_norm", "use_min_initial_residual_norm"):
             trace = judged(f"-pc_type {pc} -ksp_converged_{option} -ksp_max_it 2", exact + 1e-7 * noise(4))
             assert option in finding(trace, "out_of_iterations").message
+
+
+def case_an_early_end_is_put_in_terms_of_the_first_residual():
+    b = noise(3)
+    exact = np.linalg.solve(hermitian(), b)
+    options = "-ksp_type gmres -pc_type none -ksp_initial_guess_nonzero -ksp_converged_use_initial_residual_norm"
+    for distance, atol in ((1e-4, 1e-5), (1e4, 1e-3)):
+        ksp = make_ksp(hermitian(), f"{options} -ksp_rtol 1e-12 -ksp_atol {atol}")
+        A = ksp.getOperators()[0]
+        with kc.Monitor().attach(ksp) as monitor:
+            ksp.solve(vector(A, b), vector(A, exact + distance * noise(4)))
+        assert ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_ATOL
+        assert np.isclose(tolerance(monitor.trace._record), ksp.getResidualNorm() / np.linalg.norm(b), atol=0)
+        assert "false_convergence" not in codes(monitor.trace)
 
 
 def case_cg_may_take_a_complex_symmetric_matrix():

@@ -12,8 +12,8 @@ from scipy.optimize import linear_sum_assignment
 from ....conditioning.arrays import Array
 from ....recording.checks.eigen import check_eigenpairs, check_operands
 from ....records import Fact
-from ....verification.linear import divided
 from ....verification.eigenproblem import Eigenproblem
+from ....verification.linear import divided
 from ....verification.operands import Operand
 from ....verification.operators import typical_gain
 from ....verification.ranking import merit

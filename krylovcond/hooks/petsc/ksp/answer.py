@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from ....conditioning.arrays import Array, in_double
-from ....recording.checks.linear import check_direct_solve, check_linear, check_rounding
+from ....recording.checks.linear import check_linear, check_rounding
 from ....recording.recorder import Recorder
 from ....records import Fact
 from ....verification.operands import Operand
@@ -17,7 +17,10 @@ _FLEXIBLE = ("fgmres", "fcg", "gcr", "fbcgs", "fbcgsr", "pipefgmres", "pipefcg",
 
 
 def check_solution(workspace: CheckWorkspace, ksp: Any, *, transposed: bool, start: Array | None = None) -> None:
-    """``start`` is the initial guess, where the solver's test is relative to its residual. Collective."""
+    """Hand the matrix, b and x to the checks. Collective.
+
+    ``start`` is the initial guess, and is given only if the solver's test is relative to that guess's residual.
+    """
     matrix, checker, record = ksp.getOperators()[0], workspace.checker, workspace.checker.record
     if not is_assembled(matrix) and not checker.thorough:
         return
@@ -35,8 +38,7 @@ def check_solution(workspace: CheckWorkspace, ksp: Any, *, transposed: bool, sta
             b = workspace.function("the null space", lambda given, result: outside.remove(given.copy(result)))(b)
         if start is not None and Fact.FIRST_RESIDUAL not in record.evidence and (size := workspace.vectors.norm(b)):
             rescale_tolerance(checker.recorder, workspace.vectors.norm(b - A.apply(in_double(start))) / size)
-        check = check_direct_solve if record.call.test == "none" else check_linear
-        check(checker, workspace.vectors, A, b, x, None if transposed else _preconditioner(workspace, ksp))
+        check_linear(checker, workspace.vectors, A, b, x, None if transposed else _preconditioner(workspace, ksp))
         workspace.share_scaling(A)
         check_rounding(checker, workspace.vectors, A, b, x)
 

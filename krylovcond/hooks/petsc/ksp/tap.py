@@ -97,6 +97,8 @@ class KspTap(PetscTap):
             self.ranks.guard(self.recorder.record_first, Fact.INDEFINITE_INNER, -1.0, self.recorder.count)
         if reason < 0 and reason != reasons.DIVERGED_MAX_IT:
             self.recorder.record_final(Fact.SOLVER_BREAKDOWN)
+        elif reason < 0 and self.preconditions:
+            record.describe_call(may_stop_early=True)
         met = reason in (reasons.CONVERGED_RTOL, reasons.CONVERGED_ATOL)
         # minres calls it success when x blows up. Only inside another solver does that mean a trust region.
         blew_up = ksp.getType() == "minres" and record.detail == "CONVERGED_STEP_LENGTH" and not ksp.getTabLevel()
@@ -165,7 +167,7 @@ class KspTap(PetscTap):
 
     def status(self) -> Conclusion:
         reasons, reason = petsc().KSP.ConvergedReason, self._reason()
-        untested = reason == reasons.CONVERGED_ITS or (reason == reasons.DIVERGED_MAX_IT and self.preconditions)
+        untested = reason == reasons.CONVERGED_ITS
         detail = name_of(reasons, self.solver.getConvergedReason())
         return "finished" if untested else "converged" if reason > 0 else "not converged", detail
 
