@@ -16,9 +16,10 @@ from ...processes.lanczos import Lanczos
 from ...processes.loss.estimator import LossEstimator
 from ...processes.symmetry import SYMMETRY_STEPS
 from ...recording.checks.checker import Checker
-from ...recording.checks.eigen import Eigenproblem, note_size
+from ...recording.checks.eigen import check_sizes
 from ...recording.lifecycle import Conclusion
 from ...records import NON_FINITE, Fact
+from ...verification.eigenproblem import Eigenproblem
 from ...verification.operands import Operand
 from ...verification.vectors import Vectors
 from ..interception.arguments import guarded
@@ -230,7 +231,7 @@ class ArpackTap(EigenTap):
                 recorder.record_final(Fact.SINGULAR_SHIFT)
                 if not self.opaque_arguments:
                     vectors = Vectors(recorder.record.size or 0, "complex" in recorder.record.dtype)
-                    note_size(Checker(recorder), vectors, self.operand("A"), self._mass())
+                    check_sizes(Checker(recorder), vectors, self.operand("A"), self._mass())
         elif isinstance(error, ArpackNoConvergence):
             recorder.record_final(Fact.CONVERGED_PAIRS, len(error.eigenvalues))
         elif not isinstance(error, ArpackError):

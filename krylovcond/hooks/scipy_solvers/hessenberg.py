@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ...conditioning.arrays import Array, in_double
-from ...diagnosis.progress import relative_residuals
 from ...processes.arnoldi import ArnoldiWithVectors
 from ...processes.kernels import is_long
 from ...processes.lanczos import LanczosWithVectors
@@ -169,8 +168,10 @@ class LgmresTap(_OnePassTap):
         )
 
     def catch_up(self, result: Any) -> None:
-        if self.recorder.count:
-            self.recorder.record_final(Fact.RELATIVE_RESIDUAL, relative_residuals(self.recorder.record)[-1])
+        recorder, record = self.recorder, self.recorder.record
+        if recorder.count:
+            last = record.value(recorder.count - 1, "residual")
+            recorder.record_final(Fact.RELATIVE_RESIDUAL, last / (record.call.reference or math.nan))
 
 
 class GcrotmkTap(LgmresTap):
