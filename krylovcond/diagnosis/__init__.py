@@ -38,10 +38,11 @@ _INDEPENDENT = ("not_monitored", "suspect_arguments")
 
 @quiet
 def verdicts(record: Record) -> list[Verdict]:
+    """Apply every rule to the record. The most severe verdict comes first."""
     found = [verdict for rule in _RULES for verdict in rule(record)]
     if record.purpose == "basis" or not found:
         return sorted(found, key=lambda verdict: -SEVERITIES.index(verdict.severity))
-    found = [_excused(record, verdict) for verdict in _folded(record, found)]
+    found = [_excused(record, verdict) for verdict in _under_root_cause(record, found)]
     # Among equals, what concerns the answer comes before what concerns the basis.
     return sorted(
         found,
@@ -50,11 +51,12 @@ def verdicts(record: Record) -> list[Verdict]:
 
 
 def _asked_for(record: Record, verdict: Verdict) -> bool:
+    """Whether the user asked to hear of such a step, by setting ``warn_above``."""
     return record.warn_above is not None and verdict.code in ("small_angle", "ill_conditioned_basis")
 
 
-def _folded(record: Record, found: list[Verdict]) -> list[Verdict]:
-    """A library's solve gets one root cause. What follows from it stays, as notes."""
+def _under_root_cause(record: Record, found: list[Verdict]) -> list[Verdict]:
+    """Pick one root cause for a library's solve, and turn the findings that follow from it into notes."""
     root = next((verdict for verdict in found if verdict.is_cause and verdict.severity != "info"), None)
     if root is None:
         return found
@@ -71,7 +73,7 @@ def _is_excusable(record: Record, verdict: Verdict) -> bool:
 
 
 def _excused(record: Record, verdict: Verdict) -> Verdict:
-    """An outer iteration that converged has made do with whatever finite step it got."""
+    """Make an inner solve's fault a note if its outer iteration converged all the same."""
     return verdict._replace(severity="info") if record.excused and _is_excusable(record, verdict) else verdict
 
 
@@ -82,7 +84,10 @@ def needs_excuse(record: Record, found: list[Verdict]) -> bool:
 
 
 def vouches_for_inner_solves(record: Record) -> bool:
-    """An eigensolver converges on a wrong inverse as well as on a right one, so it takes a check of its pairs."""
+    """Whether this outer solve ended well enough to excuse the faults of its inner solves.
+
+    An eigensolver converges on a wrong inverse as well as on a right one, so its pairs must have passed a check.
+    """
     sound = record.outcome == "converged" and all(verdict.severity == "info" for verdict in verdicts(record))
     return sound and (record.purpose == "linear" or confirmed(record))
 

@@ -6,10 +6,7 @@ import numpy as np
 
 from ..records import Fact, Record, Severity
 from ..records.catalogue import Stopping
-
-SHORTFALL = 100.0  # times the tolerance: a solver that misses it by this much has given a wrong answer
-_NEGLIGIBLE = 1e-9  # a residual below this is no wrong answer, whatever was asked for
-
+from . import thresholds
 
 _TESTS = {
     "absolute": "-{}eps_conv_abs, which bounds the residual itself",
@@ -26,7 +23,7 @@ def failed(record: Record) -> bool:
 
 
 def tolerance(record: Record) -> float:
-    """What was asked for, as a relative residual; or NaN."""
+    """The tolerance that the caller asked for, as a relative residual; NaN if it is not known."""
     call = record.call
     if record.entry.stopping is Stopping.LEAST_SQUARES:
         return max(call.atol or 0.0, call.btol or 0.0)
@@ -34,17 +31,20 @@ def tolerance(record: Record) -> float:
         return math.nan
     for factor in record.evidence.keys() & {Fact.TOLERANCE_SCALE, Fact.FIRST_RESIDUAL}:
         asked *= record.seen(factor)
-    return achieved(record) if call.tests_preconditioned and _is_that_of_a_small_error(record, asked) else asked
+    return achieved(record) if call.tests_preconditioned and _small_error_explains_residual(record, asked) else asked
 
 
-def _is_that_of_a_small_error(record: Record, asked: float) -> bool:
-    """A preconditioned residual stands for the error, and a small error leaves a residual of that share of |A| |x|.
+def _small_error_explains_residual(record: Record, asked: float) -> bool:
+    """Whether the true residual is no larger than a relative error of ``asked`` in x would leave.
 
-    An x that has blown up would excuse anything, so half the digits must be there in any case.
+    A test of the preconditioned residual bounds the error, and such an error leaves up to ``asked`` * |A| |x|. A huge x
+    would excuse any residual, so half the digits are required in any case.
     """
     reach = record.seen(Fact.ROUNDING_FLOOR) / record.precision.eps  # || |A| |x| || / ||b||
-    allowed = min(2 * asked * reach, 10 * math.sqrt(asked), 0.1)
-    return record.outcome == "converged" and 10 * asked < record.seen(Fact.TRUE_RESIDUAL) < allowed
+    allowed = min(thresholds.ERROR_TO_RESIDUAL * asked * reach, thresholds.half_the_digits(asked), thresholds.NO_DIGIT)
+    return (
+        record.outcome == "converged" and thresholds.NOTED_SHORTFALL * asked < record.seen(Fact.TRUE_RESIDUAL) < allowed
+    )
 
 
 def name_the_test(record: Record) -> str:
@@ -61,10 +61,18 @@ def achieved(record: Record) -> float:
     return record.seen(Fact.TRUE_RESIDUAL if Fact.TRUE_RESIDUAL in record.evidence else Fact.RELATIVE_RESIDUAL)
 
 
+def _useless_residual(asked: float) -> float:
+    """A residual that leaves no digit, and is also well above the tolerance."""
+    return max(thresholds.NO_DIGIT, thresholds.NOTED_SHORTFALL * asked)
+
+
 def reducible_limit(record: Record) -> float:
-    """Least squares tests are relative to ||A|| ||x|| and ||A|| ||r||, so a sound answer is well above them."""
+    """The share of ||b|| that a better x may remove from a least squares residual before the answer counts as wrong.
+
+    It is well above the tolerance, because the solver's tests are relative to ||A|| ||x|| and ||A|| ||r||.
+    """
     asked = max(tolerance(record), record.precision.eps)
-    return min(10 * math.sqrt(asked), max(0.1, 10 * asked))
+    return min(thresholds.half_the_digits(asked), _useless_residual(asked))
 
 
 def falls_short(record: Record) -> bool:
@@ -73,18 +81,23 @@ def falls_short(record: Record) -> bool:
     if stopping is Stopping.LEAST_SQUARES:
         return record.seen(Fact.REDUCIBLE) > reducible_limit(record)
     if record.purpose == "linear":
-        return achieved(record) >= min(max(SHORTFALL * asked, precision.orthonormal, _NEGLIGIBLE), max(0.1, 10 * asked))
+        far_off = max(thresholds.SHORTFALL * asked, precision.orthonormal, thresholds.NEGLIGIBLE_RESIDUAL)
+        return achieved(record) >= min(far_off, _useless_residual(asked))
     if stopping is Stopping.ABSOLUTE_RESIDUAL or too_loose(record):
         return too_loose(record)
-    return record.seen(Fact.PAIR_RESIDUAL) > max(precision.lost * 10, SHORTFALL * asked)
+    return record.seen(Fact.PAIR_RESIDUAL) > max(
+        thresholds.wrong_pair_residual(precision), thresholds.SHORTFALL * asked
+    )
 
 
 def too_loose(record: Record) -> bool:
     """Whether a tolerance that is not relative to the eigenvalues has left them no digit."""
     # A tolerance that the caller chose says what the caller needs, unless it leaves no digit at all.
-    loose = record.seen(Fact.LOOSE_RESIDUAL) > (0.1 if tolerance(record) > 0 else 0.01)
+    loose = record.seen(Fact.LOOSE_RESIDUAL) > (
+        thresholds.NO_DIGIT if tolerance(record) > 0 else thresholds.LOOSE_BY_DEFAULT
+    )
     # A value that is truly zero has no digits to compare with.
-    return loose and record.seen(Fact.PAIR_RESIDUAL) > 1e-4
+    return loose and record.seen(Fact.PAIR_RESIDUAL) > thresholds.NONZERO_PAIR_RESIDUAL
 
 
 def confirmed(record: Record) -> bool:
@@ -108,6 +121,7 @@ def at_stake(record: Record) -> bool:
 
 
 def if_at_stake(record: Record, severity: Severity = "warning") -> Severity:
+    """This severity if the caller is left without an answer, and otherwise only a note."""
     return severity if at_stake(record) else "info"
 
 

@@ -7,18 +7,18 @@ import numpy as np
 
 from ..records import Fact, Record, Severity
 from ..records.projected import cycles
+from . import thresholds
 from .answer import achieved, at_stake, confirmed, failed, has_real_values, if_at_stake, tolerance
 from .convergence import at_rounding_level
 from .orthogonality import losses
-from .progress import STALLED, progress, relative_residuals
+from .progress import progress, relative_residuals
 from .remedies import advise
 from .spectrum import ends, operator_condition, wanted_values
 from .verdict import Advice, Verdict
 
-_LIKE = 0.5
-
 
 def inconsistency(record: Record) -> float:
+    """How far the products are from those of one fixed, linear operator; NaN if that was not checked."""
     return max(record.seen(Fact.NOT_REPEATABLE), record.seen(Fact.NOT_LINEAR))
 
 
@@ -27,7 +27,7 @@ def inconsistent_operator(record: Record) -> Iterator[Verdict]:
     if not defect > precision.lost:
         return
     name, noise = record.faulty_operand, record.seen(Fact.NOT_REPEATABLE)
-    if noise > defect / 10:
+    if noise > thresholds.NOISE_SHARE * defect:
         message = f"Two products of {name} with the same vector differ by {noise:.2g} of their size."
     elif Fact.REAL_LINEAR in record.evidence:
         message = f"{name} is linear over the reals only, as a real FFT is, and this solver takes complex multiples."
@@ -38,7 +38,7 @@ def inconsistent_operator(record: Record) -> Iterator[Verdict]:
             "of their size."
         )
     # An inner iteration or a difference quotient is only as exact as it needs to be.
-    gross = defect > max(precision.eps**0.25, tolerance(record))
+    gross = defect > max(thresholds.gross_error(precision), tolerance(record))
     matters = (at_stake(record) and not defect < tolerance(record)) or (
         gross and not confirmed(record) and not has_real_values(record)
     )
@@ -65,7 +65,7 @@ def suspect_arguments(record: Record) -> Iterator[Verdict]:
             "suspect_arguments", "warning", 0, lambda: (message, advise("which_with_sigma", record)), is_cause=True
         )
     if call.calc_var and call.columns and record.steps:
-        iterations, lost = record.steps // 2, bool((losses(record) > 1e-2).any())
+        iterations, lost = record.steps // 2, bool((losses(record) > thresholds.SEVERE_LOSS).any())
         if iterations != call.columns or lost:
             text = (
                 f"The var that calc_var returns is not usable. It sums one term an iteration, and is right only after "
@@ -76,6 +76,7 @@ def suspect_arguments(record: Record) -> Iterator[Verdict]:
 
 
 def _wants_the_far_end(record: Record) -> bool:
+    """Whether ``which``, applied to 1 / (eigenvalue - sigma), selects the eigenvalues farthest from sigma."""
     which = record.call.which
     if which not in ("SA", "SR", "LA", "LR") or not record.steps:
         return which == "SM" and record.steps > 0
@@ -85,24 +86,25 @@ def _wants_the_far_end(record: Record) -> bool:
 
 
 def is_singular(record: Record) -> bool:
+    """Whether a linear solve failed because A is singular and b has a part outside its range."""
     if record.purpose != "linear" or not at_stake(record) or record.entry.adjoint:
         return False
     if Fact.NULL_SHARE in record.evidence:
-        return record.seen(Fact.NULL_SHARE) > max(tolerance(record), 100 * record.precision.eps)
-    # With no products to be had, the projected matrix must show it.
-    eps = record.precision.eps
+        return record.seen(Fact.NULL_SHARE) > max(tolerance(record), thresholds.few_roundings(record.precision))
+    # No search for a null vector was made, so only the projected matrix can show one.
     if not failed(record) or achieved(record) < record.precision.lost:
         return False
     if record.method == "lanczos" and Fact.ASYMMETRY not in record.evidence:
         turned = record.evidence.get(Fact.INDEFINITE_OPERATOR)
-        # The step that turns may be the one with a pivot of zero, or the one after, which has divided by it.
+        # The curvature turns negative at the step with a zero pivot, or at the next, which has divided by it.
         counts = (turned.step - 1, turned.step) if turned else (record.steps,)
         extremes = (ends(record, range(min(record.steps, count))) for count in counts)
-        return any(abs(low) < 20 * eps * high for low, high in extremes)
-    # On a singular matrix the solver's own residual can sink below the least that there is, which hides the stall.
+        return any(abs(low) < thresholds.zero_ritz_value(record.precision) * high for low, high in extremes)
+    # On a singular matrix the solver's own residual can fall below the true minimum, which hides the stall.
     own = np.fmin.reduce(relative_residuals(record), initial=math.inf)
-    deceived = not record.call.preconditioned and own < STALLED * achieved(record)
-    return (deceived or progress(record).stalled_from is not None) and operator_condition(record) > 0.01 / eps
+    deceived = not record.call.preconditioned and own < thresholds.STALLED * achieved(record)
+    stalled = deceived or progress(record).stalled_from is not None
+    return stalled and operator_condition(record) > thresholds.singular_condition(record.precision)
 
 
 def singular_system(record: Record) -> Iterator[Verdict]:
@@ -136,7 +138,7 @@ def bad_preconditioner(record: Record) -> Iterator[Verdict]:
             "bad_preconditioner", if_at_stake(record), record.steps, lambda: (message, advice), is_cause=True
         )
 
-    if record.seen(Fact.LIKENESS) < _LIKE:
+    if record.seen(Fact.LIKENESS) < thresholds.LIKE_THE_MATRIX:
         message = (
             "The preconditioner acts like A itself, which squares the condition number. It should "
             "approximate the inverse of A."
@@ -144,7 +146,9 @@ def bad_preconditioner(record: Record) -> Iterator[Verdict]:
         yield verdict(message, advise("preconditioner_like_matrix", record))
     elif record.call.preconditioned and record.outcome == "not converged" and record.steps:
         own, true = float(np.fmin.reduce(relative_residuals(record))), record.seen(Fact.TRUE_RESIDUAL)
-        hidden = own < tolerance(record) and true > max(1e4 * own, record.precision.lost, 100 * tolerance(record))
+        hidden = own < tolerance(record) and true > max(
+            thresholds.HIDDEN_RESIDUAL * own, record.precision.lost, thresholds.SHORTFALL * tolerance(record)
+        )
         if hidden and not at_rounding_level(record):
             message = (
                 f"The preconditioned residual fell to {own:.2g}, while the true one stayed at {true:.2g}. The "

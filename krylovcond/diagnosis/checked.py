@@ -1,4 +1,4 @@
-"""Say what was checked of a solve's answer, and what was not. None of it says that the answer is right."""
+"""Say what was checked of a solve's answer, and what was not. A passed check does not prove the answer right."""
 
 import math
 
@@ -16,7 +16,7 @@ def checked(record: Record) -> list[str]:
 
 
 def _hint(record: Record) -> str:
-    """A check that failed would fail again."""
+    """Suggest verify=True, unless a check was cut short: it would be cut short again."""
     return ": pass verify=True" * (not record.unchecked)
 
 

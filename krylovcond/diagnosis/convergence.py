@@ -6,24 +6,28 @@ from collections.abc import Iterator
 from ..records import NON_FINITE, Fact, Record, Severity
 from ..records.catalogue import Stopping
 from ..records.projected import cycles
+from . import thresholds
 from .answer import achieved, falls_short, name_the_test, tolerance
 from .progress import Progress, may_have_stalled, progress
 from .remedies import advise
 from .spectrum import ends, operator_condition, wanted_values
 from .verdict import Advice, Verdict
 
-_ILL_CONDITIONED = 1e3
-_BADLY_SCALED = 1e3
-_FLOOR_ALLOWANCE = 100.0  # the solver's own rounding errors add up over its steps
-
 
 def at_rounding_level(record: Record) -> bool:
     """Whether the residual is as small as the working precision allows, and the tolerance asks for less."""
     eps = record.precision.eps
     if record.purpose == "eigen":
-        return record.seen(Fact.PAIR_RESIDUAL) < 1e3 * eps and record.entry.stopping is Stopping.ABSOLUTE_RESIDUAL
+        return (
+            record.seen(Fact.PAIR_RESIDUAL) < thresholds.many_roundings(record.precision)
+            and record.entry.stopping is Stopping.ABSOLUTE_RESIDUAL
+        )
     reached, floor = achieved(record), record.seen(Fact.ROUNDING_FLOOR)
-    level = min(_FLOOR_ALLOWANCE * floor, 0.1) if floor > 0 else 1e3 * eps
+    level = (
+        min(thresholds.FLOOR_ALLOWANCE * floor, thresholds.NO_DIGIT)
+        if floor > 0
+        else thresholds.many_roundings(record.precision)
+    )
     # A residual that is near the floor but was still falling may yet reach a tolerance above it.
     hopeless = (
         record.outcome == "converged"
@@ -57,7 +61,7 @@ def stagnation(record: Record) -> Iterator[Verdict]:
     if record.purpose == "eigen" and not gave_up:
         return
     if gave_up and at_rounding_level(record):
-        meant = call.capped and tolerance(record) < record.precision.eps**2  # it asks for a fixed number of steps
+        meant = call.capped and tolerance(record) < thresholds.unmeetable_tolerance(record.precision)
         yield Verdict("stagnation", "info" if meant else "warning", record.steps, lambda: _below_rounding(record))
         return
     if Fact.SOLVER_BREAKDOWN in record.evidence or not may_have_stalled(record):
@@ -78,7 +82,10 @@ def stagnation(record: Record) -> Iterator[Verdict]:
 
 
 def or_singular(record: Record, message: str, advice: Advice) -> tuple[str, Advice]:
-    """Add that as a possible cause. Short cycles and minres show a singular operator's condition as only 1e9 or so."""
+    """Add that the operator may be singular, if it is ill-conditioned and no null vector was searched for.
+
+    The projected matrix cannot settle it: short cycles and minres show a singular operator's condition as 1e9 or so.
+    """
     unsearched = record.purpose == "linear" and record.call.opaque and Fact.NOT_REPEATABLE not in record.evidence
     if not unsearched or not operator_condition(record) > record.precision.ill_conditioned:
         return message, advice
@@ -108,8 +115,8 @@ def solver_breakdown(record: Record) -> Iterator[Verdict]:
 def out_of_iterations(record: Record) -> Iterator[Verdict]:
     if record.outcome != "not converged" or record.purpose == "basis":
         return
-    spoilt = (record.column("flags").astype(int) & NON_FINITE).any()
-    if spoilt or Fact.SOLVER_BREAKDOWN in record.evidence or next(stagnation(record), None):
+    overflowed = (record.column("flags").astype(int) & NON_FINITE).any()
+    if overflowed or Fact.SOLVER_BREAKDOWN in record.evidence or next(stagnation(record), None):
         return
 
     def explain() -> tuple[str, Advice]:
@@ -131,14 +138,14 @@ def _forecast(record: Record, made: Progress) -> str:
     if not made.more > 0:
         return f"{text}, too soon to tell its rate"
     rate = f"{made.rate:.{max(2, 2 + math.floor(-math.log10(1 - made.rate)))}g}"
-    more = f"{float(f'{made.more:.2g}'):,.0f}" if made.more < 1e7 else f"{made.more:.1g}"
+    more = f"{float(f'{made.more:.2g}'):,.0f}" if made.more < thresholds.LONGEST_COUNT else f"{made.more:.1g}"
     return f"{text}. It was still gaining, by a factor of {rate} a step; at that rate it needs about {more} more steps"
 
 
 def _scaling(record: Record) -> str:
     spread = record.seen(Fact.SCALING)
     return f" The matrix is badly scaled: the norms of its columns differ by a factor of {spread:.2g}." * (
-        spread > _BADLY_SCALED
+        spread > thresholds.BADLY_SCALED
     )
 
 
@@ -162,7 +169,7 @@ def _why_slow(record: Record) -> str:
     if (condition := operator_condition(record)) > 1:
         # The projected matrix sees the small end of the spectrum last.
         text += f" The {operator} has a condition number of at least {condition:.2g}"
-        text += "." if condition > _ILL_CONDITIONED else ", and maybe far more."
+        text += "." if condition > thresholds.ILL_CONDITIONED else ", and maybe far more."
     low, high = ends(record, every[0])
     if low < 0 < high and record.method != "golub-kahan":
         text += (

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..records import NON_FINITE, Fact, Record, Severity
 from ..records.catalogue import Stopping
+from . import thresholds
 from .answer import at_stake, confirmed, has_real_values, tolerance
 from .causes import is_singular
 from .progress import relative_residuals
@@ -14,7 +15,7 @@ from .verdict import Advice, Verdict, where
 
 
 def _by_outcome(record: Record) -> Severity:
-    """A linear solve whose answer passed its check has it, whatever was assumed."""
+    """The severity of a broken assumption. It is only a note if a linear solve's answer passed its check."""
     if record.purpose == "linear" and confirmed(record):
         return "info"
     if record.purpose != "linear" or at_stake(record) or record.outcome == "raised":
@@ -30,9 +31,9 @@ def not_hermitian(record: Record) -> Iterator[Verdict]:
     elif seen := record.evidence.get(Fact.ASYMMETRY):
         # With no true residual of their own, some solvers can report success on a wrong answer.
         severity = "error" if record.entry.estimates_its_residual and not confirmed(record) else _by_outcome(record)
-        if severity == "error" and seen.value < record.precision.eps**0.25 and not at_stake(record):
+        if severity == "error" and seen.value < thresholds.gross_error(record.precision) and not at_stake(record):
             severity = "warning" if record.outcome and not confirmed(record) else "info"  # a check may clear it
-        # Less than the tolerance does no harm. SciPy's own iterative inverse is only that exact.
+        # An asymmetry below the tolerance does no harm. SciPy's own iterative inverse is only that exact.
         relative = record.entry.stopping is not Stopping.ABSOLUTE_RESIDUAL
         if (has_real_values(record) or (seen.value < tolerance(record) and relative)) and not at_stake(record):
             severity = "info"

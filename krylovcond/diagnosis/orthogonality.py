@@ -9,6 +9,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 from ..conditioning.arrays import Array
 from ..records import Fact, Record, Severity
 from ..records.projected import THREE_TERM, tridiagonal
+from . import thresholds
 from .answer import at_stake, confirmed, failed
 from .convergence import at_rounding_level
 from .remedies import advise
@@ -16,18 +17,12 @@ from .ritz import most_converged, repeated_values
 from .steps import NO_HARM, explain_shift, find_shift
 from .verdict import Advice, Verdict, where
 
-# How far a loss may exceed what the error analysis predicts and still count as explained. The analysis
-# leaves out factors that grow with the sizes, and a sketch can be ten times off.
-_RITZ_ALLOWANCE = 1e3
-_STEP_ALLOWANCE = 100.0
-_GHOST_STEPS = 3000  # the eigenvalues cost O(steps^2)
-
 
 def losses(record: Record) -> Array:
-    """Without the steps that had no new vector to give: a breakdown is a finding of its own."""
-    void = record.column("csc_theta") >= record.precision.breakdown
-    void |= record.column("width") >= (record.size or math.inf)
-    return np.where(void, np.nan, record.column("orthogonality_loss"))
+    """The loss at each step, with NaN where a step made no new vector: a breakdown is a finding of its own."""
+    no_vector = record.column("csc_theta") >= record.precision.breakdown
+    no_vector |= record.column("width") >= (record.size or math.inf)
+    return np.where(no_vector, np.nan, record.column("orthogonality_loss"))
 
 
 def orthogonality_lost(record: Record) -> Iterator[Verdict]:
@@ -44,7 +39,7 @@ def orthogonality_lost(record: Record) -> Iterator[Verdict]:
         cause, advice = _cause(record, index, values)
         message = f"{where(record, index)}: the loss of orthogonality is {values[index]:.2g}, past "
         message += f"{record.precision.lost:.2g}"
-        message += f", and reaches {worst:.2g}." if worst > 2 * values[index] else "."
+        message += f", and reaches {worst:.2g}." if worst > thresholds.NOTED_GROWTH * values[index] else "."
         if record.estimator == "recurrence":
             message += " It is modelled from alpha and beta, for a loop that does not reorthogonalize."
         if severity == "info":
@@ -55,7 +50,7 @@ def orthogonality_lost(record: Record) -> Iterator[Verdict]:
 
 
 def _spares_the_answer(record: Record) -> bool:
-    """Lanczos loses orthogonality toward values that have converged, and their copies do not move the lowest one."""
+    """Whether the caller takes only the lowest Ritz value, which copies of converged values do not move."""
     return bool(record.call.lowest_only) and not at_stake(record) and find_shift(record) is None
 
 
@@ -65,18 +60,20 @@ def _severity(record: Record, worst: float) -> Severity:
     if record.purpose == "linear":
         # Every short recurrence loses orthogonality, and modified Gram-Schmidt does only as it converges.
         one_classical_pass = record.call.gram_schmidt == "classical" and record.call.refinement == "refine_never"
-        grave = one_classical_pass and worst > 0.1 and failed(record) and not at_rounding_level(record)
+        harmful = (
+            one_classical_pass and worst > thresholds.TOTAL_LOSS and failed(record) and not at_rounding_level(record)
+        )
     elif _spares_the_answer(record):
-        grave = False
+        harmful = False
     elif record.call.block is not None:
-        grave = False  # it orthonormalizes its block anew at each step
+        harmful = False  # it orthonormalizes its block anew at each step
     else:
         # Eigensolvers that reorthogonalize partially let the loss hover about the threshold on purpose.
         ended = record.outcome is not None and not confirmed(record)
-        grave = ended and (
-            worst > math.sqrt(record.precision.lost) or (failed(record) and record.method != "golub-kahan")
+        harmful = ended and (
+            worst > thresholds.gross_error(record.precision) or (failed(record) and record.method != "golub-kahan")
         )
-    return "warning" if grave else "info"
+    return "warning" if harmful else "info"
 
 
 def _cause(record: Record, index: int, values: Array) -> tuple[str, Advice]:
@@ -87,10 +84,10 @@ def _cause(record: Record, index: int, values: Array) -> tuple[str, Advice]:
     eps, loss, largest = record.precision.eps, values[index], cscs.max()
 
     ritz = most_converged(record, steps)
-    converged = ritz is not None and loss * ritz.relative_residual <= _RITZ_ALLOWANCE * eps  # Paige's bound
+    converged = ritz is not None and loss * ritz.relative_residual <= thresholds.RITZ_ALLOWANCE * eps  # Paige's bound
     # One pass of Gram-Schmidt multiplies the rounding, and the loss so far, by the step's condition.
     inherited = np.linalg.norm(np.nan_to_num(values[steps.start : index]))
-    amplified = loss <= _STEP_ALLOWANCE * record.value(index, "condition") * (eps + inherited)
+    amplified = loss <= thresholds.STEP_ALLOWANCE * record.value(index, "condition") * (eps + inherited)
     if not converged and not amplified:
         return (
             f"Neither the angle (csc theta <= {largest:.3g}) nor convergence explains it.",
@@ -118,12 +115,12 @@ def ghost_eigenvalues(record: Record) -> Iterator[Verdict]:
     if record.method != "lanczos" or record.purpose == "linear":
         return
     # A copy is a second, parallel Ritz vector, which takes a loss of order one.
-    gone = np.flatnonzero(losses(record) > 1e-2)
+    gone = np.flatnonzero(losses(record) > thresholds.SEVERE_LOSS)
     if not len(gone) or Fact.ASYMMETRY in record.evidence:
         return
     cycle = record.cycle_of(int(gone[-1]))
-    alpha, beta = tridiagonal(record, cycle[:_GHOST_STEPS])
-    kept = len(alpha) - len(cycle[:_GHOST_STEPS])
+    alpha, beta = tridiagonal(record, cycle[: thresholds.LONGEST_TRIDIAGONAL])
+    kept = len(alpha) - len(cycle[: thresholds.LONGEST_TRIDIAGONAL])
     sound = np.isfinite(alpha) & (beta * record.precision.breakdown > np.abs(alpha))
     size = len(alpha) if sound.all() else int(sound.argmin())
 
@@ -133,10 +130,10 @@ def ghost_eigenvalues(record: Record) -> Iterator[Verdict]:
     groups = repeats(size) if size > 1 else []
     if not groups:
         return
-    clean, haunted = 1, size
-    while haunted - clean > 1:
-        middle = (clean + haunted) // 2
-        clean, haunted = (clean, middle) if repeats(middle) else (middle, haunted)
+    without_copies, with_copies = 1, size
+    while with_copies - without_copies > 1:
+        middle = (without_copies + with_copies) // 2
+        without_copies, with_copies = (without_copies, middle) if repeats(middle) else (middle, with_copies)
 
     def explain() -> tuple[str, Advice]:
         most = max(groups, key=len)
@@ -149,4 +146,4 @@ def ghost_eigenvalues(record: Record) -> Iterator[Verdict]:
         )
 
     severity: Severity = "info" if _spares_the_answer(record) else "warning"
-    yield Verdict("ghost_eigenvalues", severity, cycle.start + max(1, haunted - kept), explain)
+    yield Verdict("ghost_eigenvalues", severity, cycle.start + max(1, with_copies - kept), explain)

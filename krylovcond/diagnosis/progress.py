@@ -10,13 +10,10 @@ from ..conditioning.quiet import quiet
 from ..records import Fact, Record
 from ..records.catalogue import Stopping
 from ..records.projected import cycles
+from . import thresholds
 from .answer import achieved, tolerance
 from .spectrum import sampled_cycles, wanted_values
 
-_LEAST_STEPS = 50  # a shorter unrestarted solve is a smoother, or was cut off before it could tell
-_LEAST_CYCLES = 50  # an eigensolver's residuals wander for longer
-STALLED = 0.9  # the second half of a stalled run removes under a tenth of the residual
-_SAMPLED_CYCLES = 9
 nan = math.nan
 
 
@@ -28,7 +25,7 @@ class Progress(NamedTuple):
 
     @property
     def more(self) -> float:
-        """Steps, at this rate; NaN if it gives no forecast."""
+        """The steps still needed to reach the goal at this rate; NaN if there is no forecast."""
         if not (0 < self.rate < 1 and self.goal > 0 and 0 < self.reached < math.inf):
             return nan
         return max(1.0, math.log(self.goal / self.reached) / math.log(self.rate))
@@ -40,7 +37,7 @@ def relative_residuals(record: Record) -> Array:
 
 
 def smoothed_residuals(record: Record) -> Array:
-    """A history that never rises."""
+    """The residual norms, smoothed so that they never rise."""
     residuals = record.column("residual")
     if record.method == "lanczos" and record.entry.stopping is Stopping.UPDATED_RESIDUAL:
         # CG's residual may rise for long while its error falls. This is what MINRES would have had.
@@ -61,9 +58,9 @@ def progress(record: Record) -> Progress:
 
 
 def may_have_stalled(record: Record) -> bool:
-    """False spares the cost of `progress`."""
+    """A cheap test of whether the run is long enough to have stalled, which spares most calls of `progress`."""
     if record.purpose == "eigen" and record.entry.stopping is Stopping.RITZ_RESIDUAL and record.call.block is None:
-        return record.steps > 0 and record.value(record.steps - 1, "cycle") + 1 >= _LEAST_CYCLES
+        return record.steps > 0 and record.value(record.steps - 1, "cycle") + 1 >= thresholds.LEAST_CYCLES
     return record.steps > 1
 
 
@@ -80,13 +77,17 @@ def _of_residuals(record: Record, goal: float) -> Progress:
     if count < 2:
         return Progress(reached, goal, reached if record.purpose == "linear" and count else nan)
     half = (count - 1) // 2
-    told = record.value(count - 1, "cycle") > 0 or count >= _LEAST_STEPS
-    stalled = int((STALLED * best < best[-1]).argmax()) if told and best[-1] > STALLED * best[half] else None
+    long_enough = record.value(count - 1, "cycle") > 0 or count >= thresholds.LEAST_STEPS
+    stalled = (
+        int((thresholds.STALLED * best < best[-1]).argmax())
+        if long_enough and best[-1] > thresholds.STALLED * best[half]
+        else None
+    )
     return Progress(reached, goal, _rate(best[half], best[-1], count - 1 - half), stalled)
 
 
 def _of_least_squares(record: Record, goal: float) -> Progress:
-    """Its residual levels off at the minimum, which is success; so take whichever of its two tests is nearer."""
+    """Follow whichever of the two stopping tests is nearer. A residual that levels off at its minimum is no stall."""
     normal = record.seen(Fact.NORMAL_RESIDUAL)
     tests = [
         _of_residuals(record, goal)._replace(stalled_from=None),
@@ -97,15 +98,17 @@ def _of_least_squares(record: Record, goal: float) -> Progress:
 
 def _of_ritz_values(record: Record, goal: float) -> Progress:
     every = cycles(record)
-    chosen = sampled_cycles(every, _SAMPLED_CYCLES)
+    chosen = sampled_cycles(every, thresholds.CYCLES_FOR_RATE)
     samples = [(steps.stop, found) for steps in chosen if (found := wanted_values(record, steps)) is not None]
     if not samples:
         return Progress(nan, goal, nan)
     best, half = np.fmin.accumulate([found.residuals.max() for _, found in samples]), (len(samples) - 1) // 2
     (middle, _), (end, last) = samples[half], samples[-1]
-    floor = record.precision.eps ** (2 / 3)  # as in ARPACK's own test
+    floor = thresholds.arpack_floor(record.precision)
     reached = float((last.residuals / np.abs(last.values).clip(floor)).max())
     if record.call.test is not None:
         reached, goal = float(last.residuals.max()), (record.call.tol or nan) * (record.call.reference or nan)
-    stalled = middle - 1 if len(every) >= _LEAST_CYCLES and best[-1] > STALLED * best[half] else None
+    stalled = (
+        middle - 1 if len(every) >= thresholds.LEAST_CYCLES and best[-1] > thresholds.STALLED * best[half] else None
+    )
     return Progress(reached, goal, _rate(best[half], best[-1], end - middle), stalled)

@@ -8,8 +8,7 @@ from scipy.linalg import eigh_tridiagonal
 from ..conditioning.arrays import Array
 from ..records import Record
 from ..records.projected import THREE_TERM, projected_matrix, tridiagonal
-
-_ALL_VECTORS_UP_TO = 1000
+from . import thresholds
 
 
 class RitzValue(NamedTuple):
@@ -38,12 +37,14 @@ def most_converged(record: Record, steps: range) -> RitzValue | None:
 
 
 def eigenpairs(diagonal: Array, off_diagonal: Array) -> list[tuple[Array, Array]]:
+    """The eigenvalues and vectors of a tridiagonal matrix: all in one group, or if it is long, those at each end."""
     size = len(diagonal)
     try:
-        if size <= _ALL_VECTORS_UP_TO:
+        if size <= thresholds.ALL_RITZ_VECTORS_UP_TO:
             return [eigh_tridiagonal(diagonal, off_diagonal)]
-        ends = (0, size - 20)  # the ends of the spectrum converge first
-        return [eigh_tridiagonal(diagonal, off_diagonal, select="i", select_range=(i, i + 19)) for i in ends]
+        count = thresholds.RITZ_VECTORS_AT_EACH_END
+        ends = ((0, count - 1), (size - count, size - 1))
+        return [eigh_tridiagonal(diagonal, off_diagonal, select="i", select_range=end) for end in ends]
     except np.linalg.LinAlgError:  # the fast drivers can fail on the clusters that a broken run leaves
         return [eigh_tridiagonal(diagonal, off_diagonal, lapack_driver="stev")]
 

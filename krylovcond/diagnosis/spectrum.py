@@ -1,4 +1,4 @@
-"""What the projected matrices show of the operator's spectrum, at no cost in its size."""
+"""What the projected matrices show of the operator's spectrum, without any product with the operator."""
 
 import math
 from typing import NamedTuple
@@ -21,12 +21,8 @@ from ..records.projected import (
 )
 from ..verification.eigenpairs import smallest_gain
 from ..verification.ranking import wanted
+from . import thresholds
 from .ritz import eigenpairs
-
-_MOST_CYCLES = 12
-_LONGEST_TRIDIAGONAL = 3000  # for what costs its square
-_WIDEST_HESSENBERG = 600  # for what costs its cube
-_SPOILT = 1e-2  # past this loss, an Arnoldi matrix has small singular values that the operator has not
 
 
 class WantedValues(NamedTuple):
@@ -36,7 +32,7 @@ class WantedValues(NamedTuple):
 
 
 def sampled_cycles(every: list[range], most: int) -> list[range]:
-    """Evenly spread, with the first and the last."""
+    """At most ``most`` of the cycles, evenly spread, including the first and the last."""
     return every if len(every) <= most else [every[round(index)] for index in np.linspace(0, len(every) - 1, most)]
 
 
@@ -49,7 +45,7 @@ def ends(record: Record, steps: range) -> tuple[float, float]:
         if len(alpha):
             low, high = (float(tridiagonal_values(alpha, beta[:-1], i)[0]) for i in (0, len(alpha) - 1))
             return low, high
-    elif (values := ritz_values(record, steps[:_WIDEST_HESSENBERG])) is not None and len(values):
+    elif (values := ritz_values(record, steps[: thresholds.WIDEST_HESSENBERG])) is not None and len(values):
         return float(values.real.min()), float(values.real.max())
     return math.nan, math.nan
 
@@ -59,12 +55,12 @@ def _gains(record: Record, steps: range) -> tuple[float, float] | None:
     if Fact.ASYMMETRY in record.evidence or Fact.INDEFINITE_INNER in record.evidence:
         return None
     # A linear solver that goes on from a breakdown works on noise.
-    void = record.column("csc_theta")[steps.start : steps.stop] >= record.precision.breakdown
+    unusable = record.column("csc_theta")[steps.start : steps.stop] >= record.precision.breakdown
     if record.method not in THREE_TERM:
-        void |= record.column("orthogonality_loss")[steps.start : steps.stop] > _SPOILT
-    steps = steps[: int(void.argmax()) + 1] if void.any() else steps
+        unusable |= record.column("orthogonality_loss")[steps.start : steps.stop] > thresholds.SEVERE_LOSS
+    steps = steps[: int(unusable.argmax()) + 1] if unusable.any() else steps
     if record.method not in THREE_TERM:
-        matrix = finite_hessenberg(record, steps[:_WIDEST_HESSENBERG])
+        matrix = finite_hessenberg(record, steps[: thresholds.WIDEST_HESSENBERG])
         singular = None if matrix is None else svdvals(matrix)
         return None if singular is None else (float(singular[-1]), float(singular[0]))
     alpha, beta = finite_tridiagonal(record, steps)
@@ -80,7 +76,7 @@ def _gains(record: Record, steps: range) -> tuple[float, float] | None:
     # Ritz values are closer than singular values, but bound the smallest modulus only if the operator is definite.
     if low * high > 0 and (record.entry.indefinite or (record.outcome == "converged" and record.purpose == "linear")):
         return min(abs(low), abs(high)), max(abs(low), abs(high))
-    size = min(int(np.isfinite(beta).sum()), _LONGEST_TRIDIAGONAL)
+    size = min(int(np.isfinite(beta).sum()), thresholds.LONGEST_TRIDIAGONAL)
     return (smallest_gain(alpha[:size], beta[:size]), max(-low, high)) if size else None
 
 
@@ -88,7 +84,7 @@ def _gains(record: Record, steps: range) -> tuple[float, float] | None:
 def operator_condition(record: Record) -> float:
     """A lower bound on the condition number of the operator that the solver iterates with, or NaN."""
     every = cycles(record)[: 1 if record.entry.augments else None]
-    sampled = sampled_cycles(every, _MOST_CYCLES)
+    sampled = sampled_cycles(every, thresholds.CYCLES_FOR_CONDITION)
     gains = [found for steps in sampled if (found := _gains(record, steps)) is not None]
     if not gains or not (most := max(pair[1] for pair in gains)):
         return math.nan
@@ -97,7 +93,7 @@ def operator_condition(record: Record) -> float:
 
 
 def wanted_values(record: Record, steps: range) -> WantedValues | None:
-    """For an eigensolver that showed its projected matrix."""
+    """The Ritz values that an eigensolver was iterating for; None if its projected matrix was not recorded."""
     call = record.call
     if call.k is None or record.method not in ("lanczos", "arnoldi"):
         return None

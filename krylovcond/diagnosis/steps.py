@@ -6,12 +6,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..records import Fact, Record, Severity
+from . import thresholds
 from .answer import failed
 from .remedies import advise
 from .verdict import Advice, Verdict, may_be_krylov, where
 
 NO_HARM = Advice("Nothing to change for this alone: what counts is the answer.")
-_NAMED_COLUMNS = 5  # each column is a fault of its own, but a Krylov run repeats one fault
 
 
 def ill_conditioned_steps(record: Record) -> Iterator[Verdict]:
@@ -24,7 +24,8 @@ def ill_conditioned_steps(record: Record) -> Iterator[Verdict]:
             repeats_a_warning = (code, "warning") in groups and record.purpose == "eigen"
             groups.setdefault((code, "warning" if repeats_a_warning else severity), []).append(index)
     for (code, severity), indices in groups.items():
-        alone = min(_NAMED_COLUMNS, len(indices)) - 1 if record.method == "gram-schmidt" else 0
+        # Each column of Gram-Schmidt is a fault of its own, but a Krylov run repeats one fault.
+        alone = min(thresholds.NAMED_COLUMNS, len(indices)) - 1 if record.method == "gram-schmidt" else 0
         for group in [*([index] for index in indices[:alone]), indices[alone:]]:
             yield step_verdict(record, code, severity, group)
 
@@ -38,10 +39,10 @@ def faults_at(record: Record, index: int) -> list[tuple[str, Severity]]:
     elif csc >= threshold or (condition >= threshold and csc * csc >= condition):
         codes.append("small_angle")
     # A Krylov loop that goes on from a breakdown's noise spoils its basis; that is no second fault.
-    spoilt = (
+    after_breakdown = (
         record.method != "gram-schmidt" and index and record.value(index - 1, "csc_theta") >= record.precision.breakdown
     )
-    if (kappa >= threshold and not (spoilt and codes)) or (condition >= threshold and not codes):
+    if (kappa >= threshold and not (after_breakdown and codes)) or (condition >= threshold and not codes):
         codes.append("ill_conditioned_basis")
     return [(code, _severity(record, index, code)) for code in codes]
 
@@ -63,7 +64,7 @@ def _dominated(record: Record, index: int) -> bool:
         return True  # too early to tell, so too early to warn
     sizes = np.hypot(record.column("alpha"), record.column("beta"))
     later = sizes[(index + 1 + steps.stop) // 2 : steps.stop]
-    return bool(len(later) and 100 * later.max() < sizes[steps.start : index + 1].max())
+    return bool(len(later) and thresholds.DOMINANT * later.max() < sizes[steps.start : index + 1].max())
 
 
 def _converging(record: Record, index: int) -> bool:
@@ -78,11 +79,11 @@ def _shifted(record: Record) -> bool:
     first = record.column("csc_theta")[: record.cycle_of(0).stop]
     over = record.outcome is not None or len(first) < record.steps
     small = (first >= record.precision.ill_conditioned) & (first < record.precision.breakdown)
-    return over and 2 * int(small.sum()) > len(first)
+    return over and bool(small.sum() > (~small).sum())
 
 
 def may_have_cost_a_copy(record: Record) -> bool:
-    """Whether an eigensolver met an invariant subspace that its wanted values may repeat outside of."""
+    """Whether an eigensolver broke down on an invariant subspace, and so may have missed a copy of a wanted value."""
     if record.purpose != "eigen" or (record.call.k or 0) < 2 or record.call.block or not record.steps:
         return False
     first = record.cycle_of(0)
@@ -156,7 +157,7 @@ def find_shift(record: Record) -> tuple[float, float] | None:
     if len(alpha) < 2:
         return None
     shift, spread = float(alpha.mean()), float(max(np.ptp(alpha), beta.max()))
-    return (shift, spread) if 0 < 100 * spread < abs(shift) else None
+    return (shift, spread) if 0 < thresholds.DOMINANT * spread < abs(shift) else None
 
 
 def explain_shift(record: Record, cause: str) -> tuple[str, Advice] | None:
@@ -164,7 +165,7 @@ def explain_shift(record: Record, cause: str) -> tuple[str, Advice] | None:
     if record.purpose == "linear" or (found := find_shift(record)) is None:
         return None
     shift, spread = found
-    digits = min(17, math.ceil(math.log10(abs(shift) / spread)) + 1)
+    digits = min(thresholds.ALL_DIGITS, math.ceil(math.log10(abs(shift) / spread)) + 1)
     return (
         f"{cause} The operator is {shift:.3g} times the identity plus a part of size {spread:.2g}.",
         Advice(

@@ -15,7 +15,7 @@ class Advice(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """A finding whose words wait until someone reads them, since the cause can be costly to work out."""
+    """A finding whose message is built only when it is read, since the cause can be costly to work out."""
 
     code: str
     severity: Severity
@@ -41,7 +41,7 @@ Judgements = Sequence[Finding] | Sequence[Verdict]
 
 
 def may_be_krylov(record: Record) -> bool:
-    """`observe` calls a loop Gram-Schmidt until it knows better, and notes alpha while it is in doubt."""
+    """Whether a run labelled Gram-Schmidt may be Lanczos or Arnoldi. `observe` records alpha while it cannot tell."""
     return record.method == "gram-schmidt" and record.steps > 0 and not math.isnan(record.value(0, "alpha"))
 
 

@@ -6,13 +6,12 @@ from collections.abc import Iterator
 from ..records import Fact, Record, Severity
 from ..records.catalogue import Stopping
 from ..records.projected import cycles
+from . import thresholds
 from .answer import achieved, falls_short, name_the_test, tolerance, too_loose
 from .convergence import at_rounding_level, or_singular
 from .remedies import advise
 from .spectrum import wanted_values
 from .verdict import Advice, Verdict
-
-_NOTED_SHORTFALL = 10.0
 
 
 def false_convergence(record: Record) -> Iterator[Verdict]:
@@ -20,7 +19,10 @@ def false_convergence(record: Record) -> Iterator[Verdict]:
         return
     wrong, stopping, asked = falls_short(record), record.entry.stopping, tolerance(record)
     solves_exactly = record.purpose == "linear" and stopping is not Stopping.LEAST_SQUARES
-    if wrong or (solves_exactly and achieved(record) > _NOTED_SHORTFALL * max(asked, 100 * record.precision.eps)):
+    if wrong or (
+        solves_exactly
+        and achieved(record) > thresholds.NOTED_SHORTFALL * max(asked, thresholds.few_roundings(record.precision))
+    ):
         explain = _linear if solves_exactly else _least_squares if record.purpose == "linear" else _eigen
         yield Verdict(
             "false_convergence",
@@ -50,7 +52,7 @@ def _linear(record: Record) -> tuple[str, Advice]:
         f"{achieved(record):.2g}, where {record.entry.tolerance or 'the tolerance'} asked for {tolerance(record):.2g}."
     )
     floor = record.seen(Fact.ROUNDING_FLOOR)
-    out_of_reach = tolerance(record) < floor and achieved(record) < 10 * floor
+    out_of_reach = tolerance(record) < floor and achieved(record) < thresholds.NEAR_THE_FLOOR * floor
     if record.entry.stopping is Stopping.BACKWARD_ERROR and not out_of_reach:
         message += " It tests the residual against ||A|| ||x||, not ||b||."
         return or_singular(record, message, advise("backward_error", record))
@@ -65,7 +67,7 @@ def _least_squares(record: Record) -> tuple[str, Advice]:
         f"the residual's cosine with a column is {record.seen(Fact.COLUMN_COSINE):.2g}, and a better x moves A x by at "
         f"least {record.seen(Fact.REDUCIBLE):.2g} of ||b||. The solver's tests are relative to ||A||"
     )
-    if (spread := record.seen(Fact.SCALING)) > 100:
+    if (spread := record.seen(Fact.SCALING)) > thresholds.UNEVEN_COLUMNS:
         message += f", and the norms of the columns differ by a factor of {spread:.2g}"
     return f"{message}.", advise("loose_least_squares", record)
 
@@ -83,7 +85,7 @@ def _eigen(record: Record) -> tuple[str, Advice]:
         "to the matrix."
     )
     found = wanted_values(record, cycles(record)[-1]) if record.steps else None
-    floor = record.precision.eps ** (2 / 3)
+    floor = thresholds.arpack_floor(record.precision)
     if found is not None and (least := abs(found.values).min()) < floor and record.entry.library == "scipy":
         message += (
             f" ARPACK's test is absolute for values below {floor:.1g}, and it was iterating for one of {least:.1g}."
@@ -109,7 +111,8 @@ def _what_was_missed(record: Record) -> str:
     if math.isnan(real):
         return f"the solver missed {noun} that is more wanted than one that it returned."
     # Enough digits to tell the two apart.
-    digits = next((count for count in range(6, 17) if f"{real:.{count}g}" != f"{outranked:.{count}g}"), 6)
+    counts = range(thresholds.USUAL_DIGITS, thresholds.ALL_DIGITS)
+    digits = next((count for count in counts if f"{real:.{count}g}" != f"{outranked:.{count}g}"), counts[0])
     if not math.isnan(imaginary):
         place = f"near {complex(real, imaginary) if imaginary else real:.{digits}g}"
     elif record.call.sigma is not None:
@@ -151,20 +154,26 @@ def vectors_not_orthogonal(record: Record) -> Iterator[Verdict]:
                 " For a complex matrix the solver runs its non-Hermitian code, which leaves the vectors of a "
                 "multiple value at any angle."
             )
-        grave = cosine > max(
-            min(precision.eps**0.25, 1e-2), 10 * (record.call.tol or 0.0) * (record.call.block is None)
+        harmful = cosine > max(
+            thresholds.oblique_cosine(precision),
+            thresholds.NOTED_SHORTFALL * (record.call.tol or 0.0) * (record.call.block is None),
         )
-        severity: Severity = "warning" if grave else "info"
+        severity: Severity = "warning" if harmful else "info"
         yield Verdict(
             "vectors_not_orthogonal", severity, record.steps, lambda: (message, advise("oblique_vectors", record))
         )
 
 
 def is_sensitive(record: Record) -> bool:
+    """Whether a returned eigenvalue is so ill-conditioned that its small residual says little of its error."""
     condition, asked, precision = record.seen(Fact.VALUE_CONDITION), tolerance(record), record.precision
     if Fact.VALUE_ERROR in record.evidence:
-        return record.seen(Fact.VALUE_ERROR) > max(precision.eps**0.25, 10 * asked)
-    return condition > precision.ill_conditioned / 10 or (condition > 1e4 and condition * asked > 1e-2)
+        return record.seen(Fact.VALUE_ERROR) > max(
+            thresholds.gross_error(precision), thresholds.NOTED_SHORTFALL * asked
+        )
+    return condition > thresholds.sensitive_at_any_tolerance(precision) or (
+        condition > thresholds.SENSITIVE_CONDITION and condition * asked > thresholds.SENSITIVE_ERROR
+    )
 
 
 def sensitive_eigenvalue(record: Record) -> Iterator[Verdict]:

@@ -23,7 +23,7 @@ class Stopping(Enum):
 
 @dataclass(frozen=True)
 class Solver:
-    """All that a rule may know of a solver. Its words are those that a user would type, or None if it has none."""
+    """All that a rule may know of a solver. Options are named as a user would type them, or None if absent."""
 
     name: str
     method: str = "none"
@@ -41,6 +41,21 @@ class Solver:
     indefinite: str | None = None  # and if it is Hermitian but not definite
     augments: bool = False  # after the first cycle, its basis holds more than a Krylov space
     products_show: Literal["every step", "the first cycle", "nothing"] = "nothing"  # to `Monitor.operator`
+    # What the choice of a remedy depends on
+    start: str | None = None  # the option for an eigensolver's start vector
+    engine: str | None = None  # if it offers several methods, the restarted one
+    failed_factorization: str | None = None  # its status when the preconditioner could not be built
+    unpivoted: tuple[str | None, ...] = ()  # the values of `Call.solver` that factor without pivoting
+    least_squares: bool = False  # it minimizes the residual, so a solver for square systems cannot replace it
+    flexible: bool = False  # its preconditioner may vary from step to step
+    tests_either_residual: bool = False  # an option chooses between the true and the preconditioned one
+    takes_zero_tolerance: bool = False  # a tolerance of 0 means machine precision
+    ample_limit: bool = False  # its default limit on the restarts is rarely reached
+    reports_singular_shift: bool = False  # a shift on an eigenvalue gets a finding and a remedy of its own
+    real_minres: bool = False  # the library's MINRES may not take complex data
+    builds_inverses: bool = False  # options build its preconditioner or inverse, and another solver inherits that
+    has_block_methods: bool = False  # an option turns the same call over to a block method
+    distributed: bool = False  # its vectors may be spread over many machines' memory
 
     @property
     def verifiable(self) -> bool:

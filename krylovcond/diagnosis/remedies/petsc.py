@@ -1,18 +1,101 @@
-"""What to change, in the options of PETSc and SLEPc."""
+"""Put an action, and the hint that follows it, in the options of PETSc and SLEPc."""
 
 import re
+from typing import Any
 
-from ..records import Record, Retry
-from .petsc_retries import habits, options_to_try, type_of
-from .verdict import Advice
+from ...records import Record, Retry
+from .. import thresholds
+from .actions import Action, Change
+from .planner import shortcuts
+
+Options = dict[str, Any]  # by name, with no dash and no prefix
+
+_TWO_PASSES = {"ksp_gmres_cgs_refinement_type": "refine_always"}
+_TRUE_NORM = {"ksp_norm_type": "unpreconditioned"}
+_SOUND_GMRES = {**_TWO_PASSES, "ksp_pc_side": "right", **_TRUE_NORM}
+_OPTIONS: dict[Change, Options] = {
+    Change.TEST_TRUE_RESIDUAL: _TRUE_NORM,
+    Change.GMRES: {"ksp_type": "gmres", **_SOUND_GMRES},
+    Change.FLEXIBLE_GMRES: {"ksp_type": "fgmres", **_SOUND_GMRES},
+    Change.MINRES: {"ksp_type": "minres", "pc_type": "none", "ksp_norm_type": "preconditioned"},
+    Change.LEAST_SQUARES: {"ksp_type": "lsqr", "pc_type": "none", "ksp_pc_side": "left", **_TRUE_NORM},
+    Change.SHIFT_AND_INVERT: {"st_type": "sinvert", "st_ksp_type": "preonly"},
+    Change.SUBSPACE_ITERATION: {"eps_type": "subspace"},
+    Change.LOBPCG: {"eps_type": "lobpcg", "st_type": "precond", "st_ksp_type": "preonly", "st_pc_type": "none"},
+}
+_REORTHOGONALIZE = {
+    "one-pass gmres": _TWO_PASSES,
+    "short recurrence": {"eps_lanczos_reorthog": "full"},
+    "one-pass eigensolver": {"bv_orthog_refine": "ifneeded"},
+}
+_USERS_PRECONDITIONERS = ("python", "shell")  # no option can set these up again
+_LOBPCG_COLUMNS, _LOBPCG_PROJECTED = 4, 3  # in blocks: the layout that SLEPc's LOBPCG needs
+
+
+def retry(action: Action, record: Record) -> Retry | None:
+    """None where options cannot express the action."""
+    if action.change is Change.REORTHOGONALIZE:
+        options = _REORTHOGONALIZE[shortcuts(record)[0]]
+    else:
+        settings = (_ksp_settings if record.purpose == "linear" else _eps_settings)(action, record)
+        options = _OPTIONS.get(action.change, {}) | {name: each for name, each in settings.items() if each is not None}
+    kind = options.get(f"{record.entry.family}_type", (record.solver or "").partition(".")[2])
+    prefix = record.call.prefix or ""
+    return Retry(kind, {prefix + name: value for name, value in options.items()}) if options else None
+
+
+def _ksp_settings(action: Action, record: Record) -> Options:
+    if action.change is Change.TOLERANCE:
+        return {"ksp_rtol": action.tolerance}
+    call, steps = record.call, max(action.steps or 0, thresholds.PETSC_STEPS)
+    settings: Options = {"ksp_gmres_restart": action.basis_size}
+    if action.preconditioner:
+        settings["pc_type"] = action.preconditioner
+    elif action.change in (Change.GMRES, Change.FLEXIBLE_GMRES) and call.pc not in _USERS_PRECONDITIONERS:
+        settings["pc_type"] = call.pc  # another KSP type may have another default
+    return settings | {"ksp_max_it": steps if steps > (call.maxiter or 0) else None}
+
+
+def _eps_settings(action: Action, record: Record) -> Options:
+    call, width = record.call, action.basis_size
+    settings: Options = {"eps_target": action.shift, "eps_ncv": width, "eps_mpd": width}
+    settings["st_ksp_rtol" if action.change is Change.INNER_TOLERANCE else "eps_tol"] = action.tolerance
+    if action.change is Change.ARNOLDI:
+        settings["eps_gen_non_hermitian" if call.generalized else "eps_non_hermitian"] = True
+        settings |= {"eps_type": record.entry.general, "st_type": "shift" if call.st == "precond" else None}
+    elif action.change is Change.LOBPCG and width:
+        settings |= {"eps_ncv": _LOBPCG_COLUMNS * width, "eps_mpd": _LOBPCG_PROJECTED * width}
+        settings["eps_lobpcg_blocksize"] = width
+    elif action.change is Change.SHIFT_AND_INVERT and call.solver in record.entry.unpivoted:
+        settings["st_pc_type"] = call.solver or "lu"
+    elif action.change is Change.SHIFT_AND_INVERT:
+        settings |= {"st_pc_type": "lu", "st_pc_factor_mat_solver_type": call.solver}
+    return settings | {"eps_max_it": action.cycles or action.steps}
+
+
+def sentence(retry: Retry, record: Record) -> str:
+    words = " ".join(f"-{name}" if value is True else f"-{name} {value}" for name, value in retry.options.items())
+    return f"Run with {words}."
+
+
+def hint(cause: str, record: Record) -> str | None:
+    """None where the run is not PETSc's, or the general hint serves."""
+    entry, choices = record.entry, HINTS.get(cause, {})
+    text = next((choices[key] for key in (*shortcuts(record), entry.name, entry.family) if key in choices), None)
+    if text is None or entry.library != "petsc":
+        return None
+    if record.call.gram_schmidt == "modified":  # only the classical variant refines
+        text = text.replace(_REFINE, f"{_REFINE} in place of -ksp_gmres_modifiedgramschmidt")
+    return re.sub(r"(?<![\w-])-(?=(ksp|pc|eps|st|bv)_)", lambda _: f"-{record.call.prefix or ''}", text)
+
 
 _PRECONDITION = "Choose a better preconditioner with -pc_type"
 _REFINE = "Orthogonalize twice with -ksp_gmres_cgs_refinement_type refine_always"
 _RANDOM_START = "Drop setInitialSpace, or pass it a random vector"
 
-# For each cause: the remedy by the way the solver orthogonalizes, by solver, or by class. It follows the
+# For each cause: the hint by one of the planner's `shortcuts`, by solver, or by class. It follows the
 # options to try next, where there are some.
-_REMEDIES: dict[str, dict[str, str]] = {
+HINTS: dict[str, dict[str, str]] = {
     "small_angle": {
         "one-pass gmres": f"{_REFINE}, and check that the matrix is not singular.",
         "ksp": f"{_PRECONDITION}, and check that the matrix is not singular.",
@@ -42,7 +125,7 @@ _REMEDIES: dict[str, dict[str, str]] = {
         "ksp.cg": f"The loss delays convergence. {_PRECONDITION}, or raise -ksp_max_it.",
         "ksp": f"The residual is near what rounding allows. Loosen -ksp_rtol. {_PRECONDITION}.",
         "short recurrence": "-eps_type krylovschur also keeps its basis orthogonal.",
-        "one-pass eps": "With -bv_orthog_refine never, no vector is orthogonalized a second time.",
+        "one-pass eigensolver": "With -bv_orthog_refine never, no vector is orthogonalized a second time.",
         "eps": "Check that B is positive definite and not nearly singular, or use -eps_gen_non_hermitian.",
     },
     "unexplained_loss": {
@@ -51,7 +134,7 @@ _REMEDIES: dict[str, dict[str, str]] = {
         "iteration, use -ksp_type fcg or -ksp_type fgmres.",
         "ksp": f"Scale the problem so that no norm overflows or underflows. {_PRECONDITION}.",
         "short recurrence": "Tighten -st_ksp_rtol if the ST iterates.",
-        "one-pass eps": "With -bv_orthog_refine never, no vector is orthogonalized a second time.",
+        "one-pass eigensolver": "With -bv_orthog_refine never, no vector is orthogonalized a second time.",
         "eps": "Check that B is Hermitian and positive definite, or use -eps_gen_non_hermitian.",
     },
     "ghosts": {"eps": "No copies form while the basis stays orthogonal, as by default in -eps_type krylovschur."},
@@ -131,24 +214,3 @@ _REMEDIES: dict[str, dict[str, str]] = {
         "eps": "Check the matrices and the initial space for NaN and Inf, and that -eps_target is not an eigenvalue.",
     },
 }
-
-
-def petsc_remedy(cause: str, record: Record) -> Advice | None:
-    """None where the run is not PETSc's, or the general remedy serves."""
-    entry, prefix = record.entry, record.call.prefix or ""
-    if entry.library != "petsc":
-        return None
-    choices = _REMEDIES.get(cause, {})
-    text = next((choices[key] for key in (*habits(record), entry.name, entry.family) if key in choices), None)
-    if text is None:
-        return None
-    if record.call.gram_schmidt == "modified":
-        # Only the classical variant refines.
-        text = text.replace(_REFINE, f"{_REFINE} in place of -ksp_gmres_modifiedgramschmidt")
-    text = re.sub(r"(?<![\w-])-(?=(ksp|pc|eps|st|bv)_)", lambda _: f"-{prefix}", text)
-    if not (options := options_to_try(cause, record)):
-        return Advice(text)
-    kind = options.get(f"{entry.family}_type", type_of(record))
-    retry = Retry(kind, {prefix + name: value for name, value in options.items()})
-    words = " ".join(f"-{name}" if value is True else f"-{name} {value}" for name, value in retry.options.items())
-    return Advice(f"Run with {words}. {text}", retry)

@@ -1,16 +1,14 @@
-"""What to change, in the words of each solver."""
+"""The advice that options cannot express, for SciPy and for the user's own loops."""
 
-from ..records import Record, Retry
-from .library_remedies import LIBRARY_REMEDIES
-from .petsc_remedies import petsc_remedy
-from .retries import scipy_retry
-from .verdict import Advice, may_be_krylov
+from ...records import Record
+from ..verdict import may_be_krylov
+from .libraries import LIBRARY_HINTS
 
 _PRECONDITION = "Pass a preconditioner, or a better one"
 
-# For each cause: the remedy by solver, by family, by purpose or by method, and "" for all others. It follows the
+# For each cause: the hint by solver, by family, by purpose or by method, and "" for all others. It follows the
 # call to try next, where there is one. The catalogue fills in {restart}, {tolerance} and {limit}.
-_REMEDIES: dict[str, dict[str, str]] = {
+_HINTS: dict[str, dict[str, str]] = {
     "small_angle": {
         "arpack": "Pass a random v0, and if A holds a large multiple of the identity, take it out.",
         "svds": "Pass a random v0, and keep k below the numerical rank of A.",
@@ -173,16 +171,11 @@ _FINER = {"float16": "float32", "bfloat16": "float32", "float32": "float64", "co
 _HELPED_BY_PRECISION = {"small_angle", "lost", "below_rounding", "ill_conditioned_basis"}
 
 
-def advise(cause: str, record: Record) -> Advice:
-    if (specific := petsc_remedy(cause, record)) is not None:
-        return specific
-    entry, choices = record.entry, _REMEDIES[cause] | LIBRARY_REMEDIES.get(cause, {})
-    keys = (
-        *filter(None, (entry.name, entry.family)),
-        record.purpose,
-        "unnamed" if may_be_krylov(record) else record.method,
-        "",
-    )
+def general_hint(cause: str, record: Record) -> str:
+    """The most specific hint that the tables hold for this cause and this solver."""
+    entry, choices = record.entry, _HINTS[cause] | LIBRARY_HINTS.get(cause, {})
+    method = "unnamed" if may_be_krylov(record) else record.method
+    keys = (*filter(None, (entry.name, entry.family)), record.purpose, method, "")
     text = next(choices[key] for key in keys if key in choices).format(
         restart=entry.restart or "its length",
         tolerance=entry.tolerance or "the tolerance",
@@ -190,16 +183,4 @@ def advise(cause: str, record: Record) -> Advice:
     )
     if cause in _HELPED_BY_PRECISION and record.dtype in _FINER:
         text += f" Or use dtype {_FINER[record.dtype]}."
-    retry = scipy_retry(cause, record)
-    if retry is None and cause == "out_of_iterations" and entry.limit and entry.limit not in text:
-        text = f"Raise {entry.limit}. {text}"
-    return Advice(text if retry is None else f"{_in_words(retry, record)} {text}", retry)
-
-
-def _in_words(retry: Retry, record: Record) -> str:
-    options = ", ".join(f"{name}={value!r}".replace("'", '"') for name, value in retry.options.items())
-    return (
-        f"Pass {options}."
-        if retry.solver == record.solver
-        else f"Use {retry.solver}(...{', ' * bool(options)}{options})."
-    )
+    return text

@@ -1,4 +1,4 @@
-"""What to change in PyAMG, pyMOR, TeNPy and linear_operator, where the general remedy does not fit."""
+"""What to change in PyAMG, pyMOR, TeNPy and linear_operator, where the general hint does not fit."""
 
 _LONGER_EVOLUTION = "Raise N_max, or take a shorter time step."
 _TO_GMRES = "Use gmres, and raise its maxiter from the default of 40 steps."
@@ -8,8 +8,8 @@ _REITERATE = (
     "product."
 )
 
-# For each cause: the remedy by solver or by family.
-LIBRARY_REMEDIES: dict[str, dict[str, str]] = {
+# For each cause: the hint by solver or by family.
+LIBRARY_HINTS: dict[str, dict[str, str]] = {
     "out_of_iterations": {"evolution": _LONGER_EVOLUTION, "pyamg.gmres": _MORE_GMRES, "pyamg.fgmres": _MORE_GMRES},
     "stagnation": {"evolution": _LONGER_EVOLUTION},
     "not_hermitian": {

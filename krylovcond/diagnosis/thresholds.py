@@ -1,0 +1,195 @@
+"""Every number that decides a finding, its severity, its wording or the size of its remedy.
+
+Most are rules of thumb, and their comments say which two cases they must separate. eps is the machine epsilon of the
+solver's working precision. The levels that the measurements need too (an ill-conditioned step, a breakdown, lost
+orthogonality) are those of `conditioning.precision.Precision`.
+"""
+
+import math
+
+from ..conditioning.precision import Precision
+
+# Levels that follow from the precision
+
+
+def few_roundings(precision: Precision) -> float:
+    """A relative quantity below this may be only the rounding errors of a product and a sum."""
+    return 100 * precision.eps
+
+
+def many_roundings(precision: Precision) -> float:
+    """The relative residual that a whole iteration can be expected to reach, where no floor was measured."""
+    return 1e3 * precision.eps
+
+
+def gross_error(precision: Precision) -> float:
+    """A relative error that leaves a quarter of the digits. It lies well clear of sqrt(eps), where a note begins."""
+    return float(precision.eps**0.25)
+
+
+def arpack_floor(precision: Precision) -> float:
+    """ARPACK tests a residual against tol * max(|value|, eps^(2/3))."""
+    return float(precision.eps ** (2 / 3))
+
+
+# Whether an answer is wrong
+
+SHORTFALL = 100.0  # times the tolerance: separates a wrong answer from a stopping test in a slightly different norm
+NOTED_SHORTFALL = 10.0  # times the tolerance: a miss by one digit, the least that is worth a mention
+NO_DIGIT = 0.1  # a relative residual or error this large leaves no correct digit
+NEGLIGIBLE_RESIDUAL = 1e-9  # a solution with a smaller relative residual is not called wrong, whatever was asked for
+LOOSE_BY_DEFAULT = 0.01  # residual over eigenvalue: a tolerance that the caller did not choose should give two digits
+NONZERO_PAIR_RESIDUAL = 1e-4  # relative to the matrix: separates a loose pair from an accurate one whose value is 0
+ERROR_TO_RESIDUAL = 2.0  # an error of tol * |x| leaves a residual of tol * |A| |x|; this is the margin on that bound
+
+
+def half_the_digits(tolerance: float) -> float:
+    """A residual with half the digits that were asked for, less one: the most that an indirect test may leave."""
+    return 10 * math.sqrt(tolerance)
+
+
+def wrong_pair_residual(precision: Precision) -> float:
+    """Relative to the matrix. A semi-orthogonal basis may leave sqrt(eps), so a wrong pair must be well above that."""
+    return 10 * precision.lost
+
+
+def oblique_cosine(precision: Precision) -> float:
+    """Between two returned eigenvectors, for a warning. The cap keeps it meaningful in single precision and below."""
+    return min(gross_error(precision), 1e-2)
+
+
+# Eigenvalues of a matrix that is far from normal. To first order, error = condition number * residual.
+
+SENSITIVE_CONDITION = 1e4  # separates a nearly defective value from an ordinary one computed to a loose tolerance
+SENSITIVE_ERROR = 1e-2  # that first-order error, where it leaves two digits or fewer
+
+
+def sensitive_at_any_tolerance(precision: Precision) -> float:
+    """Rounding alone costs such a value half its digits, given that the projected matrix understates its condition."""
+    return precision.ill_conditioned / 10
+
+
+# Faults of the operator or the preconditioner
+
+NOISE_SHARE = 0.1  # of the defect in linearity: if repeated products differ by this much, noise explains the defect
+LIKE_THE_MATRIX = 0.5  # `verification.linear.likeness` below this: the preconditioner resembles A, not its inverse
+HIDDEN_RESIDUAL = (
+    1e4  # true over preconditioned residual: separates a nearly singular M from an ordinary change of norm
+)
+BADLY_SCALED = 1e3  # largest over smallest column norm, from which scaling is named as a cause of slow convergence
+UNEVEN_COLUMNS = 100.0  # the same ratio, from which it is named as the cause of a wrong least squares solution
+ILL_CONDITIONED = 1e3  # a lower bound on the condition number that is smaller does not explain a slow solve
+
+
+def zero_ritz_value(precision: Precision) -> float:
+    """Relative to the largest: a Ritz value within a few rounding errors of zero."""
+    return 20 * precision.eps
+
+
+def singular_condition(precision: Precision) -> float:
+    """1 / eps is singular to working precision. The projected matrix gives a lower bound, so allow it two digits."""
+    return 0.01 / precision.eps
+
+
+# Small angles
+
+DOMINANT = (
+    100.0  # a shift, or a few eigenvalues, this many times the rest of the projected matrix explain a small angle
+)
+
+
+def near_a_pole(precision: Precision) -> float:
+    """A csc(theta) that costs a quarter of the digits. With shift-and-invert, it puts the shift near an eigenvalue."""
+    return math.sqrt(precision.ill_conditioned)
+
+
+# Loss of orthogonality
+
+# How far a loss may exceed what the error analysis predicts and still count as explained. The analysis leaves out
+# factors that grow with the sizes, and a sketch can be ten times off.
+RITZ_ALLOWANCE = 1e3  # on Paige's relation: loss * relative Ritz residual = eps
+STEP_ALLOWANCE = 100.0  # on one pass of Gram-Schmidt: loss = condition * (eps + earlier loss)
+# A loss that approaches order one. Only then can Lanczos form a second copy of a Ritz vector, or a Hessenberg matrix
+# have small singular values that the operator has not.
+SEVERE_LOSS = 1e-2
+TOTAL_LOSS = 0.1  # the basis is close to dependent, which alone can stall GMRES
+NOTED_GROWTH = 2.0  # the worst loss is printed beside the first only if it is this many times larger
+
+# Convergence
+
+STALLED = 0.9  # the second half of a stalled run removes under a tenth of the residual
+LEAST_STEPS = 50  # a shorter unrestarted solve is a smoother, or was cut off too soon to show a stall
+LEAST_CYCLES = 50  # an eigensolver's residuals can wander for many restarts before they fall
+FLOOR_ALLOWANCE = 100.0  # times eps |A| |x|, for a solver that gave up: its rounding errors add up over its steps
+NEAR_THE_FLOOR = 10.0  # times eps |A| |x|, for one that reported success: rounding is to blame, and not its test
+
+
+def unmeetable_tolerance(precision: Precision) -> float:
+    """Nobody expects to reach a smaller one. With a limit on the iterations, it asks for a fixed number of steps."""
+    return precision.eps**2
+
+
+# What a diagnosis may cost
+
+LONGEST_TRIDIAGONAL = 3000  # for work that grows with the square of its order
+WIDEST_HESSENBERG = 600  # for work that grows with the cube
+ALL_RITZ_VECTORS_UP_TO = 1000  # they take the square of the order in memory
+RITZ_VECTORS_AT_EACH_END = 20  # of a longer tridiagonal matrix; the ends of the spectrum converge first
+CYCLES_FOR_CONDITION = 12  # each takes a singular value decomposition
+CYCLES_FOR_RATE = 9  # each takes an eigendecomposition; odd, so that one lies in the middle
+
+# Remedies: the size of a basis
+
+BASIS_ENTRIES = 2**27  # a gibibyte in float64
+FULL_GMRES_UP_TO = 2500  # unknowns: up to here a basis of the whole space is affordable (50 MB in float64)
+LONG_CYCLE = 500  # far above the usual 20 or 30, yet affordable to orthogonalize
+WIDE_BASIS = 100  # far above an eigensolver's usual 20 or so
+CYCLE_GROWTH = 5  # a retry must differ enough from the failed call to be worth running
+BASIS_GROWTH = 4  # likewise for an eigensolver
+BLOCK_GROWTH, BLOCK_SPARE = 2, 16  # subspace iteration converges by the gap at the block's end, so take 2 k + 16
+UNKNOWNS_PER_BLOCK_VECTOR = 5  # SLEPc's LOBPCG refuses a problem smaller than five blocks
+
+# Remedies: limits on the iterations
+
+FORECAST_MARGIN = 3  # on the forecast of the steps, which assumes that the rate stays as it was
+LIMIT_GROWTH = 10  # a new limit is this many times the work that failed
+LEAST_GROWTH = 2  # and it is not worth a retry below this many times
+LEAST_LIMIT = 1000  # steps or restarts: cheap on a small problem, and no hindrance on an easy one
+SPARE_RESTARTS = 20  # for a matrix function, whose failed run may have had a single cycle
+SLOW_FORECAST = 100  # times the steps taken: if more are needed, a longer cycle is better than more cycles
+AMPLE_STEPS_PER_UNKNOWN = 100  # exact arithmetic needs 1; past this, rounding has defeated a short recurrence
+LSQR_STEPS_PER_UNKNOWN = 50  # for a singular system; SciPy's default of 2 leaves no room for lost orthogonality
+# A solve that needs more than the larger of these two needs a preconditioner or a scaling.
+MOST_STEPS_PER_UNKNOWN, MOST_STEPS_IF_SMALL = 200, 100_000
+MOST_STEPS = 10**7  # no remedy proposes more, whatever the size
+GMRES_STEPS, GMRES_CYCLES = 20_000, 5  # in all, and at least; after a full cycle, the others only refine its solution
+LEAST_BLOCK_STEPS = 2000  # for LOBPCG at a tight tolerance; SciPy's default is 20
+MOST_BLOCK_STEPS = 10_000  # past this, only a preconditioner helps LOBPCG
+SUBSPACE_ITERATIONS = 100_000  # it converges only as fast as the power method
+PETSC_STEPS = 10_000  # the default of -ksp_max_it, which no remedy goes below
+
+# Remedies: tolerances, shifts and methods
+
+ABOVE_THE_FLOOR = 3.0  # times the residual that was reached, so that another run's rounding does not miss it
+BACKWARD_ERROR_MARGIN = 1000.0  # the ratio of the residual to the backward error grows as x does
+BACKWARD_ERROR_STEPS = 100  # times the steps taken, since such a test can stop a solve almost at once
+INNER_MARGIN = 100.0  # an inner solve gets two digits more than the eigensolver asks for
+CG_CONDITION = 1e8  # past this, rounding delays CG so much that full GMRES is the safer choice
+
+
+def tight_tolerance(precision: Precision) -> float:
+    """Most of the digits, yet far enough above eps that an iteration can reach it."""
+    return float(precision.eps**0.7)
+
+
+def shift_offset(precision: Precision) -> float:
+    """From an eigenvalue, relative to the operator. The inverse then has a condition number below 1 / sqrt(eps)."""
+    return float(precision.eps**0.4)
+
+
+# Printing
+
+NAMED_COLUMNS = 5  # each dependent column gets its own finding, up to this many
+USUAL_DIGITS, ALL_DIGITS = 6, 17  # of a value; 17 tell any two doubles apart
+LONGEST_COUNT = 1e7  # a larger forecast is printed with an exponent
+LARGEST_NUMBER = 1e300  # rounding up neither this nor its reciprocal leaves the range of a double
