@@ -23,6 +23,7 @@ MODULES = [
     "long_cases",
     "answer_cases",
     "option_cases",
+    "conformance_cases",
 ]
 CASES = [
     pytest.param(name, id=f"{module}-{name}")
