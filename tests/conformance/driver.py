@@ -28,7 +28,9 @@ class Driver:
     sees_symmetry: bool = True
     from_iterates: bool = False  # it recovers the vectors from b - Ax
     textbook: bool = False  # the loop is ours, and can be told to slip or to make a second pass
+    squared: bool = False  # it works on A^H A, in place of Golub-Kahan's half-steps
     dtypes: str = "fdFD"
+    only: tuple = ()  # names of problems, for a second way into code that another entry tests in full
 
     @property
     def window(self):
@@ -37,6 +39,7 @@ class Driver:
     def takes(self, problem):
         return (
             self.process in problem.processes
+            and (not self.only or problem.name in self.only)
             and problem.b.dtype.char in self.dtypes
             and (problem.M is None or self.preconditioning is not None)
             and (self.textbook or not (problem.slip or problem.second_pass))

@@ -2,6 +2,7 @@
 
 import contextlib
 import warnings
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 
@@ -151,15 +152,26 @@ def spied(solve, problem, on, skip=0):
     return spies[on].inputs[skip:]
 
 
-def watched(solve, on="A", skip=0, half_steps=False):
-    """The solver's vectors are the inputs of the operand ``on``, after the first ``skip``."""
+def monitored(solve, problem, by_solver=False, **options):
+    """The trace of a solve under `kc.watch`, or else through `monitor.solver`."""
+    arguments = given(problem), problem.b, problem.M, problem.steps
+    if by_solver:
+        monitor = kc.Monitor(**options)
+        with cut_short():
+            solve(*arguments, via=monitor.solver)
+    else:
+        with kc.watch(**options) as monitor, cut_short():
+            solve(*arguments)
+    (trace,) = monitor.traces
+    return trace
+
+
+def watched(solve, on="A", skip=0, every=1, half_steps=False):
+    """The solver's vectors are one in ``every`` of the inputs of the operand ``on``, after the first ``skip``."""
 
     def run(problem, **options):
-        vectors = spied(solve, problem, on, skip)[: (problem.steps + 1) * (1 + half_steps)]
-        with kc.watch(**options) as monitor, cut_short():
-            solve(given(problem), problem.b, problem.M, problem.steps)
-        (trace,) = monitor.traces
-        return Run(trace, vectors)
+        vectors = spied(solve, problem, on, skip)[::every][: (problem.steps + 1) * (1 + half_steps)]
+        return Run(monitored(solve, problem, **options), vectors)
 
     return run
 
@@ -179,43 +191,65 @@ def called_back(solve, method, on):
 NEVER = 1e-30  # a tolerance that no run meets
 
 
-def cg(A, b, M, steps, callback=None):
-    linalg.cg(A, b, M=M, rtol=NEVER, maxiter=steps, callback=callback)
+def as_is(solver):
+    return solver
 
 
-def minres(A, b, M, steps, callback=None):
-    linalg.minres(A, b, M=M, rtol=NEVER, maxiter=steps, callback=callback)
+def cg(A, b, M, steps, callback=None, via=as_is):
+    via(linalg.cg)(A, b, M=M, rtol=NEVER, maxiter=steps, callback=callback)
 
 
-def gmres(A, b, M, steps, callback=None):
-    linalg.gmres(A, b, M=M, rtol=NEVER, restart=steps, maxiter=1, callback=callback, callback_type="pr_norm")
+def minres(A, b, M, steps, callback=None, via=as_is):
+    via(linalg.minres)(A, b, M=M, rtol=NEVER, maxiter=steps, callback=callback)
 
 
-def lgmres(A, b, M, steps):
-    linalg.lgmres(A, b, M=M, rtol=NEVER, inner_m=steps, maxiter=1)
+def gmres(A, b, M, steps, callback=None, via=as_is):
+    via(linalg.gmres)(A, b, M=M, rtol=NEVER, restart=steps, maxiter=1, callback=callback, callback_type="pr_norm")
 
 
-def gcrotmk(A, b, M, steps):
-    linalg.gcrotmk(A, b, M=M, rtol=NEVER, m=steps - 1, k=1, maxiter=1)
+def lgmres(A, b, M, steps, via=as_is):
+    via(linalg.lgmres)(A, b, M=M, rtol=NEVER, inner_m=steps, maxiter=1)
 
 
-def lsqr(A, b, M, steps):
-    linalg.lsqr(A, b, atol=0, btol=0, conlim=0, iter_lim=steps)
+def gcrotmk(A, b, M, steps, via=as_is):
+    via(linalg.gcrotmk)(A, b, M=M, rtol=NEVER, m=steps - 1, k=1, maxiter=1)
 
 
-def lsmr(A, b, M, steps):
-    linalg.lsmr(A, b, atol=0, btol=0, conlim=0, maxiter=steps)
+def lsqr(A, b, M, steps, via=as_is):
+    via(linalg.lsqr)(A, b, atol=0, btol=0, conlim=0, iter_lim=steps)
 
 
-def arpack(name, A, b, M, steps):
-    getattr(linalg, name)(A, k=2, v0=b, ncv=steps, maxiter=1)
+def lsmr(A, b, M, steps, via=as_is):
+    via(linalg.lsmr)(A, b, atol=0, btol=0, conlim=0, maxiter=steps)
 
 
-def funm(assume_a, A, b, M, steps):
+def arpack(name, A, b, M, steps, via=as_is):
+    via(getattr(linalg, name))(A, k=2, v0=b, ncv=steps, maxiter=1)
+
+
+def svds_arpack(A, b, M, steps, via=as_is):
+    via(linalg.svds)(A, k=2, v0=b, ncv=steps, maxiter=1)
+
+
+def svds_propack(A, b, M, steps, via=as_is):
+    """Its restarts cannot be limited, so it gets a tolerance that the first cycle meets."""
+    via(linalg.svds)(A, k=1, v0=b.copy(), solver="propack", maxiter=steps, tol=0.9, rng=0)
+
+
+def propack(problem, **options):
+    """When it reorthogonalizes depends on the number of steps, so its twin cannot go a step further."""
+    spy = Spy(problem.A)
+    svds_propack(spy, problem.b, None, problem.steps)
+    unit = problem.b / np.linalg.norm(problem.b)
+    first = next(j for j, x in enumerate(spy.inputs) if np.allclose(x, unit))  # before it, it estimates ||A||
+    return Run(monitored(svds_propack, problem, **options), spy.inputs[first : first + 2 * problem.steps])
+
+
+def funm(assume_a, A, b, M, steps, via=as_is):
     if not hasattr(linalg, "funm_multiply_krylov"):
         pytest.skip("this SciPy has no funm_multiply_krylov")
     options = {"assume_a": assume_a, "t": -0.01, "restart_every_m": steps, "max_restarts": 1}
-    linalg.funm_multiply_krylov(scipy.linalg.expm, A, b, **options)
+    via(linalg.funm_multiply_krylov)(scipy.linalg.expm, A, b, **options)
 
 
 def pyamg(name, A, b, M, steps, **options):
@@ -229,6 +263,15 @@ def pymor_arnoldi(problem, **options):
         V = arnoldi(A, None, A.source.from_numpy(problem.b[:, None].copy()), problem.steps + 1)
     (trace,) = monitor.traces
     return Run(trace, list(V.to_numpy().T))
+
+
+def pymor_eigs(A, b, M, steps):
+    def apply(columns):
+        return np.column_stack([A @ column for column in columns.T])
+
+    operator = library("pymor.operators.numpy").NumpyGenericOperator(apply, None, len(b), len(b), linear=True)
+    start = operator.source.from_numpy(b[:, None].copy())
+    library("pymor.algorithms.eigs").eigs(operator, k=2, b=start, l=steps, maxiter=1)
 
 
 def pymor_gram_schmidt(problem, reiterate, **options):
@@ -276,6 +319,31 @@ REFLECTED = {"last_loss": False, "keeps_orthogonality": True}
 CALLBACK = {"preconditioning": "split", "from_iterates": True, "last_loss": False}
 MINRES_TYPES = "fdFD" if np.lib.NumpyVersion(scipy.__version__) >= "1.18.0" else "fd"
 
+SCIPY = [
+    Driver("scipy_cg", "lanczos", watched(cg, on="M"), "split", last_step_with_M=False),
+    Driver("scipy_minres", "lanczos", watched(minres, on="M"), "split", dtypes=MINRES_TYPES),
+    Driver("scipy_gmres", "arnoldi", watched(gmres), "left", **ONE_PASS),
+    Driver("scipy_lgmres", "arnoldi", watched(lgmres), "left", **ONE_PASS),
+    Driver("scipy_gcrotmk", "arnoldi", watched(gcrotmk, on="M"), "right", **ONE_PASS),
+    Driver("scipy_lsqr", "golub-kahan", watched(lsqr, half_steps=True)),
+    Driver("scipy_lsmr", "golub-kahan", watched(lsmr, half_steps=True)),
+    # ARPACK starts from A times v0. For complex data eigsh calls eigs.
+    Driver("scipy_eigsh", "lanczos", watched(partial(arpack, "eigsh"), skip=1), dtypes="fd", **ARPACK),
+    Driver("scipy_eigs", "arnoldi", watched(partial(arpack, "eigs"), skip=1), **ARPACK),
+    Driver("scipy_funm_hermitian", "lanczos", watched(partial(funm, "hermitian"))),
+    Driver("scipy_funm_general", "arnoldi", watched(partial(funm, "general")), **ONE_PASS),
+    Driver(
+        "scipy_svds_arpack", "golub-kahan", watched(svds_arpack, skip=2, every=2), squared=True, dtypes="fd", **ARPACK
+    ),
+    Driver("scipy_svds_propack", "golub-kahan", propack, last_loss=False, keeps_orthogonality=True),
+]
+
+
+def through_solver(driver):
+    only = "real-short", "outlier-long", "lost_basis-short", "skew_opaque-short"
+    return replace(driver, name=f"{driver.name}_by_solver", run=partial(driver.run, by_solver=True), only=only)
+
+
 DRIVERS = [
     Driver("observe_columns", "arnoldi", shown_arnoldi(show_columns), **SHOWN_ALL),
     Driver("observe_list", "arnoldi", shown_arnoldi(show_list), **SHOWN_ALL),
@@ -294,18 +362,8 @@ DRIVERS = [
     Driver("callback_cg", "lanczos", called_back(cg, "cg", on="M"), **CALLBACK),
     Driver("callback_minres", "lanczos", called_back(minres, "minres", on="M"), dtypes=MINRES_TYPES, **CALLBACK),
     Driver("callback_gmres", "arnoldi", called_back(gmres, "gmres", on="A"), "left", **SHOWN_ALL),
-    Driver("scipy_cg", "lanczos", watched(cg, on="M"), "split", last_step_with_M=False),
-    Driver("scipy_minres", "lanczos", watched(minres, on="M"), "split", dtypes=MINRES_TYPES),
-    Driver("scipy_gmres", "arnoldi", watched(gmres), "left", **ONE_PASS),
-    Driver("scipy_lgmres", "arnoldi", watched(lgmres), "left", **ONE_PASS),
-    Driver("scipy_gcrotmk", "arnoldi", watched(gcrotmk, on="M"), "right", **ONE_PASS),
-    Driver("scipy_lsqr", "golub-kahan", watched(lsqr, half_steps=True)),
-    Driver("scipy_lsmr", "golub-kahan", watched(lsmr, half_steps=True)),
-    # ARPACK starts from A times v0. For complex data eigsh calls eigs.
-    Driver("scipy_eigsh", "lanczos", watched(partial(arpack, "eigsh"), skip=1), dtypes="fd", **ARPACK),
-    Driver("scipy_eigs", "arnoldi", watched(partial(arpack, "eigs"), skip=1), **ARPACK),
-    Driver("scipy_funm_hermitian", "lanczos", watched(partial(funm, "hermitian"))),
-    Driver("scipy_funm_general", "arnoldi", watched(partial(funm, "general")), **ONE_PASS),
+    *SCIPY,
+    *map(through_solver, SCIPY),
     Driver("pyamg_cg", "lanczos", watched(partial(pyamg, "cg"), on="M"), "split"),
     Driver("pyamg_gmres_mgs", "arnoldi", watched(partial(pyamg, "gmres", orthog="mgs")), "left", **ONE_PASS),
     Driver("pyamg_gmres_householder", "arnoldi", watched(partial(pyamg, "gmres")), "left", **REFLECTED),
@@ -318,9 +376,11 @@ DRIVERS = [
         estimator="exact",
         keeps_orthogonality=True,
     ),
+    Driver("pymor_eigs", "arnoldi", watched(pymor_eigs), estimator="exact", keeps_orthogonality=True),
     Driver("pymor_one_pass", "arnoldi", partial(pymor_gram_schmidt, reiterate=False), estimator="exact", **ONE_PASS),
     Driver("tenpy_ground_state", "lanczos", watched(partial(tenpy, "LanczosGroundState")), dtypes="dD"),
     Driver("tenpy_evolution", "lanczos", watched(partial(tenpy, "LanczosEvolution")), dtypes="dD"),
+    Driver("tenpy_arnoldi_evolution", "arnoldi", watched(partial(tenpy, "ArnoldiEvolution")), dtypes="dD", **ONE_PASS),
     Driver("tenpy_arnoldi", "arnoldi", watched(partial(tenpy, "Arnoldi")), dtypes="dD", **ONE_PASS),
     Driver("linear_operator_cg", "lanczos", watched(linear_cg, on="M"), "split", dtypes="fd"),
     Driver(

@@ -24,6 +24,8 @@ class Truth(NamedTuple):
 def euclidean_form(problem, driver, vectors):
     """The operator of the process and its vectors, in coordinates where the inner product is the usual one."""
     A, M = problem.A, problem.M
+    if driver.squared:
+        return A.conj().T @ A, vectors
     if driver.process == "golub-kahan":  # Lanczos on [[0, A], [A^H, 0]], from [b, 0]
         zero = np.zeros_like(problem.b)
         padded = [np.concatenate([zero, v] if j % 2 else [v, zero]) for j, v in enumerate(vectors)]

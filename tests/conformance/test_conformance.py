@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy.sparse import linalg
+from support import codes
 
 from .checks import SKETCH, Case, cases, findings, last_loss
-from .drivers import DRIVERS
+from .drivers import DRIVERS, monitored
 from .faults import known_fault
 from .problems import PROBLEMS, outlier
 
@@ -39,3 +41,16 @@ def test_cg_reports_a_loss_that_comes_between_two_readings(hook):
         findings(case)
         assert 1 / SKETCH < case.trace.orthogonality_loss[-1] / case.truth.loss[-1] < SKETCH
     assert case.truth.loss[-1] > np.finfo(float).eps ** 0.5
+
+
+@pytest.mark.parametrize(
+    "problem", [p for p in PROBLEMS if "skew" in p.kind or p.kind == "hermitian_opaque"], ids=lambda p: p.name
+)
+def test_lobpcg_has_the_same_symmetry_test(problem):
+    """It builds no Krylov basis, so the oracle has no numbers for it. The block's two halves meet the skew part."""
+
+    def lobpcg(A, b, M, steps):
+        upper = np.arange(len(b)) < len(b) // 2
+        linalg.lobpcg(A, np.column_stack([b * upper, b * ~upper]), maxiter=steps)
+
+    assert ("not_hermitian" in codes(monitored(lobpcg, problem))) != problem.hermitian
