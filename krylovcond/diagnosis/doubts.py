@@ -3,20 +3,12 @@
 import math
 
 from ..records import Fact, Record
-from . import verdicts
+from . import thresholds, verdicts
 from .answer import achieved, at_stake, falls_short, has_real_values, reducible_limit, tolerance
 from .causes import inconsistency
 from .progress import smoothed_residuals
 from .steps import may_have_cost_a_copy
 from .wrong_answers import is_sensitive
-
-_RESIDUAL_SLACK = 10.0  # a true residual may differ by this factor from the solver's own, or from the tolerance
-_STEPS_FOR_A_BAD_PRECONDITIONER = 10  # a solve that took fewer has little to gain from a better one
-_LEVELLED = 0.5  # a residual has levelled off if the last quarter of the steps did not halve it
-_NEAR_THE_LIMIT = 0.01  # one column sees little of what many take out together, so this share of the limit is suspect
-_WELL_CONDITIONED = 10.0  # a value with a smaller condition number in the projected matrix is taken to be insensitive
-_VISIBLE_ERROR = 1e-7  # the whole condition number may be the square of that part; this bounds it times the tolerance
-_GROSS_DEFECT = 1e-4  # an operator that is further from symmetric or linear misleads the search for missed values
 
 
 def would_warn(record: Record) -> bool:
@@ -32,16 +24,18 @@ def needs_a_cause(record: Record) -> bool:
 def residual_in_doubt(record: Record) -> bool:
     """Whether the solver's own numbers fail to show that b - A x meets the tolerance."""
     tested = record.outcome == "converged" and not record.call.tests_preconditioned
-    return not (tested and achieved(record) <= _RESIDUAL_SLACK * tolerance(record))
+    return not (tested and achieved(record) <= thresholds.RESIDUAL_SLACK * tolerance(record))
 
 
 def rounding_may_explain_residual(record: Record) -> bool:
     """Whether the residual is well above the tolerance, and has not yet been compared with ``|A| |x|``."""
-    return achieved(record) > _RESIDUAL_SLACK * tolerance(record) and Fact.ROUNDING_FLOOR not in record.evidence
+    return (
+        achieved(record) > thresholds.RESIDUAL_SLACK * tolerance(record) and Fact.ROUNDING_FLOOR not in record.evidence
+    )
 
 
 def preconditioner_may_be_slow(record: Record) -> bool:
-    return record.steps >= _STEPS_FOR_A_BAD_PRECONDITIONER
+    return record.steps >= thresholds.STEPS_FOR_A_BAD_PRECONDITIONER
 
 
 def products_are_noisy(record: Record) -> bool:
@@ -52,9 +46,11 @@ def products_are_noisy(record: Record) -> bool:
 def may_be_singular(record: Record) -> bool:
     """Whether the residual has levelled off above the tolerance, as it does when b is outside the range of A."""
     best, reached = smoothed_residuals(record), achieved(record)
-    levelled = len(best) < 4 or not best[-1] < _LEVELLED * best[3 * len(best) // 4]
-    levelled = levelled or not reached < min(1.0, _RESIDUAL_SLACK * best[-1] / (record.call.reference or math.nan))
-    return levelled and not reached < _RESIDUAL_SLACK * tolerance(record) and would_warn(record)
+    levelled = len(best) < 4 or not best[-1] < thresholds.LEVELLED * best[3 * len(best) // 4]
+    levelled = levelled or not reached < min(
+        1.0, thresholds.RESIDUAL_SLACK * best[-1] / (record.call.reference or math.nan)
+    )
+    return levelled and not reached < thresholds.RESIDUAL_SLACK * tolerance(record) and would_warn(record)
 
 
 def residual_is_negligible(record: Record) -> bool:
@@ -70,7 +66,7 @@ def minimum_in_doubt(record: Record) -> bool:
 def may_be_reducible(record: Record) -> bool:
     """Whether one column took enough out of a least squares residual to be suspect, or the solver gave up."""
     gave_up = record.outcome != "converged" and not record.call.capped
-    return gave_up or record.seen(Fact.REDUCIBLE) > _NEAR_THE_LIMIT * reducible_limit(record)
+    return gave_up or record.seen(Fact.REDUCIBLE) > thresholds.NEAR_THE_LIMIT * reducible_limit(record)
 
 
 def values_may_have_left_the_axis(record: Record) -> bool:
@@ -98,10 +94,14 @@ def harmless_residual(record: Record) -> float:
 def value_may_be_sensitive(record: Record) -> bool:
     """Whether the part of a condition number that the projected matrix shows is neither harmless nor decisive."""
     condition, asked = record.seen(Fact.VALUE_CONDITION), max(tolerance(record), record.precision.eps)
-    return condition > _WELL_CONDITIONED and condition * condition * asked > _VISIBLE_ERROR and not is_sensitive(record)
+    return (
+        condition > thresholds.WELL_CONDITIONED
+        and condition * condition * asked > thresholds.VISIBLE_ERROR
+        and not is_sensitive(record)
+    )
 
 
 def search_can_be_trusted(record: Record) -> bool:
     """The search for a missed value needs a sound operator, and sound pairs to deflate it with."""
-    defective = record.seen(Fact.ASYMMETRY) > _GROSS_DEFECT or inconsistency(record) > _GROSS_DEFECT
+    defective = record.seen(Fact.ASYMMETRY) > thresholds.GROSS_DEFECT or inconsistency(record) > thresholds.GROSS_DEFECT
     return not (defective or falls_short(record) or is_sensitive(record))

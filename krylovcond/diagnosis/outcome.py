@@ -7,8 +7,6 @@ from ..records import Fact, Outcome, Record
 from ..records.projected import THREE_TERM
 from .answer import achieved, falls_short, tolerance
 
-_NO_PROGRESS = 1.0  # the relative residual of x = 0
-
 
 class Correction(NamedTuple):
     outcome: Outcome
@@ -40,7 +38,7 @@ def _made_no_progress(record: Record) -> bool:
     if not math.isfinite(reached := achieved(record)):
         return True
     # The error of CG falls even where its residual rises, and a least squares residual need not fall at all.
-    if record.method in THREE_TERM or reached < _NO_PROGRESS:
+    if record.method in THREE_TERM or reached < 1:  # 1 is the relative residual of x = 0
         return False
     if not (record.call.start_given and record.steps):
         return True

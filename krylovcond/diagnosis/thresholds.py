@@ -73,9 +73,7 @@ def sensitive_at_any_tolerance(precision: Precision) -> float:
 
 NOISE_SHARE = 0.1  # of the defect in linearity: if repeated products differ by this much, noise explains the defect
 LIKE_THE_MATRIX = 0.5  # `verification.linear.likeness` below this: the preconditioner resembles A, not its inverse
-HIDDEN_RESIDUAL = (
-    1e4  # true over preconditioned residual: separates a nearly singular M from an ordinary change of norm
-)
+HIDDEN_RESIDUAL = 1e4  # true over preconditioned residual: separates a nearly singular M from a change of norm
 BADLY_SCALED = 1e3  # largest over smallest column norm, from which scaling is named as a cause of slow convergence
 UNEVEN_COLUMNS = 100.0  # the same ratio, from which it is named as the cause of a wrong least squares solution
 ILL_CONDITIONED = 1e3  # a lower bound on the condition number that is smaller does not explain a slow solve
@@ -93,9 +91,7 @@ def singular_condition(precision: Precision) -> float:
 
 # Small angles
 
-DOMINANT = (
-    100.0  # a shift, or a few eigenvalues, this many times the rest of the projected matrix explain a small angle
-)
+DOMINANT = 100.0  # a shift or an outlier this many times the rest of the projected matrix explains a small angle
 
 
 def near_a_pole(precision: Precision) -> float:
@@ -128,6 +124,16 @@ def unmeetable_tolerance(precision: Precision) -> float:
     """Nobody expects to reach a smaller one. With a limit on the iterations, it asks for a fixed number of steps."""
     return precision.eps**2
 
+
+# When an answer is in enough doubt for a dearer check
+
+RESIDUAL_SLACK = 10.0  # a true residual may differ by this factor from the solver's own, or from the tolerance
+STEPS_FOR_A_BAD_PRECONDITIONER = 10  # a solve that took fewer has little to gain from a better one
+LEVELLED = 0.5  # a residual has levelled off if the last quarter of the steps did not halve it
+NEAR_THE_LIMIT = 0.01  # one column sees little of what many take out together, so this share of the limit is suspect
+WELL_CONDITIONED = 10.0  # a value with a smaller condition number in the projected matrix is taken to be insensitive
+VISIBLE_ERROR = 1e-7  # the whole condition number may be the square of that part; this bounds it times the tolerance
+GROSS_DEFECT = 1e-4  # an operator that is further from symmetric or linear misleads the search for missed values
 
 # What a diagnosis may cost
 

@@ -15,13 +15,13 @@ from ...recording.callsite import callers
 from ...recording.checks.checker import Checker
 from ...recording.lifecycle import Conclusion
 from ...records import Fact
+from ..interception.arguments import applied
 from ..interception.private_module import PrivateModule
 from ..interception.redirection import Redirection
 from ..interception.routine import Routine, Variables
 from ..interception.self_test import expect
 from ..outer_iterations import note_outer_iteration
 from .linear_operator_tap import ClosureTap, tensor
-from .operands import applied
 from .tap import KNOWN, START, Attempt, expect_known, redirect, unheard
 from .torch_batch import BatchLoss, batch_process, numbers, widened
 

@@ -8,13 +8,12 @@ import numpy as np
 
 from ...conditioning.arrays import Array
 from ...processes.conjugate_gradient import ConjugateGradient, pivot_from
-from ...processes.symmetry import SymmetryTest
 from ...records import Fact
+from ..interception.arguments import symmetry_test
 from ..interception.private_module import PrivateModule
 from ..interception.redirection import Redirection
 from ..interception.routine import Routine
 from ..interception.self_test import expect
-from .operands import is_plain
 from .pyamg_tap import SCALES, PyamgTap
 from .tap import KNOWN, START, Attempt, expect_known, redirect
 
@@ -38,10 +37,8 @@ class CgTap(PyamgTap):
 
     def begin(self, frame: FrameType, x: Array) -> None:
         _, rho, _, start, self._residual = self.routine.step(frame)
-        given = {name: operand for name in "AM" if (operand := self.arguments[name]) is not None}
-        readable = {name: operand for name, operand in given.items() if is_plain(operand)}
         # cg computes its second residual afresh, and rounding there can pass for a lack of symmetry.
-        symmetry = SymmetryTest(self.recorder, inexact=True, matrices=readable, opaque=len(readable) < len(given))
+        symmetry = symmetry_test(self.recorder, {name: self.arguments[name] for name in "AM"}, inexact=True)
         self._noise = self.recorder.precision.lost * max(self._residual, self.routine.end(frame)[-1] or 0.0)
         self._cg = ConjugateGradient(self.recorder, symmetry, len(x))
         self._cg.begin(float(rho.real), start)

@@ -13,10 +13,10 @@ from ...recording.checks.checker import Checker
 from ...recording.checks.linear import check_linear
 from ...recording.lifecycle import Conclusion
 from ...verification.vectors import Vectors
+from ..interception.arguments import is_plain, operand
 from ..interception.private_module import PrivateModule
 from ..interception.routine import Routine
 from ..outer_iterations import note_outer_iteration
-from .operands import is_plain, operand
 from .tap import KNOWN, LibraryTap
 
 SCALES = np.linspace(1.0, 2.0, len(KNOWN))  # the trials' preconditioner
@@ -101,7 +101,10 @@ class PyamgTap(LibraryTap):
         if self.frame is None or self.may_stop_early:
             return
         variables = self.frame.f_locals
-        A, M = (operand(name, self.arguments[name], variables[name].matvec, record.dtype) for name in "AM")
+        A, M = (
+            operand(name, given if is_plain(given := self.arguments[name]) else variables[name], record.dtype)
+            for name in "AM"
+        )
         x = in_double(np.ravel(result[0]))
         vectors, b = Vectors(len(x), np.iscomplexobj(x)), variables["b"].astype(x.dtype, copy=False)
         with checker.checking(self._opaque()):

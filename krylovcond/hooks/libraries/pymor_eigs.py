@@ -14,11 +14,11 @@ from ...records.call import options_among
 from ...verification.eigenproblem import Eigenproblem
 from ...verification.operands import Entries
 from ...verification.vectors import Vectors
+from ..interception.arguments import is_plain
 from ..interception.private_module import PrivateModule
 from ..interception.redirection import Redirection
 from ..interception.routine import Routine
 from ..interception.self_test import expect
-from .operands import is_plain
 from .pymor_arnoldi import ArnoldiTap, known_operator
 from .pymor_gram_schmidt import LOGGER, vectors
 from .tap import START, Attempt, expect_known, redirect, unheard

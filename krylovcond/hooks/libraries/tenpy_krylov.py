@@ -18,11 +18,11 @@ from ...recording.checks.checker import Checker
 from ...recording.lifecycle import Conclusion
 from ...records import Fact
 from ...verification.results import EigenpairResult
+from ..interception.arguments import applied
 from ..interception.private_module import PrivateModule
 from ..interception.redirection import Redirection
 from ..interception.self_test import expect
 from ..outer_iterations import note_outer_iteration
-from .operands import applied
 from .tap import KNOWN, START, Attempt, LibraryTap, expect_known, redirect, unheard
 from .tenpy_sector import Sector
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...conditioning.arrays import Array, in_double
+from ...processes.kernels import is_long
 from ...recording.checks.checker import Checker
 from ...recording.checks.linear import check_linear
 from ...records import NON_FINITE, Fact
@@ -17,7 +18,7 @@ from ...verification.vectors import Vectors
 from ..interception.private_module import PrivateModule
 from ..interception.routine import drop_snapshot
 from .internals import UNORTHOGONAL, solution_of, status_of
-from .tap import LONG_VECTOR, ScipyTap
+from .tap import ScipyTap
 
 nan = math.nan
 
@@ -97,7 +98,7 @@ class UnorthogonalTap(LinearTap):
             self.recorder.record.describe_call(reference=float(abs(size)))
         residual = self._residual(self.frame)
         self.recorder.step(nan, nan, residual=residual, flags=0 if residual < math.inf else NON_FINITE, width=0)
-        if (self.recorder.record.size or 0) > LONG_VECTOR:
+        if is_long(self.recorder.record.size or 0):
             drop_snapshot(self.frame.f_locals)
 
     def catch_up(self, result: Any) -> None:

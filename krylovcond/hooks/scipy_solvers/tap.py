@@ -9,14 +9,13 @@ import numpy as np
 
 from ...conditioning.arrays import Array
 from ...conditioning.precision import working_dtype
-from ...processes.kernels import LONG
 from ...processes.symmetry import SymmetryTest
 from ...recording.callsite import callers, is_applying, is_ours
 from ...recording.lifecycle import Conclusion, Tap, ending
 from ...records.call import options_among
 from ...records.catalogue import Stopping
 from ...verification.operands import Operand
-from ..interception.arguments import NAMES, operand, plain_matrix
+from ..interception.arguments import NAMES, is_plain, operand, symmetry_test
 from ..interception.driver import FunctionTap
 from ..outer_iterations import note_outer_iteration
 from .internals import SOLUTION, status_of
@@ -39,8 +38,6 @@ _SETTINGS = (
     "solver",
     "max_restarts",
 )
-
-LONG_VECTOR = LONG
 
 
 class ScipyTap(FunctionTap):
@@ -112,7 +109,7 @@ class ScipyTap(FunctionTap):
     @cached_property
     def opaque_arguments(self) -> list[Any]:
         given = (self.arguments.get(name) for name in NAMES)
-        return [value for value in given if value is not None and plain_matrix(value) is None]
+        return [value for value in given if value is not None and not is_plain(value)]
 
     def operand(self, name: str, *, adjoint: bool = False) -> Operand:
         record = self.recorder.record
@@ -133,14 +130,8 @@ class ScipyTap(FunctionTap):
     @cached_property
     def symmetry(self) -> SymmetryTest:
         """Ask for it only once the run's dtype is known."""
-        given = {name: plain_matrix(value) for name in NAMES if (value := self.arguments.get(name)) is not None}
-        readable = {name: matrix for name, matrix in given.items() if matrix is not None}
-        return SymmetryTest(
-            self.recorder,
-            inexact=len(given) > 1 or self.arguments.get("sigma") is not None,
-            matrices={} if self.recorder.record.entry.adjoint else readable,
-            opaque=len(readable) < len(given),
-        )
+        operands = {name: self.arguments.get(name) for name in NAMES}
+        return symmetry_test(self.recorder, operands, inexact=self.arguments.get("sigma") is not None)
 
 
 class Relay:

@@ -6,6 +6,7 @@ from contextlib import ExitStack, contextmanager
 
 from ...conditioning.arrays import Array
 from ...diagnosis import doubts
+from ...processes.symmetry import asymmetry_limit
 from ...records import Fact
 from ...verification.operands import Operand, OperatorFailed
 from ...verification.operators import asymmetry, inconsistency
@@ -90,8 +91,7 @@ class Checker:
                 return operand.apply(vector.conj()).conj()
 
         defect = asymmetry(operand.apply, adjoint, vectors, images or vectors, real_part=record.method == "golub-kahan")
-        # The rounding of an opaque solve looks like a slight lack of symmetry.
-        if defect > (record.precision.lost if operand.plain else record.precision.eps**0.25):
+        if defect > asymmetry_limit(record.precision, inexact=not operand.plain):
             record.faulty_operand = operand.name
             if Fact.ASYMMETRY not in record.evidence:
                 self.keep(OperatorResult(asymmetry=defect))
