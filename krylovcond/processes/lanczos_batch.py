@@ -24,8 +24,7 @@ class LanczosBatch:
         csc, length = cosecants(self._beta, alpha, beta)
         if self._sink.count == 1 and loss is not None:
             # The recurrence leaves the third vector orthogonal to the first only if the operator is symmetric.
-            mismatches = loss * beta / np.maximum(length, self._length)
-            self._symmetry.compare(_largest(mismatches[going & (self._csc < self._symmetry.largest_csc)]), 1.0)
+            self._compare(np.where(going, loss * beta, nan), length)
         self._beta, self._length, self._csc = beta, length, csc
         finite = np.isfinite(length)
         worst = _largest(csc[going])
@@ -40,6 +39,14 @@ class LanczosBatch:
             beta=float(beta[0]) if going[0] else nan,
             flags=NON_FINITE * bool((going & ~finite).any()),
         )
+
+    def test_symmetry(self, above: Array, length: Array) -> None:
+        """For a method that reorthogonalizes. ``above`` is <v_1, A v_2>, and ``length`` is the norm of A v_2."""
+        self._compare(abs(above - self._beta), length)
+
+    def _compare(self, mismatches: Array, length: Array) -> None:
+        relative = mismatches / np.maximum(length, self._length)
+        self._symmetry.compare(_largest(relative[self._csc < self._symmetry.largest_csc]), 1.0)
 
 
 def _largest(values: Array) -> float:

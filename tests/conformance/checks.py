@@ -189,6 +189,7 @@ def findings(case):
 def symmetry(case):
     """Golub-Kahan needs no symmetry, only the right adjoint, and a matrix always has that."""
     expected = case.driver.process == "lanczos" or case.problem.opaque
+    expected &= not (case.driver.inexact and case.problem.kind.startswith("slightly"))
     assert ("not_hermitian" in codes(case.trace)) == expected, case.trace.report()
 
 

@@ -26,6 +26,7 @@ class Driver:
     full_from: float | None = None  # ||V^H V - I|| from which it must use the full formula; None if it never does
     keeps_orthogonality: bool = False  # by a second pass or by reflections
     sees_symmetry: bool = True
+    inexact: bool = False  # its library's products are often approximate, so a slight asymmetry must pass
     from_iterates: bool = False  # it recovers the vectors from b - Ax
     textbook: bool = False  # the loop is ours, and can be told to slip or to make a second pass
     squared: bool = False  # it works on A^H A, in place of Golub-Kahan's half-steps

@@ -378,11 +378,11 @@ DRIVERS = [
     ),
     Driver("pymor_eigs", "arnoldi", watched(pymor_eigs), estimator="exact", keeps_orthogonality=True),
     Driver("pymor_one_pass", "arnoldi", partial(pymor_gram_schmidt, reiterate=False), estimator="exact", **ONE_PASS),
-    Driver("tenpy_ground_state", "lanczos", watched(partial(tenpy, "LanczosGroundState")), dtypes="dD"),
-    Driver("tenpy_evolution", "lanczos", watched(partial(tenpy, "LanczosEvolution")), dtypes="dD"),
+    Driver("tenpy_ground_state", "lanczos", watched(partial(tenpy, "LanczosGroundState")), dtypes="dD", inexact=True),
+    Driver("tenpy_evolution", "lanczos", watched(partial(tenpy, "LanczosEvolution")), dtypes="dD", inexact=True),
     Driver("tenpy_arnoldi_evolution", "arnoldi", watched(partial(tenpy, "ArnoldiEvolution")), dtypes="dD", **ONE_PASS),
     Driver("tenpy_arnoldi", "arnoldi", watched(partial(tenpy, "Arnoldi")), dtypes="dD", **ONE_PASS),
-    Driver("linear_operator_cg", "lanczos", watched(linear_cg, on="M"), "split", dtypes="fd"),
+    Driver("linear_operator_cg", "lanczos", watched(linear_cg, on="M"), "split", dtypes="fd", inexact=True),
     Driver(
         "linear_operator_lanczos",
         "lanczos",
@@ -390,5 +390,6 @@ DRIVERS = [
         estimator="exact",
         dtypes="fd",
         keeps_orthogonality=True,
+        inexact=True,
     ),
 ]

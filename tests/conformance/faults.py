@@ -7,20 +7,9 @@ KNOWN_FAULTS = [
     (
         "a thinned loss is not read at the end of the run, where it is at its worst",
         "last_loss-*",
-        "operator_lanczos operator_cg torch_operator callback_cg callback_minres scipy_funm_hermitian "
-        "pyamg_cg pyamg_gmres_mgs tenpy_* petsc_*",
+        "operator_lanczos operator_cg torch_operator callback_cg callback_minres",
     ),
-    ("it has no symmetry test", "symmetry-*", "callback_cg callback_minres linear_operator_lanczos"),
-    (
-        "its symmetry test allows eps^(1/4), where other hooks allow eps^(1/2)",
-        "symmetry-slightly_skew_*",
-        "tenpy_ground_state tenpy_evolution linear_operator_cg",
-    ),
-    (
-        "it allows an opaque A eps^(1/4), where other hooks allow eps^(1/2)",
-        "symmetry-slightly_skew_opaque-*",
-        "pyamg_cg",
-    ),
+    ("it has no symmetry test", "symmetry-*", "callback_cg callback_minres"),
     (
         "the rounding of a step with a small angle is taken for a lack of symmetry",
         "findings-second_pass-*",

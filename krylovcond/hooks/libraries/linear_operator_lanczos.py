@@ -13,7 +13,7 @@ from ..interception.redirection import Redirection
 from ..interception.routine import Routine
 from .linear_operator_tap import ClosureTap, tensor
 from .tap import KNOWN, START, Attempt, expect_known, redirect, unheard
-from .torch_batch import batch_process, losses, numbers
+from .torch_batch import batch_process, losses, numbers, widened
 
 
 class LanczosTap(ClosureTap):
@@ -39,6 +39,11 @@ class LanczosTap(ClosureTap):
         if self.recorder.orthogonality != "off":
             self.recorder.record.estimator, loss = "exact", losses(self._basis[: k + 1], self._basis[k + 1])
         batch.step(alpha, beta, loss, np.ones(len(alpha), bool))
+
+    def took_second_product(self, image: Any) -> None:
+        assert self._batch is not None
+        first, image = widened(self._basis[0]), widened(image)
+        self._batch.test_symmetry(numbers((first * image).sum(-2)), numbers(image.norm(dim=-2)))
 
     def _note_noise(self) -> None:
         """It does not reorthogonalize the second vector, and returns it even where it is only rounding error."""

@@ -24,7 +24,10 @@ class ClosureTap(LibraryTap):
             def multiply_and_tell(vectors: Any) -> Any:
                 self.frame = sys._getframe(1)
                 self.recorder.measure(self.read, self.frame)
-                return multiply(vectors)
+                image = multiply(vectors)
+                if self.recorder.count == 1:
+                    self.recorder.guard(self.took_second_product, image)
+                return image
 
             keywords["matmul_closure"] = multiply_and_tell
 
@@ -35,6 +38,9 @@ class ClosureTap(LibraryTap):
 
     def read(self, frame: FrameType) -> None:
         raise NotImplementedError
+
+    def took_second_product(self, image: Any) -> None:
+        """For a routine whose own numbers cannot show a lack of symmetry."""
 
 
 def tensor(array: Any) -> Any:

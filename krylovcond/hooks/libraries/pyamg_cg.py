@@ -37,8 +37,10 @@ class CgTap(PyamgTap):
 
     def begin(self, frame: FrameType, x: Array) -> None:
         _, rho, _, start, self._residual = self.routine.step(frame)
-        # cg computes its second residual afresh, and rounding there can pass for a lack of symmetry.
-        symmetry = symmetry_test(self.recorder, {name: self.arguments[name] for name in "AM"}, inexact=True)
+        # cg computes its second residual afresh. From a good start, the rounding of that can pass for asymmetry.
+        symmetry = symmetry_test(
+            self.recorder, {name: self.arguments[name] for name in "AM"}, inexact=self.arguments["x0"] is not None
+        )
         self._noise = self.recorder.precision.lost * max(self._residual, self.routine.end(frame)[-1] or 0.0)
         self._cg = ConjugateGradient(self.recorder, symmetry, len(x))
         self._cg.begin(float(rho.real), start)

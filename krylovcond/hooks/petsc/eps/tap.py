@@ -147,7 +147,7 @@ class EpsTap(PetscTap):
             if self._by_cycle:
                 self._finish_cycle()
             else:
-                self._finish_step()
+                self._finish_step(last=True)
             if self._restarts == 1 and self.solver.isHermitian():
                 self.ranks.guard(self._check_symmetry)
 
@@ -211,13 +211,14 @@ class EpsTap(PetscTap):
         self._weight.mult(given, result)
         return np.array(result.getArray(readonly=True))
 
-    def _finish_step(self) -> None:
+    def _finish_step(self, *, last: bool = False) -> None:
         self._open = False
         self.steps += 1
         loss, seen = nan, None
         if self._loss.active:
             # A product with B is collective, so it cannot depend on what one rank may have failed to read.
-            due = self._loss.next(_csc_theta(self._coefficients) if self._weight is None else 1.0)
+            csc_theta = _csc_theta(self._coefficients) if self._weight is None else 1.0
+            due = self._loss.next(math.inf if last and self._three_term else csc_theta)  # the worst loss is the last
             length = self._loss.product_count(len(self._basis()))
             totals = self._overlaps(length) if due else self.ranks.total(length, lambda: [0.0] * length)
             if totals is None:

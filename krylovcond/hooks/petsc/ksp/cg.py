@@ -189,6 +189,21 @@ class CgTap(KspTap):
         with self.rows(self._z) as z:
             self._cg.begin(rho, z)
 
+    def _read_last_loss(self) -> None:
+        """The loss is at its worst at the end, so read it there if the schedule skipped it. Collective."""
+
+        def products() -> list[complex]:
+            self._loss.next(math.inf)
+            with self.rows(self._r) as r:
+                return self._loss.products(r)
+
+        def amend(totals: list[complex]) -> None:
+            if math.isnan(self.recorder.latest("orthogonality_loss")) and self.recorder.latest("beta") > 0:
+                self.recorder.amend("orthogonality_loss", self._loss.from_products(totals, abs(self._cg.rho) ** -0.5))
+
+        if (totals := self.ranks.total(self._loss.product_count(self.steps), products)) is not None:
+            self.ranks.guard(amend, totals.tolist())
+
     def catch_up(self) -> None:
         if self._deferred:
             self._step(self._z)
@@ -198,4 +213,6 @@ class CgTap(KspTap):
             # Otherwise the last z would cost one more application of the preconditioner.
             identity = updated and self.record.call.pc == "none"
             self._step(self._z if self._preconditioned else self._r if identity else None)
+        if self._loss.is_thinned and self.steps:
+            self._read_last_loss()
         super().catch_up()

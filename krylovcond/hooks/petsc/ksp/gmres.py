@@ -39,7 +39,7 @@ class GmresTap(KspTap):
     def listeners(self) -> Listeners:
         ksp, binding = self.solver, petsc()
         self._handle = ksp.handle
-        restart = ask(binding, "KSPGMRESGetRestart", ksp.handle, _integer(binding.IntType))
+        restart = self._restart = ask(binding, "KSPGMRESGetRestart", ksp.handle, _integer(binding.IntType))
         self.record.describe_call(
             restart=restart,
             refinement=_REFINEMENTS[ask(binding, "KSPGMRESGetCGSRefinementType", ksp.handle)],
@@ -59,6 +59,7 @@ class GmresTap(KspTap):
         self._overlaps: list[Array | None] = []  # of each vector but the first with those before it, if read
         self._new: Handle | None = None
         self._orthogonalizing = self._trusted = False
+        self._unread = False  # whether the schedule skipped the loss of the latest vector
         self._unrecorded: Callable[[], None] | None = None
         return {
             ("begin", "KSPGMRESOrthog"): self._orthogonalization_begins,
@@ -75,7 +76,7 @@ class GmresTap(KspTap):
     def _inner_product(self, variant: str, new: Handle, first: Handle, _: Handle) -> None:
         if not self._orthogonalizing or self._new is not None:
             return
-        self._new = new
+        self._new, self._unread = new, False
         self.record.describe_call(gram_schmidt=variant)
         if not self._basis:
             self.history.start()
@@ -130,7 +131,7 @@ class GmresTap(KspTap):
         length = np.sqrt(totals[-1].real) if self._takes_length else math.hypot(spectral_norm(column), beta)
         if self._reads_loss(length / beta) and overlaps is None:
             overlaps = self.ranks.total(width, lambda: self._pass_over_basis(new))
-        loss = math.nan
+        loss, self._unread = math.nan, overlaps is None and bool(0 < beta < math.inf)
         if overlaps is not None and 0 < beta < math.inf:
             overlaps = overlaps / beta
             loss = spectral_norm(overlaps)
@@ -198,8 +199,18 @@ class GmresTap(KspTap):
         self._flush()
         if self.solver.getIterationNumber() > self.steps:
             self.decline_unheard()
-        else:
-            super().catch_up()
+            return
+        # After a full cycle the solver may have begun another, and written over the first vector.
+        intact = len(self._basis) <= self._restart or self.steps == self.record.call.maxiter
+        if self._unread and self._wants_loss and intact and self.solver.getIterationNumber() == self.steps:
+            self._read_last_loss()
+        super().catch_up()
+
+    def _read_last_loss(self) -> None:
+        """The loss is at its worst at the end. By now the solver has scaled the last vector. Collective."""
+        new = self._basis.pop()
+        if (overlaps := self.ranks.total(len(self._basis), partial(self._pass_over_basis, new))) is not None:
+            self.ranks.guard(self.recorder.amend, "orthogonality_loss", spectral_norm(overlaps))
 
     def salvage(self, error: BaseException | None) -> None:
         self._flush()
