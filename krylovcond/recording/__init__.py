@@ -1,1 +1,1 @@
-"""Private. What all hooks share: the recorder and its guard, feeds, call sites, ranks, the log, the history."""
+"""Private. What all hooks share: the recorder and its guard, the checks, call sites, ranks, the log, the history."""

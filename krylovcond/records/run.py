@@ -67,7 +67,7 @@ class Record:
     heads: dict[int, Array] = field(default_factory=dict)
     cosines: list[Array] = field(default_factory=list)  # |V^H V| above the diagonal, in the last cycle
     findings: list[Finding] | None = None  # set once the run is over
-    backlog: Callable[[], None] | None = None  # brings the table up to date, while a hook lets it lag
+    backlog: Callable[[], None] | None = None  # brings the table up to date, while a hook defers its steps
 
     @property
     def entry(self) -> Solver:

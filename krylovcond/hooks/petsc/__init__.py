@@ -1,4 +1,4 @@
-"""PETSc's KSP and SLEPc's EPS. All knowledge of their insides stays in this package.
+"""PETSc's KSP and SLEPc's EPS. All knowledge of their internals stays in this package.
 
 Nothing is installed in the solver. PETSc announces each product, inner product and orthogonalization to its
 log handlers, along with the objects involved, and the taps read those objects as the events go by.

@@ -46,7 +46,7 @@ class ScipyTap(FunctionTap):
     frame: FrameType | None = None
 
     def without_steps(self) -> Tap:
-        """The solver's public status can be read whatever its insides are."""
+        """The solver's public status can be read whatever its internals are."""
         return self
 
     def conclude(self, result: Any) -> None:
