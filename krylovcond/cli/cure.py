@@ -8,7 +8,8 @@ import numpy as np
 from scipy.linalg import lstsq
 
 from ..diagnosis.answer import confirmed
-from ..diagnosis.steps import find_shift
+from ..diagnosis.steps import find_shift, shift_digits
+from ..diagnosis.thresholds import NO_DIGIT, few_roundings
 from ..records import Fact, Finding, Retry
 from ..records.catalogue import Stopping, look_up
 from ..trace import Trace
@@ -19,7 +20,7 @@ from .survey import dense, is_small, rank_tolerance
 
 _MOST_RERUNS = 3
 _USELESS = 0.01  # no loosened tolerance makes a cure of such a residual
-_LEVEL = 1e-9  # the cosine of a least squares residual with each column
+_ORTHOGONAL = 1e-9  # a residual with no larger cosine with any column counts as the least possible
 
 
 class Plan(NamedTuple):
@@ -87,14 +88,15 @@ def _judge_answer(experiment: Experiment, result: Result) -> tuple[float | None,
         return None if math.isnan(residual) else residual, record.outcome == "converged" and confirmed(record), False
     residual = relative_residual(matrix, result.solution, b)
     asked = experiment.solver_options.get("rtol", DEFAULT_RTOL)
-    goal = min(RESIDUAL_SLACK * max(asked, record.precision.eps), max(_USELESS, asked * (asked < 0.1)))
+    goal = min(RESIDUAL_SLACK * max(asked, record.precision.eps), max(_USELESS, asked * (asked < NO_DIGIT)))
     if residual <= goal or record.entry.stopping is not Stopping.LEAST_SQUARES:
         return residual, residual <= goal, False
     if is_small(matrix):
         best = lstsq(dense(matrix), dense(b), rank_tolerance(matrix.shape))[0]
         least = residual <= relative_residual(matrix, best, b) + goal
     else:
-        least = confirmed(record) and record.seen(Fact.COLUMN_COSINE) <= max(_LEVEL, 100 * record.precision.eps)
+        allowed = max(_ORTHOGONAL, few_roundings(record.precision))
+        least = confirmed(record) and record.seen(Fact.COLUMN_COSINE) <= allowed
     return residual, least, least
 
 
@@ -134,7 +136,7 @@ def _without_shift(old: Experiment, trace: Trace) -> Plan | None:
     if found is None or old.sigma is not None or "sigma" in old.solver_options:
         return None
     shift, spread = found
-    digits = min(17, math.ceil(math.log10(abs(shift) / spread)) + 1)
+    digits = shift_digits(shift, spread)
     rounded = float(f"{old.subtract.real + shift:.{digits}g}")
     return Plan(f"the shift {shift:.3g} taken out", replace(old, subtract=rounded))
 

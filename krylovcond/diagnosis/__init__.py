@@ -1,4 +1,4 @@
-"""Private. Records in, findings out; one rule a function."""
+"""Private. Turn the record of a run into findings. Each rule is one function, and its numbers are in `thresholds`."""
 
 from ..conditioning.quiet import quiet
 from ..records import SEVERITIES, Finding, Record

@@ -42,9 +42,8 @@ def _small_error_explains_residual(record: Record, asked: float) -> bool:
     """
     reach = record.seen(Fact.ROUNDING_FLOOR) / record.precision.eps  # || |A| |x| || / ||b||
     allowed = min(thresholds.ERROR_TO_RESIDUAL * asked * reach, thresholds.half_the_digits(asked), thresholds.NO_DIGIT)
-    return (
-        record.outcome == "converged" and thresholds.NOTED_SHORTFALL * asked < record.seen(Fact.TRUE_RESIDUAL) < allowed
-    )
+    noted = thresholds.NOTED_SHORTFALL * asked
+    return record.outcome == "converged" and noted < record.seen(Fact.TRUE_RESIDUAL) < allowed
 
 
 def name_the_test(record: Record) -> str:
@@ -85,17 +84,15 @@ def falls_short(record: Record) -> bool:
         return achieved(record) >= min(far_off, _useless_residual(asked))
     if stopping is Stopping.ABSOLUTE_RESIDUAL or too_loose(record):
         return too_loose(record)
-    return record.seen(Fact.PAIR_RESIDUAL) > max(
-        thresholds.wrong_pair_residual(precision), thresholds.SHORTFALL * asked
-    )
+    allowed = max(thresholds.wrong_pair_residual(precision), thresholds.SHORTFALL * asked)
+    return record.seen(Fact.PAIR_RESIDUAL) > allowed
 
 
 def too_loose(record: Record) -> bool:
     """Whether a tolerance that is not relative to the eigenvalues has left them no digit."""
     # A tolerance that the caller chose says what the caller needs, unless it leaves no digit at all.
-    loose = record.seen(Fact.LOOSE_RESIDUAL) > (
-        thresholds.NO_DIGIT if tolerance(record) > 0 else thresholds.LOOSE_BY_DEFAULT
-    )
+    allowed = thresholds.NO_DIGIT if tolerance(record) > 0 else thresholds.LOOSE_BY_DEFAULT
+    loose = record.seen(Fact.LOOSE_RESIDUAL) > allowed
     # A value that is truly zero has no digits to compare with.
     return loose and record.seen(Fact.PAIR_RESIDUAL) > thresholds.NONZERO_PAIR_RESIDUAL
 

@@ -95,15 +95,15 @@ def is_singular(record: Record) -> bool:
     if not failed(record) or achieved(record) < record.precision.lost:
         return False
     if record.method == "lanczos" and Fact.ASYMMETRY not in record.evidence:
-        turned = record.evidence.get(Fact.INDEFINITE_OPERATOR)
+        negative = record.evidence.get(Fact.INDEFINITE_OPERATOR)
         # The curvature turns negative at the step with a zero pivot, or at the next, which has divided by it.
-        counts = (turned.step - 1, turned.step) if turned else (record.steps,)
+        counts = (negative.step - 1, negative.step) if negative else (record.steps,)
         extremes = (ends(record, range(min(record.steps, count))) for count in counts)
         return any(abs(low) < thresholds.zero_ritz_value(record.precision) * high for low, high in extremes)
     # On a singular matrix the solver's own residual can fall below the true minimum, which hides the stall.
     own = np.fmin.reduce(relative_residuals(record), initial=math.inf)
-    deceived = not record.call.preconditioned and own < thresholds.STALLED * achieved(record)
-    stalled = deceived or progress(record).stalled_from is not None
+    too_optimistic = not record.call.preconditioned and own < thresholds.STALLED * achieved(record)
+    stalled = too_optimistic or progress(record).stalled_from is not None
     return stalled and operator_condition(record) > thresholds.singular_condition(record.precision)
 
 
@@ -146,10 +146,8 @@ def bad_preconditioner(record: Record) -> Iterator[Verdict]:
         yield verdict(message, advise("preconditioner_like_matrix", record))
     elif record.call.preconditioned and record.outcome == "not converged" and record.steps:
         own, true = float(np.fmin.reduce(relative_residuals(record))), record.seen(Fact.TRUE_RESIDUAL)
-        hidden = own < tolerance(record) and true > max(
-            thresholds.HIDDEN_RESIDUAL * own, record.precision.lost, thresholds.SHORTFALL * tolerance(record)
-        )
-        if hidden and not at_rounding_level(record):
+        allowed = max(thresholds.HIDDEN_RESIDUAL * own, record.precision.lost, thresholds.SHORTFALL * tolerance(record))
+        if own < tolerance(record) and true > allowed and not at_rounding_level(record):
             message = (
                 f"The preconditioned residual fell to {own:.2g}, while the true one stayed at {true:.2g}. The "
                 "preconditioner is nearly singular, or unstable."

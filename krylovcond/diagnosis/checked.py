@@ -7,7 +7,7 @@ from .answer import achieved, confirmed, tolerance
 
 
 def checked(record: Record) -> list[str]:
-    """Phrases for the verdict of a library solver's run."""
+    """Phrases that say which checks a library solver's answer went through, and what they found."""
     ended = record.outcome in ("converged", "not converged") or Fact.TRUE_RESIDUAL in record.evidence
     if not record.entry.verifiable or record.purpose == "basis" or not ended:
         return []

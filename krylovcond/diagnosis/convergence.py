@@ -16,18 +16,12 @@ from .verdict import Advice, Verdict
 
 def at_rounding_level(record: Record) -> bool:
     """Whether the residual is as small as the working precision allows, and the tolerance asks for less."""
-    eps = record.precision.eps
+    eps, level = record.precision.eps, thresholds.many_roundings(record.precision)
     if record.purpose == "eigen":
-        return (
-            record.seen(Fact.PAIR_RESIDUAL) < thresholds.many_roundings(record.precision)
-            and record.entry.stopping is Stopping.ABSOLUTE_RESIDUAL
-        )
+        return record.seen(Fact.PAIR_RESIDUAL) < level and record.entry.stopping is Stopping.ABSOLUTE_RESIDUAL
     reached, floor = achieved(record), record.seen(Fact.ROUNDING_FLOOR)
-    level = (
-        min(thresholds.FLOOR_ALLOWANCE * floor, thresholds.NO_DIGIT)
-        if floor > 0
-        else thresholds.many_roundings(record.precision)
-    )
+    if floor > 0:
+        level = min(thresholds.FLOOR_ALLOWANCE * floor, thresholds.NO_DIGIT)
     # A residual that is near the floor but was still falling may yet reach a tolerance above it.
     hopeless = (
         record.outcome == "converged"
@@ -61,8 +55,8 @@ def stagnation(record: Record) -> Iterator[Verdict]:
     if record.purpose == "eigen" and not gave_up:
         return
     if gave_up and at_rounding_level(record):
-        meant = call.capped and tolerance(record) < thresholds.unmeetable_tolerance(record.precision)
-        yield Verdict("stagnation", "info" if meant else "warning", record.steps, lambda: _below_rounding(record))
+        deliberate = call.capped and tolerance(record) < thresholds.unmeetable_tolerance(record.precision)
+        yield Verdict("stagnation", "info" if deliberate else "warning", record.steps, lambda: _below_rounding(record))
         return
     if Fact.SOLVER_BREAKDOWN in record.evidence or not may_have_stalled(record):
         return
@@ -137,16 +131,16 @@ def _forecast(record: Record, made: Progress) -> str:
     text = f" at a {kind} of {made.reached:.2g}" + f", where {made.goal:.2g} was asked for" * (made.goal > 0)
     if not made.more > 0:
         return f"{text}, too soon to tell its rate"
-    rate = f"{made.rate:.{max(2, 2 + math.floor(-math.log10(1 - made.rate)))}g}"
+    leading_nines = max(0, math.floor(-math.log10(1 - made.rate)))
+    rate = f"{made.rate:.{leading_nines + thresholds.RATE_DIGITS}g}"
     more = f"{float(f'{made.more:.2g}'):,.0f}" if made.more < thresholds.LONGEST_COUNT else f"{made.more:.1g}"
     return f"{text}. It was still gaining, by a factor of {rate} a step; at that rate it needs about {more} more steps"
 
 
 def _scaling(record: Record) -> str:
     spread = record.seen(Fact.SCALING)
-    return f" The matrix is badly scaled: the norms of its columns differ by a factor of {spread:.2g}." * (
-        spread > thresholds.BADLY_SCALED
-    )
+    text = f" The matrix is badly scaled: the norms of its columns differ by a factor of {spread:.2g}."
+    return text if spread > thresholds.BADLY_SCALED else ""
 
 
 def _why_slow(record: Record) -> str:

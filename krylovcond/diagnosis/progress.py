@@ -49,7 +49,7 @@ def smoothed_residuals(record: Record) -> Array:
 @quiet
 def progress(record: Record) -> Progress:
     squared = record.purpose == "eigen" and record.entry.adjoint  # svds hands on the square of its tolerance
-    goal = max(tolerance(record) ** (2 if squared else 1), record.precision.eps)
+    goal = max(tolerance(record) ** 2 if squared else tolerance(record), record.precision.eps)
     if record.entry.stopping is Stopping.LEAST_SQUARES:
         return _of_least_squares(record, goal)
     if record.purpose == "eigen" and record.entry.stopping is Stopping.RITZ_RESIDUAL and record.call.block is None:
@@ -74,15 +74,12 @@ def _of_residuals(record: Record, goal: float) -> Progress:
         reached, goal = float(best[-1]) if count else nan, record.call.reference or nan
     elif math.isnan(reached := achieved(record)) and count:
         reached = float(relative_residuals(record)[-1])
-    if count < 2:
+    if count <= 1:
         return Progress(reached, goal, reached if record.purpose == "linear" and count else nan)
     half = (count - 1) // 2
     long_enough = record.value(count - 1, "cycle") > 0 or count >= thresholds.LEAST_STEPS
-    stalled = (
-        int((thresholds.STALLED * best < best[-1]).argmax())
-        if long_enough and best[-1] > thresholds.STALLED * best[half]
-        else None
-    )
+    level = thresholds.STALLED * best < best[-1]  # the steps after which the residual hardly fell
+    stalled = int(level.argmax()) if long_enough and level[half] else None
     return Progress(reached, goal, _rate(best[half], best[-1], count - 1 - half), stalled)
 
 
@@ -108,7 +105,5 @@ def _of_ritz_values(record: Record, goal: float) -> Progress:
     reached = float((last.residuals / np.abs(last.values).clip(floor)).max())
     if record.call.test is not None:
         reached, goal = float(last.residuals.max()), (record.call.tol or nan) * (record.call.reference or nan)
-    stalled = (
-        middle - 1 if len(every) >= thresholds.LEAST_CYCLES and best[-1] > thresholds.STALLED * best[half] else None
-    )
-    return Progress(reached, goal, _rate(best[half], best[-1], end - middle), stalled)
+    stalled = len(every) >= thresholds.LEAST_CYCLES and best[-1] > thresholds.STALLED * best[half]
+    return Progress(reached, goal, _rate(best[half], best[-1], end - middle), middle - 1 if stalled else None)

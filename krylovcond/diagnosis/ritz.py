@@ -16,27 +16,31 @@ class RitzValue(NamedTuple):
     relative_residual: float
 
 
-def most_converged(record: Record, steps: range) -> RitzValue | None:
-    """The Ritz value with the smallest residual after the last of ``steps``."""
+def ritz_pairs(record: Record, steps: range) -> tuple[Array, Array] | None:
+    """The Ritz values after the last of ``steps`` and their residual norms; None without a finite projected matrix."""
     if record.method in THREE_TERM:
         alpha, beta = tridiagonal(record, steps)
-        scale = np.abs(np.concatenate([alpha, beta])).max()
-        if not 0 < scale < np.inf:
+        if not 0 < (scale := np.abs(np.concatenate([alpha, beta])).max()) < np.inf:
             return None
-        pairs = eigenpairs(alpha / scale, beta[:-1] / scale)
+        pairs = _eigenpairs(alpha / scale, beta[:-1] / scale)
         values = scale * np.concatenate([pair[0] for pair in pairs])
-        residuals = beta[-1] * np.abs(np.concatenate([pair[1][-1] for pair in pairs]))
-    else:
-        matrix = projected_matrix(record, steps)
-        if matrix is None or not np.isfinite(matrix).all():
-            return None
-        values, vectors = np.linalg.eig(matrix[:-1])
-        residuals = np.abs(matrix[-1] @ vectors)
+        return values, beta[-1] * np.abs(np.concatenate([pair[1][-1] for pair in pairs]))
+    if (matrix := projected_matrix(record, steps)) is None or not np.isfinite(matrix).all():
+        return None
+    values, vectors = np.linalg.eig(matrix[:-1])
+    return values, np.abs(matrix[-1] @ vectors)
+
+
+def most_converged(record: Record, steps: range) -> RitzValue | None:
+    """The Ritz value with the smallest residual after the last of ``steps``."""
+    if (pairs := ritz_pairs(record, steps)) is None:
+        return None
+    values, residuals = pairs
     best = int(residuals.argmin())
     return RitzValue(values[best], float(residuals[best] / max(np.abs(values).max(), residuals.max())))
 
 
-def eigenpairs(diagonal: Array, off_diagonal: Array) -> list[tuple[Array, Array]]:
+def _eigenpairs(diagonal: Array, off_diagonal: Array) -> list[tuple[Array, Array]]:
     """The eigenvalues and vectors of a tridiagonal matrix: all in one group, or if it is long, those at each end."""
     size = len(diagonal)
     try:

@@ -14,15 +14,13 @@ from ..records.projected import (
     cycles,
     finite_hessenberg,
     finite_tridiagonal,
-    projected_matrix,
     ritz_values,
-    tridiagonal,
     tridiagonal_values,
 )
 from ..verification.eigenpairs import smallest_gain
 from ..verification.ranking import wanted
 from . import thresholds
-from .ritz import eigenpairs
+from .ritz import ritz_pairs
 
 
 class WantedValues(NamedTuple):
@@ -68,7 +66,9 @@ def _gains(record: Record, steps: range) -> tuple[float, float] | None:
         beta = beta[np.isfinite(beta)]
         if not (half := len(beta) // 2):
             return None
-        low, high = (tridiagonal_values(np.zeros(2 * half + 1), beta[: 2 * half], i)[0] for i in (half + 1, 2 * half))
+        # The eigenvalues of this matrix are 0 and the singular values of the bidiagonal one, with either sign.
+        even = len(beta) - len(beta) % 2
+        low, high = (tridiagonal_values(np.zeros(even + 1), beta[:even], i)[0] for i in (half + 1, even))
         return abs(float(low)), float(high)
     if not len(alpha):
         return None
@@ -97,18 +97,9 @@ def wanted_values(record: Record, steps: range) -> WantedValues | None:
     call = record.call
     if call.k is None or record.method not in ("lanczos", "arnoldi"):
         return None
-    if record.method == "lanczos":
-        alpha, beta = tridiagonal(record, steps)
-        if not 0 < (scale := np.abs(np.concatenate([alpha, beta])).max()) < math.inf:
-            return None
-        pairs = eigenpairs(alpha / scale, beta[:-1] / scale)
-        values = scale * np.concatenate([pair[0] for pair in pairs])
-        residuals = beta[-1] * np.abs(np.concatenate([pair[1][-1] for pair in pairs]))
-    else:
-        if (matrix := projected_matrix(record, steps)) is None or not np.isfinite(matrix).all():
-            return None
-        values, vectors = np.linalg.eig(matrix[:-1])
-        residuals = np.abs(matrix[-1] @ vectors)
+    if (pairs := ritz_pairs(record, steps)) is None:
+        return None
+    values, residuals = pairs
     chosen = wanted(call.which or "LM", values, call.k, real="complex" not in record.dtype)
     others = np.delete(values, chosen)
     width = np.abs(values[:, None] - values[chosen]).max() or math.nan

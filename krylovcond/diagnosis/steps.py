@@ -48,6 +48,7 @@ def faults_at(record: Record, index: int) -> list[tuple[str, Severity]]:
 
 
 def fills_the_space(record: Record, index: int) -> bool:
+    """Whether the basis at this step has as many vectors as the space has dimensions, so that no next one exists."""
     return record.size is not None and record.value(index, "width") >= record.size
 
 
@@ -84,7 +85,7 @@ def _shifted(record: Record) -> bool:
 
 def may_have_cost_a_copy(record: Record) -> bool:
     """Whether an eigensolver broke down on an invariant subspace, and so may have missed a copy of a wanted value."""
-    if record.purpose != "eigen" or (record.call.k or 0) < 2 or record.call.block or not record.steps:
+    if record.purpose != "eigen" or (record.call.k or 0) <= 1 or record.call.block or not record.steps:
         return False
     first = record.cycle_of(0)
     broken = np.flatnonzero(record.column("csc_theta")[: first.stop] >= record.precision.breakdown).tolist()
@@ -112,6 +113,8 @@ def _severity(record: Record, index: int, code: str) -> Severity:
 
 
 def step_verdict(record: Record, code: str, severity: Severity, indices: Sequence[int]) -> Verdict:
+    """One verdict for all these steps, which share a fault. Its message describes the first."""
+
     def explain() -> tuple[str, Advice]:
         cause, advice = _EXPLAINERS[code](record, indices)
         if severity == "info" and not fills_the_space(record, indices[0]):
@@ -152,20 +155,25 @@ def _small_angle(record: Record, indices: Sequence[int]) -> tuple[str, Advice]:
 
 def find_shift(record: Record) -> tuple[float, float] | None:
     """The multiple of the identity that dwarfs the rest of the projected matrix, and the size of the rest."""
-    # Two steps show it, and later ones may already be ruined by it.
-    alpha, beta = record.column("alpha")[:2], record.column("beta")[:2]
-    if len(alpha) < 2:
+    alpha, beta = (record.column(name)[: thresholds.STEPS_THAT_SHOW_A_SHIFT] for name in ("alpha", "beta"))
+    if len(alpha) < thresholds.STEPS_THAT_SHOW_A_SHIFT:
         return None
     shift, spread = float(alpha.mean()), float(max(np.ptp(alpha), beta.max()))
     return (shift, spread) if 0 < thresholds.DOMINANT * spread < abs(shift) else None
 
 
+def shift_digits(shift: float, spread: float) -> int:
+    """The significant digits of a shift that must be taken out to leave a part of about the size of the rest."""
+    return min(thresholds.ALL_DIGITS, math.ceil(math.log10(abs(shift) / spread)) + 1)
+
+
 def explain_shift(record: Record, cause: str) -> tuple[str, Advice] | None:
+    """Add to the cause that the operator holds a large shift, with the advice to take it out; None if it holds none."""
     # Taking a shift out of a linear system would solve another one.
     if record.purpose == "linear" or (found := find_shift(record)) is None:
         return None
     shift, spread = found
-    digits = min(thresholds.ALL_DIGITS, math.ceil(math.log10(abs(shift) / spread)) + 1)
+    digits = shift_digits(shift, spread)
     return (
         f"{cause} The operator is {shift:.3g} times the identity plus a part of size {spread:.2g}.",
         Advice(

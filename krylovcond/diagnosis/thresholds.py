@@ -72,12 +72,13 @@ def sensitive_at_any_tolerance(precision: Precision) -> float:
 # Faults of the operator or the preconditioner
 
 NOISE_SHARE = 0.1  # of the defect in linearity: if repeated products differ by this much, noise explains the defect
-LIKE_THE_MATRIX = 0.5  # `verification.linear.likeness` below this: the preconditioner resembles A, not its inverse
-HIDDEN_RESIDUAL = (
-    1e4  # true over preconditioned residual: separates a nearly singular M from an ordinary change of norm
-)
-BADLY_SCALED = 1e3  # largest over smallest column norm, from which scaling is named as a cause of slow convergence
-UNEVEN_COLUMNS = 100.0  # the same ratio, from which it is named as the cause of a wrong least squares solution
+# sin(M u, A u) / sin(u, A u) is 0 for M = A, and 1 for M = I. Below halfway, M resembles A and not its inverse.
+LIKE_THE_MATRIX = 0.5
+HIDDEN_RESIDUAL = 1e4  # true over preconditioned residual: separates a nearly singular M from a mere change of norm
+# The largest column norm over the smallest, which bounds the condition number from below. From this ratio on, the
+# scaling alone makes the matrix `ILL_CONDITIONED`, and so is named as a cause of a slow solve.
+BADLY_SCALED = 1e3
+UNEVEN_COLUMNS = 100.0  # the same ratio: from here a test relative to ||A|| asks two digits less of the short columns
 ILL_CONDITIONED = 1e3  # a lower bound on the condition number that is smaller does not explain a slow solve
 
 
@@ -93,9 +94,10 @@ def singular_condition(precision: Precision) -> float:
 
 # Small angles
 
-DOMINANT = (
-    100.0  # a shift, or a few eigenvalues, this many times the rest of the projected matrix explain a small angle
-)
+# A shift, or a few eigenvalues, this many times the rest of the projected matrix are blamed for a small angle. They
+# raise csc(theta) by the same factor, and healthy Lanczos stays between 2 and 30.
+DOMINANT = 100.0
+STEPS_THAT_SHOW_A_SHIFT = 2  # the fewest that give a spread of the diagonal; later ones may be ruined by the shift
 
 
 def near_a_pole(precision: Precision) -> float:
@@ -113,7 +115,7 @@ STEP_ALLOWANCE = 100.0  # on one pass of Gram-Schmidt: loss = condition * (eps +
 # have small singular values that the operator has not.
 SEVERE_LOSS = 1e-2
 TOTAL_LOSS = 0.1  # the basis is close to dependent, which alone can stall GMRES
-NOTED_GROWTH = 2.0  # the worst loss is printed beside the first only if it is this many times larger
+NOTED_GROWTH = 2.0  # the worst loss is printed beside the first only if it is so much larger that it adds something
 
 # Convergence
 
@@ -148,6 +150,7 @@ CYCLE_GROWTH = 5  # a retry must differ enough from the failed call to be worth 
 BASIS_GROWTH = 4  # likewise for an eigensolver
 BLOCK_GROWTH, BLOCK_SPARE = 2, 16  # subspace iteration converges by the gap at the block's end, so take 2 k + 16
 UNKNOWNS_PER_BLOCK_VECTOR = 5  # SLEPc's LOBPCG refuses a problem smaller than five blocks
+LOBPCG_COLUMNS, LOBPCG_PROJECTED = 4, 3  # in blocks: the sizes that it needs for its basis and its projected problem
 
 # Remedies: limits on the iterations
 
@@ -161,7 +164,7 @@ AMPLE_STEPS_PER_UNKNOWN = 100  # exact arithmetic needs 1; past this, rounding h
 LSQR_STEPS_PER_UNKNOWN = 50  # for a singular system; SciPy's default of 2 leaves no room for lost orthogonality
 # A solve that needs more than the larger of these two needs a preconditioner or a scaling.
 MOST_STEPS_PER_UNKNOWN, MOST_STEPS_IF_SMALL = 200, 100_000
-MOST_STEPS = 10**7  # no remedy proposes more, whatever the size
+MOST_STEPS = 10**7  # no remedy proposes more, whatever the size: nobody would wait for it
 GMRES_STEPS, GMRES_CYCLES = 20_000, 5  # in all, and at least; after a full cycle, the others only refine its solution
 LEAST_BLOCK_STEPS = 2000  # for LOBPCG at a tight tolerance; SciPy's default is 20
 MOST_BLOCK_STEPS = 10_000  # past this, only a preconditioner helps LOBPCG
@@ -173,7 +176,7 @@ PETSC_STEPS = 10_000  # the default of -ksp_max_it, which no remedy goes below
 ABOVE_THE_FLOOR = 3.0  # times the residual that was reached, so that another run's rounding does not miss it
 BACKWARD_ERROR_MARGIN = 1000.0  # the ratio of the residual to the backward error grows as x does
 BACKWARD_ERROR_STEPS = 100  # times the steps taken, since such a test can stop a solve almost at once
-INNER_MARGIN = 100.0  # an inner solve gets two digits more than the eigensolver asks for
+INNER_MARGIN = 100.0  # an inner solve gets two more digits, so that its errors stay below the outer tolerance
 CG_CONDITION = 1e8  # past this, rounding delays CG so much that full GMRES is the safer choice
 
 
@@ -189,7 +192,8 @@ def shift_offset(precision: Precision) -> float:
 
 # Printing
 
-NAMED_COLUMNS = 5  # each dependent column gets its own finding, up to this many
+NAMED_COLUMNS = 5  # each dependent column gets its own finding, up to this many, so that a report stays short
 USUAL_DIGITS, ALL_DIGITS = 6, 17  # of a value; 17 tell any two doubles apart
-LONGEST_COUNT = 1e7  # a larger forecast is printed with an exponent
+RATE_DIGITS = 2  # of a rate of convergence, after its leading nines, since those alone say little
+LONGEST_COUNT = 1e7  # a larger forecast is printed with an exponent, as its digits would be hard to count
 LARGEST_NUMBER = 1e300  # rounding up neither this nor its reciprocal leaves the range of a double

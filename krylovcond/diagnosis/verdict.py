@@ -46,6 +46,7 @@ def may_be_krylov(record: Record) -> bool:
 
 
 def where(record: Record, index: int) -> str:
+    """The words that open a message: the step, and for Gram-Schmidt its column too."""
     step = f"Step {index + 1}"
     if record.method == "gram-schmidt" and record.call.block is None and not may_be_krylov(record):
         return f"{step} (column {index + 1 + (record.call.given_columns or 0)}, counting from 1)"

@@ -19,10 +19,8 @@ def false_convergence(record: Record) -> Iterator[Verdict]:
         return
     wrong, stopping, asked = falls_short(record), record.entry.stopping, tolerance(record)
     solves_exactly = record.purpose == "linear" and stopping is not Stopping.LEAST_SQUARES
-    if wrong or (
-        solves_exactly
-        and achieved(record) > thresholds.NOTED_SHORTFALL * max(asked, thresholds.few_roundings(record.precision))
-    ):
+    noted = thresholds.NOTED_SHORTFALL * max(asked, thresholds.few_roundings(record.precision))
+    if wrong or (solves_exactly and achieved(record) > noted):
         explain = _linear if solves_exactly else _least_squares if record.purpose == "linear" else _eigen
         yield Verdict(
             "false_convergence",
@@ -168,9 +166,8 @@ def is_sensitive(record: Record) -> bool:
     """Whether a returned eigenvalue is so ill-conditioned that its small residual says little of its error."""
     condition, asked, precision = record.seen(Fact.VALUE_CONDITION), tolerance(record), record.precision
     if Fact.VALUE_ERROR in record.evidence:
-        return record.seen(Fact.VALUE_ERROR) > max(
-            thresholds.gross_error(precision), thresholds.NOTED_SHORTFALL * asked
-        )
+        allowed = max(thresholds.gross_error(precision), thresholds.NOTED_SHORTFALL * asked)
+        return record.seen(Fact.VALUE_ERROR) > allowed
     return condition > thresholds.sensitive_at_any_tolerance(precision) or (
         condition > thresholds.SENSITIVE_CONDITION and condition * asked > thresholds.SENSITIVE_ERROR
     )

@@ -5,6 +5,7 @@ from enum import Enum
 from typing import Literal
 
 Preconditioner = Literal["none", "jacobi"]
+Hints = dict[str, dict[str, str]]  # advice that options cannot express: by the solvers that it is for, then by cause
 
 
 class Change(Enum):

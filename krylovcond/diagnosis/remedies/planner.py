@@ -66,10 +66,8 @@ def _basis_size(record: Record) -> int:
 
 def _affordable(record: Record, vectors: int) -> int:
     """As many of these vectors as the space and the memory can hold."""
-    size = record.size or vectors
-    return min(
-        vectors, size, max(thresholds.BASIS_ENTRIES // size, thresholds.WIDE_BASIS * record.entry.distributed, 1)
-    )
+    size, least = record.size or vectors, thresholds.WIDE_BASIS if record.entry.distributed else 1
+    return min(vectors, size, max(thresholds.BASIS_ENTRIES // size, least))
 
 
 def _reorthogonalize(record: Record) -> Action | None:
@@ -217,6 +215,8 @@ def _for_any_preconditioner(record: Record) -> Action | None:
 
 
 def _for_any_matrix(record: Record) -> Action | None:
+    if record.entry.stopping is Stopping.UPDATE:
+        return None  # it computes a matrix function, which GMRES does not
     return _for_any_preconditioner(record) if record.faulty_operand == "M" else _gmres(record)
 
 
@@ -243,7 +243,7 @@ _FOR_LINEAR_SOLVERS: dict[str, Plan] = {
     "backward_error": _past_backward_error_test,
     "false_convergence": _test_true_residual,
     "singular": _least_squares,
-    "not_hermitian": lambda record: _for_any_matrix(record) if record.entry.stopping is not Stopping.UPDATE else None,
+    "not_hermitian": _for_any_matrix,
     "unconjugated": _gmres,
     "indefinite_operator": _for_indefinite_matrix,
     "indefinite_inner": _for_any_preconditioner,

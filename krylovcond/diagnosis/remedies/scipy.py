@@ -1,10 +1,11 @@
-"""Put an action in the keywords of scipy.sparse.linalg."""
+"""Put an action, and the hint that follows it, in the keywords of scipy.sparse.linalg."""
 
 from typing import Any
 
 from ...records import Record, Retry
 from ...records.catalogue import look_up
-from .actions import Action, Change
+from .actions import Action, Change, Hints
+from .general import PRECONDITION
 
 _SOLVERS = {Change.GMRES: "gmres", Change.CG: "cg", Change.MINRES: "minres", Change.LEAST_SQUARES: "lsqr"}
 _KEYWORDS: dict[Change, dict[str, Any]] = {
@@ -17,7 +18,7 @@ _KEYWORDS: dict[Change, dict[str, Any]] = {
 
 
 def retry(action: Action, record: Record) -> Retry | None:
-    """None where keywords cannot express the action."""
+    """The call that carries out the action; None where keywords cannot express the action."""
     if action.change is Change.ARNOLDI:
         return _without_symmetry(record)
     if action.change in (Change.FLEXIBLE_GMRES, Change.REORTHOGONALIZE):
@@ -47,3 +48,47 @@ def sentence(retry: Retry, record: Record) -> str:
     if retry.solver == record.solver:
         return f"Pass {options}."
     return f"Use {retry.solver}(...{', ' * bool(options)}{options})."
+
+
+HINTS: Hints = {
+    "arpack": {
+        "small_angle": "Pass a random v0, and if A holds a large multiple of the identity, take it out.",
+        "breakdown": "Copies of a multiple eigenvalue are found only by chance, and more often with a larger ncv. "
+        "verify=True searches for missed ones; lobpcg or a dense solver finds them all.",
+        "lost": "Check that M is positive definite and not nearly singular.",
+        "not_hermitian": "eigs needs no symmetry. If the matrix is meant to be Hermitian, pass (A + A.conj().T) / 2, "
+        "and tighten any iterative OPinv or Minv.",
+        "indefinite_inner": "M (A in buckling mode) must be positive definite. Otherwise pass inv(M) @ A to eigs as a "
+        "LinearOperator.",
+    },
+    "svds": {
+        "small_angle": "Pass a random v0, and keep k below the numerical rank of A.",
+        "breakdown": 'verify=True searches for missed copies of a singular value, and solver="lobpcg" finds them all.',
+        "lost": 'Use solver="arpack", which reorthogonalizes fully.',
+        "not_hermitian": "Make rmatvec the conjugate transpose of matvec.",
+        "missed_zero": "A dense SVD finds the null space.",
+    },
+    "lobpcg": {
+        "small_angle": "Pass a better preconditioner M: this one returns the directions that X already holds.",
+        "breakdown": "Pass a random X, and a preconditioner M that is not singular.",
+        "ill_conditioned_basis": "Give X independent columns, for example random ones, and keep tol above rounding.",
+        "lost": "Raise tol above rounding, and check that B is positive definite.",
+        "not_hermitian": "eigs needs no symmetry. If the matrix is meant to be Hermitian, pass (A + A.conj().T) / 2.",
+        "indefinite_inner": "Make B positive definite.",
+        "out_of_iterations": "A preconditioner M that approximates the inverse of A saves the most.",
+        "stagnation": f"{PRECONDITION}, or add vectors to X so that the block ends at a gap in the spectrum.",
+    },
+    "cg": {
+        "lost": f"The loss delays convergence. {PRECONDITION}, or raise {{limit}}.",
+        "indefinite_inner": "M must be Hermitian positive definite; gmres takes any.",
+    },
+    "lsqr": {
+        "lost": "The loss delays convergence. Scale the columns of A, pass damp, or allow more iterations.",
+        "not_hermitian": "Make rmatvec the conjugate transpose of matvec.",
+        "out_of_iterations": "Scaling the columns of A to equal norms saves the most.",
+    },
+    "funm_multiply_krylov": {
+        "not_hermitian": 'Pass assume_a="general".',
+        "out_of_iterations": "A larger restart_every_m takes fewer restarts.",
+    },
+}

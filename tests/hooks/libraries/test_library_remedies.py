@@ -10,7 +10,7 @@ from scipy.linalg import expm
 from support import codes, library, problems, random_array, relative_residual
 
 import krylovcond as kc
-from krylovcond.diagnosis.remedies.libraries import LIBRARY_HINTS
+from krylovcond.diagnosis.remedies.libraries import HINTS
 from krylovcond.methods import gallery
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # the libraries' own complaints of the calls that fail
@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore")  # the libraries' own complain
 def assert_advised(trace, cause, key, *words):
     """The first problem has this remedy, which names what the test goes on to change."""
     remedy = next(finding.remedy for finding in trace.findings if finding.severity != "info")
-    assert LIBRARY_HINTS[cause][key] in remedy
+    assert HINTS[key][cause] in remedy
     assert [word for word in words if word not in remedy] == []
 
 

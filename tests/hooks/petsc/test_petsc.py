@@ -104,7 +104,7 @@ def test_every_remedy_names_options_with_the_solvers_prefix(solver):
     family = solver.partition(".")[0]
     call = Call(prefix="my_", pc="jacobi", k=2, ncv=10, which="LM", maxiter=10)
     record = Record("arnoldi", "linear" if family == "ksp" else "eigen", solver, size=1000, call=call)
-    causes = [cause for cause, choices in HINTS.items() if family in choices]
+    causes = list(HINTS[family])
     assert len(causes) > 15
     for cause in causes:
         text, retry = advise(cause, record)
