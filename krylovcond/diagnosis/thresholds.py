@@ -131,6 +131,17 @@ def unmeetable_tolerance(precision: Precision) -> float:
     return precision.eps**2
 
 
+# When an answer is in enough doubt for a dearer check
+
+RESIDUAL_SLACK = 10.0  # a true residual may differ by this factor from the solver's own, or from the tolerance
+STEPS_FOR_A_BAD_PRECONDITIONER = 10  # a solve that took fewer has little to gain from a better one
+LEVELLED = 0.5  # a residual has levelled off if the last quarter of the steps did not halve it
+LEVELLING_PARTS = 4  # quarters: the last is late enough to show a plateau, and long enough to show slow progress
+NEAR_THE_LIMIT = 0.01  # one column sees little of what many take out together, so this share of the limit is suspect
+WELL_CONDITIONED = 10.0  # a value with a smaller condition number in the projected matrix is taken to be insensitive
+VISIBLE_ERROR = 1e-7  # the whole condition number may be the square of that part; this bounds it times the tolerance
+GROSS_DEFECT = 1e-4  # an operator that is further from symmetric or linear misleads the search for missed values
+
 # What a diagnosis may cost
 
 LONGEST_TRIDIAGONAL = 3000  # for work that grows with the square of its order

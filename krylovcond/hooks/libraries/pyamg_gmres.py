@@ -1,6 +1,5 @@
 """PyAMG's gmres, with either orthogonalization, and its fgmres."""
 
-from collections.abc import Callable
 from functools import cache
 from types import FrameType, SimpleNamespace
 from typing import Any
@@ -8,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from ...conditioning.arrays import Array, in_double, spectral_norm
+from ...processes.arnoldi import Arnoldi, ArnoldiWithVectors
 from ...processes.kernels import Kernels
-from ...recording.checks.checker import Checker
-from ...recording.feeds import LossGauge, OnePassFeed
+from ...processes.loss.estimator import LossEstimator
 from ...records import Fact
-from ...verification.operands import Operand
 from ..interception.private_module import PrivateModule
 from ..interception.redirection import Redirection
 from ..interception.routine import Routine
@@ -42,24 +40,14 @@ class _GmresTap(PyamgTap):
         recorder, variables, record = self.recorder, self.frame.f_locals, self.recorder.record
         record.describe_call(reference=float(variables["normb" if self.flexible else "normMb"]))
         # It has just computed the residual afresh: the true one, unless M stands on its left.
-        self._tests_another = bool(record.call.preconditioned) and not self.flexible
+        tests_preconditioned = bool(record.call.preconditioned) and not self.flexible
+        record.describe_call(tests_preconditioned=tests_preconditioned or None)
         self._reached = float(variables["normr"] / variables["normb" if self.flexible else "normMb"])
-        recorder.record_final(Fact.RELATIVE_RESIDUAL if self._tests_another else Fact.TRUE_RESIDUAL, self._reached)
+        recorder.record_final(Fact.RELATIVE_RESIDUAL if tests_preconditioned else Fact.TRUE_RESIDUAL, self._reached)
 
     def met(self, info: int) -> bool:
         """A last update too small to change x gives info = -1, even where the residual passes."""
         return self.frame is None or bool(self._reached < self.arguments["tol"])
-
-    def answers_for_true_residual(self, checker: Checker, residual: Callable[[], float], A: Operand) -> bool:
-        """A good M makes tol a bound on the error, and the residual may be far larger. Half the digits must hold."""
-        record, asked = self.recorder.record, float(self.arguments["tol"])
-        if not (self._tests_another and record.outcome == "converged" and checker.allows(A)):
-            return True
-        if 10 * asked < (true := residual()) <= asked**0.5:
-            record.detail = f"{record.detail}; tol is of M r, and the true relative residual is {true:.2g}"
-            return False
-        self.recorder.record_final(Fact.TRUE_RESIDUAL, true)
-        return True
 
     @classmethod
     def trial(cls, attempt: Attempt) -> None:
@@ -79,7 +67,7 @@ class GramSchmidtTap(_GmresTap):
 
     def begin(self, frame: FrameType, x: Array) -> None:
         self.recorder.record.describe_call(solver="mgs")
-        self._feed, self._norm = OnePassFeed(self.recorder, len(x)), Kernels(len(x), x.dtype).norm
+        self._arnoldi, self._norm = ArnoldiWithVectors(self.recorder, len(x)), Kernels(len(x), x.dtype).norm
 
     def took_norm(self, vector: Array) -> None:
         if vector is self._projecting:
@@ -92,11 +80,16 @@ class GramSchmidtTap(_GmresTap):
         if measured is not vector:
             return
         if j == 0:
-            self._feed.start(rows[:1])
+            self._arnoldi.start(rows[:1])
         beta = self._norm(vector)
         column = in_double(np.append(columns[j, : j + 1], beta))
         unit, residual = vector / beta if beta else None, self.residual(column, right_side)
-        self._feed.step(column, unit, lambda: rows[: j + 1].T, length=float(length), residual=residual)
+        self._arnoldi.extend(column, unit, lambda: rows[: j + 1], length=float(length), residual=residual)
+
+    def conclude(self, result: Any) -> None:
+        if self.frame is not None:
+            self._arnoldi.read_last()
+        super().conclude(result)
 
 
 class HouseholderTap(_GmresTap):
@@ -120,14 +113,14 @@ class HouseholderTap(_GmresTap):
 
     def begin(self, frame: FrameType, x: Array) -> None:
         self.recorder.record.describe_call(solver="householder")
-        self._gauge = LossGauge(self.recorder, len(x))
+        self._arnoldi, self._loss = Arnoldi(self.recorder), LossEstimator(self.recorder, len(x))
 
     def _formed(self, vector: Array, earlier: int) -> None:
         if earlier:
-            self.recorder.amend("orthogonality_loss", self._gauge.push(vector, vector, 1.0))
+            self.recorder.amend("orthogonality_loss", self._loss.push(vector, vector, 1.0))
         else:
             self.recorder.restart()
-            self._gauge.restart([vector])
+            self._loss.restart([vector])
 
     def _read(self, reflected: Array, width: int) -> None:
         assert self.frame is not None
@@ -136,7 +129,7 @@ class HouseholderTap(_GmresTap):
         if below:  # with the sign that the next reflection will give it
             below *= -rest[0] / abs(rest[0]) if rest[0] else -1
         column = in_double(np.append(reflected[:width], below))
-        self.recorder.arnoldi(column, residual=self.residual(column, *self.routine.step(self.frame)))
+        self._arnoldi.step(column, residual=self.residual(column, *self.routine.step(self.frame)))
 
 
 class FlexibleTap(HouseholderTap):
