@@ -169,6 +169,7 @@ FORECAST_MARGIN = 3  # on the forecast of the steps, which assumes that the rate
 LIMIT_GROWTH = 10  # a new limit is this many times the work that failed
 LEAST_GROWTH = 2  # and it is not worth a retry below this many times
 LEAST_LIMIT = 1000  # steps or restarts: cheap on a small problem, and no hindrance on an easy one
+ENOUGH_RESTARTS = 500  # of ARPACK: past this a wider basis helps more, and a retry that fails would take minutes
 SPARE_RESTARTS = 20  # for a matrix function, whose failed run may have had a single cycle
 SLOW_FORECAST = 100  # times the steps taken: if more are needed, a longer cycle is better than more cycles
 AMPLE_STEPS_PER_UNKNOWN = 100  # exact arithmetic needs 1; past this, rounding has defeated a short recurrence

@@ -26,13 +26,10 @@ def record_of(solver, **options):
             {"gmres": {"restart": 500, "maxiter": 40}, "ksp.gmres": {"ksp_gmres_restart": 500, "ksp_max_it": 20_000}},
         ),
         (
-            "missed",
-            {"ncv": 20, "maxiter": 5, "capped": True},
-            Action(Change.WIDER_BASIS, 100, cycles=1000),
-            {
-                "eigs": {"ncv": 100, "maxiter": 1000},
-                "eps.krylovschur": {"eps_ncv": 100, "eps_mpd": 100, "eps_max_it": 1000},
-            },
+            "singular_shift",
+            {"sigma": 2.0},
+            Action(Change.MOVE_SHIFT, shift=2 - 2e-6),
+            {"eigs": {"sigma": 2 - 2e-6}, "eps.krylovschur": {"eps_target": 2 - 2e-6}},
         ),
         (
             "bad_preconditioner",
@@ -47,6 +44,12 @@ def test_two_libraries_get_one_action_in_their_own_options(cause, options, actio
         record = record_of(solver, **options)
         assert plan(cause, record) == action == pickle.loads(pickle.dumps(action))
         assert advise(cause, record).retry.options == keywords
+
+
+@pytest.mark.parametrize(("limit", "expected"), [(5, {"ncv": 100, "maxiter": 500}), (3000, {"ncv": 100})])
+def test_repeated_retries_do_not_raise_arpacks_limit_without_end(limit, expected):
+    record = record_of("eigsh", ncv=20, maxiter=limit, capped=True)
+    assert advise("out_of_iterations", record).retry.options == expected
 
 
 def test_a_library_without_retries_has_an_action_all_the_same():

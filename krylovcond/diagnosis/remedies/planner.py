@@ -258,9 +258,10 @@ _FOR_LINEAR_SOLVERS: dict[str, Plan] = {
 
 
 def _restarts(record: Record) -> int | None:
-    if record.entry.ample_limit and not record.call.capped:
-        return None
-    return max(thresholds.LEAST_LIMIT, thresholds.LIMIT_GROWTH * (record.call.maxiter or 0))
+    old = record.call.maxiter or 0
+    if record.entry.ample_limit:
+        return thresholds.ENOUGH_RESTARTS if record.call.capped and old < thresholds.ENOUGH_RESTARTS else None
+    return max(thresholds.LEAST_LIMIT, thresholds.LIMIT_GROWTH * old)
 
 
 def _width(record: Record, old: int) -> int | None:
@@ -313,10 +314,11 @@ def _more_restarts(record: Record) -> Action | None:
         return Action(Change.MORE_ITERATIONS, steps=steps) if steps > thresholds.LEAST_GROWTH * record.steps else None
     if inverted := _invert_at_zero(record):
         return inverted
-    nearly_there = record.call.capped and progress(record).more < thresholds.LIMIT_GROWTH * record.steps
+    limit = _restarts(record)
+    nearly_there = limit and record.call.capped and progress(record).more < thresholds.LIMIT_GROWTH * record.steps
     if record.method != "none" and not nearly_there and (width := _width(record, _basis_size(record))):
-        return Action(Change.WIDER_BASIS, width, cycles=_restarts(record))
-    return Action(Change.MORE_ITERATIONS, cycles=limit) if (limit := _restarts(record)) else None
+        return Action(Change.WIDER_BASIS, width, cycles=limit)
+    return Action(Change.MORE_ITERATIONS, cycles=limit) if limit else None
 
 
 def _random_start(record: Record) -> Action | None:
