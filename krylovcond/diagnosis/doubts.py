@@ -46,7 +46,8 @@ def products_are_noisy(record: Record) -> bool:
 def may_be_singular(record: Record) -> bool:
     """Whether the residual has levelled off above the tolerance, as it does when b is outside the range of A."""
     best, reached = smoothed_residuals(record), achieved(record)
-    levelled = len(best) < 4 or not best[-1] < thresholds.LEVELLED * best[3 * len(best) // 4]
+    parts = thresholds.LEVELLING_PARTS
+    levelled = len(best) < parts or not best[-1] < thresholds.LEVELLED * best[(parts - 1) * len(best) // parts]
     levelled = levelled or not reached < min(
         1.0, thresholds.RESIDUAL_SLACK * best[-1] / (record.call.reference or math.nan)
     )

@@ -66,10 +66,8 @@ def _basis_size(record: Record) -> int:
 
 def _affordable(record: Record, vectors: int) -> int:
     """As many of these vectors as the space and the memory can hold."""
-    size = record.size or vectors
-    return min(
-        vectors, size, max(thresholds.BASIS_ENTRIES // size, thresholds.WIDE_BASIS * record.entry.distributed, 1)
-    )
+    size, least = record.size or vectors, thresholds.WIDE_BASIS if record.entry.distributed else 1
+    return min(vectors, size, max(thresholds.BASIS_ENTRIES // size, least))
 
 
 def _reorthogonalize(record: Record) -> Action | None:
@@ -217,6 +215,8 @@ def _for_any_preconditioner(record: Record) -> Action | None:
 
 
 def _for_any_matrix(record: Record) -> Action | None:
+    if record.entry.stopping is Stopping.UPDATE:
+        return None  # it computes a matrix function, which GMRES does not
     return _for_any_preconditioner(record) if record.faulty_operand == "M" else _gmres(record)
 
 
@@ -243,7 +243,7 @@ _FOR_LINEAR_SOLVERS: dict[str, Plan] = {
     "backward_error": _past_backward_error_test,
     "false_convergence": _test_true_residual,
     "singular": _least_squares,
-    "not_hermitian": lambda record: _for_any_matrix(record) if record.entry.stopping is not Stopping.UPDATE else None,
+    "not_hermitian": _for_any_matrix,
     "unconjugated": _gmres,
     "indefinite_operator": _for_indefinite_matrix,
     "indefinite_inner": _for_any_preconditioner,
@@ -258,9 +258,10 @@ _FOR_LINEAR_SOLVERS: dict[str, Plan] = {
 
 
 def _restarts(record: Record) -> int | None:
-    if record.entry.ample_limit and not record.call.capped:
-        return None
-    return max(thresholds.LEAST_LIMIT, thresholds.LIMIT_GROWTH * (record.call.maxiter or 0))
+    old = record.call.maxiter or 0
+    if record.entry.ample_limit:
+        return thresholds.ENOUGH_RESTARTS if record.call.capped and old < thresholds.ENOUGH_RESTARTS else None
+    return max(thresholds.LEAST_LIMIT, thresholds.LIMIT_GROWTH * old)
 
 
 def _width(record: Record, old: int) -> int | None:
@@ -313,10 +314,11 @@ def _more_restarts(record: Record) -> Action | None:
         return Action(Change.MORE_ITERATIONS, steps=steps) if steps > thresholds.LEAST_GROWTH * record.steps else None
     if inverted := _invert_at_zero(record):
         return inverted
-    nearly_there = record.call.capped and progress(record).more < thresholds.LIMIT_GROWTH * record.steps
+    limit = _restarts(record)
+    nearly_there = limit and record.call.capped and progress(record).more < thresholds.LIMIT_GROWTH * record.steps
     if record.method != "none" and not nearly_there and (width := _width(record, _basis_size(record))):
-        return Action(Change.WIDER_BASIS, width, cycles=_restarts(record))
-    return Action(Change.MORE_ITERATIONS, cycles=limit) if (limit := _restarts(record)) else None
+        return Action(Change.WIDER_BASIS, width, cycles=limit)
+    return Action(Change.MORE_ITERATIONS, cycles=limit) if limit else None
 
 
 def _random_start(record: Record) -> Action | None:
