@@ -21,8 +21,10 @@ class Case:
         self.driver, self.problem, self.orthogonality = driver, problem, orthogonality
         self.name = problem.name if orthogonality == "auto" else f"{problem.name}-{orthogonality}"
         self.thinned = problem.long and orthogonality == "auto"
-        # A short recurrence on an operator that is not Hermitian is no projection, so only its findings count.
-        self.has_numbers = problem.hermitian or driver.process == "arnoldi"
+        # A short recurrence on an operator that is not Hermitian is no projection. But its loss at step 2 lies
+        # along one vector, and a sketch reads such a loss exactly.
+        self.projects = problem.hermitian or driver.process == "arnoldi"
+        self.has_numbers = self.projects or (problem.kind == "slightly_skew_matrix" and driver.process == "lanczos")
         # An inner product of length n is off by about sqrt(n) eps, and LAPACK's tests allow 30 times such a bound.
         self.rounding = 30 * max(problem.eps, len(problem.b) ** 0.5 * np.finfo(float).eps)
 
@@ -50,8 +52,9 @@ class Case:
 
     @property
     def checks(self):
-        if not self.has_numbers:
-            return [symmetry] if self.driver.sees_symmetry else []
+        if not self.projects:
+            recovered = self.driver.from_iterates or self.driver.from_directions  # by identities that need symmetry
+            return [symmetry] * self.driver.sees_symmetry + [loss] * (self.has_numbers and not recovered)
         # On this problem no reading nears the threshold, so rounding cannot change which steps are read.
         has_last = self.thinned and self.problem.kind == "real" and self.driver.estimator != "none"
         has_last &= not self.driver.keeps_orthogonality
@@ -72,12 +75,16 @@ def projection_error(case):
 
 
 def recovery_error(case):
-    """Of each step's new vector, if it is recovered from b - Ax: that difference is right to eps ||b||."""
-    return case.driver.from_iterates * 30 * case.problem.eps / case.truth.residual
+    """Of each step's new vector, for a hook that must work it out as a difference of longer vectors."""
+    true, driver = case.truth, case.driver
+    cancellation = driver.from_iterates / true.residual + driver.from_directions * np.maximum.accumulate(true.csc_theta)
+    return 30 * case.problem.eps * cancellation
 
 
 def angle(case):
     true, allowed = case.truth, projection_error(case) + np.append(0, recovery_error(case)[:-1])
+    if case.driver.refreshes_residual:  # that is right to eps ||b||, and the coefficients are taken from its norm
+        allowed = allowed + 30 * case.problem.eps / true.residual
     if case.driver.full_from != 0:
         # A solver's own norms take its basis for orthonormal, and are off by as much as it is not.
         allowed = allowed + 3 * np.maximum.accumulate(true.new_defect) * (case.read("formula") == "angle")
@@ -93,9 +100,8 @@ def condition(case):
 
     # The formula changes when an entry of V^H V - I passes eps^(3/4), and the oracle has the norm of that matrix.
     threshold = case.problem.eps**0.75
-    # After a small angle, vectors that a hook works out from CG's directions are less orthogonal than CG's own.
-    calm = np.maximum.accumulate(true.csc_theta) < case.problem.eps**-0.5
-    assert not full[calm & (true.defect < threshold / 10)].any(), "the full formula on an orthonormal basis"
+    orthonormal = true.defect + recovery_error(case) < threshold / 10
+    assert not full[orthonormal].any(), "the full formula on an orthonormal basis"
     if driver.full_from is None:
         return
     needed = true.defect > max(driver.full_from, 2 * true.width.max() * threshold)
@@ -110,6 +116,17 @@ def condition(case):
 def visible_loss(case):
     """The true loss, but none for a last vector that the hook never sees."""
     return case.truth.loss if case.driver.last_loss else case.truth.loss[:-1]
+
+
+def sketch_bounds(case):
+    """By the triangle inequality, whatever the signs and the number of sums.
+
+    After the first vectors, a thinned sketch skips some, and weights each other one by the root of the gap.
+    """
+    cosines = case.truth.cosines
+    skipped = case.thinned * (np.arange(cosines.shape[1]) - HEAD).clip(0)
+    most = cosines @ np.sqrt(skipped.clip(1))
+    return 2 * cosines[:, skipped == 0].max(axis=1) - most, most
 
 
 def loss(case):
@@ -136,8 +153,11 @@ def loss(case):
 
     floor = case.rounding + recovery_error(case)[: len(true)]
     if estimator == "exact":
-        assert_within(np.where(known, measured, true), true, floor + 1e-3 * true, "the loss")
+        assert_within(np.where(known, measured, true), true, floor + 1e-6 * true, "the loss")
         return
+    least, most = (bound[: len(true)] for bound in sketch_bounds(case))
+    assert not (measured < (1 - 1e-3) * least - floor).any(), f"the sketch is too low: {measured}, not {true}"
+    assert not (measured > (1 + 1e-3) * most + floor).any(), f"the sketch is too high: {measured}, not {true}"
     assert not (measured > SKETCH * (true + floor)).any(), f"the sketch is too high: {measured}, not {true}"
     ratios = (measured / true.clip(floor))[known & (true > SKETCH * floor)]
     if len(ratios):
@@ -190,6 +210,9 @@ def symmetry(case):
     """Golub-Kahan needs no symmetry, only the right adjoint, and a matrix always has that."""
     expected = case.driver.process == "lanczos" or case.problem.opaque
     assert ("not_hermitian" in codes(case.trace)) == expected, case.trace.report()
+    # In a solve that converged, it may be only a note.
+    if expected and case.problem.kind.startswith("skew") and case.trace.outcome != "converged":
+        assert codes(case.trace, "warning", "error")[:1] == ["not_hermitian"], case.trace.report()
 
 
 def cases(driver, problems):

@@ -27,6 +27,8 @@ class Driver:
     keeps_orthogonality: bool = False  # by a second pass or by reflections
     sees_symmetry: bool = True
     from_iterates: bool = False  # it recovers the vectors from b - Ax
+    from_directions: bool = False  # it recovers them from CG's search directions
+    refreshes_residual: bool = False  # the solver itself leaves its recurrence now and then, for b - Ax
     textbook: bool = False  # the loop is ours, and can be told to slip or to make a second pass
     squared: bool = False  # it works on A^H A, in place of Golub-Kahan's half-steps
     dtypes: str = "fdFD"

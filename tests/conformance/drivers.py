@@ -83,6 +83,14 @@ def show_tensor_rows(monitor, V, product, *_):
     monitor.observe(library("torch").stack(V), product, rows=True)
 
 
+def show_on_device(monitor, V, product, *_, window=None):
+    """This device refuses conversion to NumPy, as a GPU does."""
+    xp = library("array_api_strict")
+    library("array_api_compat")
+    shown = np.array(V[-window:] if window else V).T, product
+    monitor.observe(*(xp.asarray(array, device=xp.Device("device1")) for array in shown))
+
+
 def show_scalars(monitor, V, product, alpha, beta):
     monitor.observe_lanczos(alpha, beta)
 
@@ -317,6 +325,7 @@ ONE_PASS = {"full_from": 1e-2}
 ARPACK = {"estimator": "exact", "last_loss": False, "keeps_orthogonality": True}
 REFLECTED = {"last_loss": False, "keeps_orthogonality": True}
 CALLBACK = {"preconditioning": "split", "from_iterates": True, "last_loss": False}
+DIRECTIONS = {"estimator": None, "from_directions": True, "last_loss": False}
 MINRES_TYPES = "fdFD" if np.lib.NumpyVersion(scipy.__version__) >= "1.18.0" else "fd"
 
 SCIPY = [
@@ -355,16 +364,18 @@ DRIVERS = [
     Driver("observe_arnoldi", "arnoldi", shown_arnoldi(show_hessenberg), estimator="none"),
     Driver("operator_lanczos", "lanczos", own_loop("lanczos", operator_lanczos), **SHOWN),
     Driver("operator_arnoldi", "arnoldi", own_loop("arnoldi", operator_arnoldi), "left", **SHOWN_ALL),
-    Driver("operator_cg", "lanczos", own_loop(None, operator_cg), "split", estimator=None, last_loss=False),
+    Driver("operator_cg", "lanczos", own_loop(None, operator_cg), "split", **DIRECTIONS),
     Driver("torch_observe_rows", "arnoldi", shown_arnoldi(show_tensor_rows, on_torch=True), **SHOWN_ALL),
     Driver("torch_observe_pair", "lanczos", shown_lanczos(show_pair, on_torch=True), **SHOWN),
     Driver("torch_operator", "lanczos", own_loop("lanczos", partial(operator_lanczos, on_torch=True)), **SHOWN),
+    Driver("device_observe", "arnoldi", shown_arnoldi(show_on_device), **SHOWN_ALL),
+    Driver("device_observe_pair", "lanczos", shown_lanczos(partial(show_on_device, window=2)), **SHOWN),
     Driver("callback_cg", "lanczos", called_back(cg, "cg", on="M"), **CALLBACK),
     Driver("callback_minres", "lanczos", called_back(minres, "minres", on="M"), dtypes=MINRES_TYPES, **CALLBACK),
     Driver("callback_gmres", "arnoldi", called_back(gmres, "gmres", on="A"), "left", **SHOWN_ALL),
     *SCIPY,
     *map(through_solver, SCIPY),
-    Driver("pyamg_cg", "lanczos", watched(partial(pyamg, "cg"), on="M"), "split"),
+    Driver("pyamg_cg", "lanczos", watched(partial(pyamg, "cg"), on="M"), "split", refreshes_residual=True),
     Driver("pyamg_gmres_mgs", "arnoldi", watched(partial(pyamg, "gmres", orthog="mgs")), "left", **ONE_PASS),
     Driver("pyamg_gmres_householder", "arnoldi", watched(partial(pyamg, "gmres")), "left", **REFLECTED),
     Driver("pyamg_fgmres", "arnoldi", watched(partial(pyamg, "fgmres"), on="M"), "right", **REFLECTED),

@@ -15,6 +15,7 @@ class Truth(NamedTuple):
     condition: np.ndarray
     kappa: np.ndarray
     loss: np.ndarray
+    cosines: np.ndarray  # a row for each step: the sizes of the entries of V^H v, padded with zeros
     residual: np.ndarray  # the least ||b - Ax|| / ||b|| over the vectors so far
     width: np.ndarray  # of the basis on which the step projects
     defect: np.ndarray  # ||V^H V - I|| of that basis
@@ -59,5 +60,6 @@ def truth(problem, driver, vectors, projected=None):
         measures = dense_csc(basis, image), svd_estimate(basis, image), np.linalg.cond(basis)
         loss = true_loss(V[:, : j + 1], V[:, j + 1])
         residual = 1 / dense_csc(images[:, : j + 1], V[:, 0])
-        rows.append((*measures, loss, residual, basis.shape[1], defect(basis), defect(V[:, first : j + 2])))
-    return Truth(*np.array(rows).T)
+        cosines = abs(V.conj().T @ V[:, j + 1]) * (np.arange(len(vectors)) <= j)
+        rows.append((*measures, loss, cosines, residual, basis.shape[1], defect(basis), defect(V[:, first : j + 2])))
+    return Truth(*map(np.array, zip(*rows, strict=True)))

@@ -52,14 +52,14 @@ def healthy(kind, size, dtype=np.float64, preconditioned=False):
     return Problem(kind, A, start(size, dtype), 10, M)
 
 
-def small_angle(kind, size, **fields):
-    """The start lies within 1e-10 of an invariant subspace of dimension three.
+def small_angle(kind, size, distance, **fields):
+    """The start lies within ``distance`` of an invariant subspace of dimension three.
 
     Half of the entries share three eigenvalues, so that the cancellation is never exact by luck.
     """
     values, b = np.linspace(1, 10, size), start(size)
     values[::2] = np.resize([1.9, 5.5, 9.1], len(values[::2]))
-    b[1::2] *= 1e-10
+    b[1::2] *= distance
     return Problem(kind, diagonal(values), b, 5, **fields)
 
 
@@ -72,6 +72,12 @@ def lost_basis(kind, size, dtype=np.float64):
     """GMRES reaches rounding level by step 21, and so one pass of Gram-Schmidt loses all orthogonality."""
     A = diagonal(np.linspace(1, 2, size).astype(dtype))
     return Problem(kind, A, start(size, dtype), 26, processes=("arnoldi",))
+
+
+def lost_basis_at_wide_angles(size):
+    """The same by step 53, with cot(theta) = 2. So kappa is not small beside the other term of Grcar's formula."""
+    A = sparse.csr_array(np.eye(size) + np.roll(np.eye(size), 1, axis=0) / 2)
+    return Problem("wide_lost_basis", A, random_array(0, size), 60, hermitian=False, processes=("arnoldi",))
 
 
 def not_hermitian(kind, size, amount, **fields):
@@ -88,8 +94,8 @@ def at_size(size):
         healthy("real", size),
         healthy("complex", size, np.complex128),
         healthy("preconditioned", size, preconditioned=True),
-        small_angle("small_angle", size),
-        small_angle("second_pass", size, second_pass=True, processes=("lanczos",)),
+        small_angle("small_angle", size, 1e-10),
+        small_angle("second_pass", size, 1e-12, second_pass=True, processes=("lanczos",)),
         outlier("outlier", size, 18, **three_term),
         lost_basis("lost_basis", size),
         replace(healthy("slip", size), slip=3e-5, processes=("lanczos",)),
@@ -107,6 +113,7 @@ PROBLEMS = [
     healthy("single", SHORT, np.float32),
     healthy("single_complex", SHORT, np.complex64),
     lost_basis("complex_lost_basis", SHORT, np.complex128),
+    lost_basis_at_wide_angles(SHORT),
     *at_size(LONG),
     # The run ends between two readings of a thinned sketch, just after orthogonality was lost.
     outlier("late_loss", LONG, 15, processes=("lanczos",)),

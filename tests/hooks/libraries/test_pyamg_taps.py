@@ -1,4 +1,4 @@
-"""PyAMG's solvers under watch: the same bits, and the angles of a dense projection."""
+"""PyAMG's solvers under watch: the same bits, and what is found in each."""
 
 import contextlib
 import re
@@ -8,7 +8,7 @@ import pytest
 from library_runs import watched
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
-from support import DTYPES, ROOT, codes, dense_csc, library, plain_arnoldi, problems, random_array, true_loss
+from support import DTYPES, ROOT, codes, library, plain_arnoldi, problems, random_array, true_loss
 
 import krylovcond as kc
 
@@ -43,17 +43,14 @@ def test_results_residuals_and_callbacks_keep_their_bits(name, dtype):
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 @pytest.mark.parametrize("name", SOLVERS)
-def test_angles_are_those_of_a_dense_projection(name, dtype):
+def test_ritz_values_are_those_of_a_dense_arnoldi(name, dtype):
     A, b, M = system(dtype, hermitian=name == "cg")
     root = np.sqrt(M)
     operator, start = {"cg": (root @ A @ root, root @ b), "fgmres": (A @ M, b)}.get(name, (M @ A, M @ b))
-    V, H = plain_arnoldi(operator, start, 10)
+    _, H = plain_arnoldi(operator, start, 10)
     _, trace = watched(getattr(pyamg.krylov, name), A, b, M=M, tol=1e-14, maxiter=10)
-    known = [dense_csc(V[:, : j + 1], operator @ V[:, j]) for j in range(10)]
-    np.testing.assert_allclose(trace.csc_theta, known, rtol=1e-8)
     ritz = np.sort_complex(np.linalg.eigvals(trace.projected_matrix()[:-1]))
     np.testing.assert_allclose(ritz, np.sort_complex(np.linalg.eigvals(H[:-1])), rtol=1e-8)
-    assert np.nanmax(trace.orthogonality_loss) < 1e-10
 
 
 @pytest.mark.parametrize("orthog", ["mgs", "householder"])

@@ -118,11 +118,6 @@ def test_a_large_shift_still_warns():
     assert problems(trace) == ["small_angle"]
 
 
-def test_an_operator_that_is_not_hermitian_is_named():
-    _, _, trace = watched(ENGINES[0], random_array(0, 48, 48), random_array(1, 48))
-    assert problems(trace)[0] == "not_hermitian"
-
-
 def test_a_subclass_with_its_own_recurrence_is_left_alone():
     class Own(krylov.LanczosGroundState):
         def _build_krylov(self):

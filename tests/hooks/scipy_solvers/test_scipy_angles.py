@@ -179,22 +179,6 @@ def nearly_invariant_start(size=200):
     return np.diag(np.arange(1.0, size + 1)), start
 
 
-@pytest.mark.parametrize("way", ["gmres", "lgmres", "gcrotmk", "cg", "minres", "callback"])
-def test_a_huge_angle_is_right_to_one_percent(way):
-    A, b = nearly_invariant_start()
-    spy = Spy(A)
-    if way == "callback":
-        monitor = kc.Monitor()
-        stand_in = monitor.operator(spy, "arnoldi")
-        linalg.gmres(stand_in, b, callback=monitor.callback(stand_in, b, "gmres"), callback_type="pr_norm")
-        trace = monitor.trace
-    else:
-        trace = monitored(getattr(linalg, way), spy, b)
-    V = np.linalg.qr(np.column_stack([x for x in spy.inputs if x.any()][:3]))[0]
-    assert trace.csc_theta[2] == pytest.approx(precise_csc(V, A @ V[:, 2]), rel=0.01)
-    assert trace.csc_theta[2] > 1e9
-
-
 @pytest.mark.parametrize("solver", [linalg.eigsh, linalg.eigs])
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("ncv", [3, 10])
