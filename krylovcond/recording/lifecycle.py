@@ -11,9 +11,11 @@ from typing import Any, TypeVar
 
 from ..conditioning.arrays import Array
 from ..conditioning.exceptions import error_text
+from ..diagnosis.outcome import after_all_checks
 from ..records import Outcome, Record, Stop
 from ..records.catalogue import look_up
 from .callsite import is_running, locate
+from .checks.corrections import correct_outcome
 from .observer import Observer
 from .outer_iteration import OuterIteration, under_way
 from .ranks import Ranks
@@ -38,7 +40,7 @@ class Tap:
     def check(self, result: Any) -> None:
         """Check the answer, with the outcome on record. ``result`` is None if the solver gave up by raising.
 
-        It may correct the outcome. A tap with ranks does this in `conclude`, before their last vote.
+        A tap with ranks does this in `conclude`, before their last vote.
         """
 
     def salvage(self, error: BaseException | None) -> None:
@@ -112,7 +114,11 @@ def finish(tap: Tap, result: Any = None) -> None:
         deliver(recorder, ranks, last=True)
     if not ranks.vote():
         settle(recorder, ranks)
-    recorder.close(*tap.outcome(result) if ranks.error is None else ending(ranks.error), call_back=False)
+    record = recorder.record
+    record.outcome, record.detail = tap.outcome(result) if ranks.error is None else ending(ranks.error)
+    if ranks.fault is None:  # after a fault, the ranks may hold different evidence
+        correct_outcome(record, after_all_checks)
+    recorder.close(record.outcome, record.detail, call_back=False)
 
 
 def abandon(tap: Tap, error: BaseException | None) -> None:
@@ -133,11 +139,16 @@ def _check_and_close(tap: Tap, result: Any, conclusion: Conclusion, *, call_back
     recorder, record = tap.recorder, tap.recorder.record
     record.outcome, record.detail = conclusion
     try:
-        recorder.guard(tap.check, result)
+        recorder.guard(_check, tap, result)
     except BaseException as interruption:
         recorder.close(*ending(interruption), call_back=False)
         raise
     recorder.close(record.outcome, record.detail, call_back=call_back)
+
+
+def _check(tap: Tap, result: Any) -> None:
+    tap.check(result)
+    correct_outcome(tap.recorder.record, after_all_checks)
 
 
 def deliver(recorder: Recorder, ranks: Ranks, *, last: bool = False) -> None:

@@ -9,32 +9,29 @@ from typing import Any
 import numpy as np
 
 from ...conditioning.arrays import Array, in_double
-from ...diagnosis.answer import achieved
+from ...processes.kernels import is_long
 from ...recording.checks.checker import Checker
 from ...recording.checks.linear import check_linear
 from ...records import NON_FINITE, Fact
-from ...records.projected import THREE_TERM
 from ...verification.operands import Operand
 from ...verification.vectors import Vectors
 from ..interception.private_module import PrivateModule
 from ..interception.routine import drop_snapshot
 from .internals import UNORTHOGONAL, solution_of, status_of
-from .tap import LONG_VECTOR, ScipyTap
+from .tap import ScipyTap
 
 nan = math.nan
 
 
 class LinearTap(ScipyTap):
     def check(self, result: Any) -> None:
-        record, checker = self.recorder.record, Checker(self.recorder, brief=self.may_stop_early)
+        if self.may_stop_early:
+            self.recorder.record.describe_call(may_stop_early=True)
+        checker = Checker(self.recorder)
         with checker.checking(self.opaque_arguments):
             self.check_solution(
                 checker, in_double(np.ravel(self.arguments["b"])), in_double(np.ravel(solution_of(result)))
             )
-        # The error of CG falls even where its residual rises, and a least squares residual need not fall at all.
-        did_its_part = achieved(record) < (math.inf if record.method in THREE_TERM else 1)
-        if record.outcome == "not converged" and self.may_stop_early and did_its_part:
-            record.outcome = "finished"
 
     def check_solution(self, checker: Checker, b: Array, x: Array) -> None:
         record = self.recorder.record
@@ -101,7 +98,7 @@ class UnorthogonalTap(LinearTap):
             self.recorder.record.describe_call(reference=float(abs(size)))
         residual = self._residual(self.frame)
         self.recorder.step(nan, nan, residual=residual, flags=0 if residual < math.inf else NON_FINITE, width=0)
-        if (self.recorder.record.size or 0) > LONG_VECTOR:
+        if is_long(self.recorder.record.size or 0):
             drop_snapshot(self.frame.f_locals)
 
     def catch_up(self, result: Any) -> None:
