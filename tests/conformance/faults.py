@@ -7,8 +7,7 @@ KNOWN_FAULTS = [
     (
         "a thinned loss is not read at the end of the run, where it is at its worst",
         "last_loss-*",
-        "operator_lanczos operator_cg torch_operator callback_cg callback_minres scipy_funm_hermitian "
-        "pyamg_cg pyamg_gmres_mgs tenpy_* petsc_*",
+        "operator_lanczos operator_cg torch_operator callback_cg callback_minres petsc_*",
     ),
     ("it has no symmetry test", "symmetry-*", "callback_cg callback_minres linear_operator_lanczos"),
     (
