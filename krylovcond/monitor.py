@@ -126,6 +126,28 @@ class Monitor:
         stand_in = self._loops.runs.operators[id(A)] = MonitoredOperator(A, watcher)
         return stand_in
 
+    def audit(
+        self,
+        basis: Any,
+        projected: Any = None,
+        *,
+        A: Any = None,
+        columns: Any = None,
+        method: str | None = None,
+        rows: bool = False,
+    ) -> Trace:
+        """Test a finished Lanczos, Arnoldi or Gram-Schmidt factorization, and tell its rounding from its slips.
+
+        ``projected`` is H, T or R, or a pair (alphas, betas). ``A`` is a matrix, an operator or a function, and
+        ``columns`` is what Gram-Schmidt was given. Whatever is left out limits what is checked, as the report says.
+        ``method``, and ``rows=True`` for vectors held as rows, are needed only where the data do not show them.
+        """
+        from .hooks.loops.audit import audit
+
+        if method is not None:
+            require_choice("method", method, ("lanczos", "arnoldi", "gram-schmidt"))
+        return self._trace(audit(self._loops.runs, basis, projected, A=A, columns=columns, method=method, rows=rows))
+
     def solver(self, f: Callable[P, R]) -> Callable[P, R]:
         """The same SciPy solver, with the same signature and results, monitored. Nothing global is patched."""
         from .hooks.scipy_solvers.ways_in import monitored

@@ -7,6 +7,7 @@ from .causes import bad_preconditioner, inconsistent_operator, singular_system, 
 from .convergence import out_of_iterations, solver_breakdown, stagnation
 from .inputs import non_finite, not_hermitian, not_monitored, not_positive_definite
 from .orthogonality import ghost_eigenvalues, orthogonality_lost
+from .slips import not_normalized, under_first_slip, wrong_coefficient, wrong_projection
 from .steps import ill_conditioned_steps
 from .verdict import Verdict
 from .wrong_answers import false_convergence, missed_eigenvalue, sensitive_eigenvalue, vectors_not_orthogonal
@@ -19,6 +20,9 @@ _RULES = (
     not_hermitian,
     not_positive_definite,
     bad_preconditioner,
+    not_normalized,
+    wrong_projection,
+    wrong_coefficient,
     ill_conditioned_steps,
     non_finite,
     orthogonality_lost,
@@ -39,7 +43,7 @@ _INDEPENDENT = ("not_monitored", "suspect_arguments")
 @quiet
 def verdicts(record: Record) -> list[Verdict]:
     """Apply every rule to the record. The most severe verdict comes first."""
-    found = [verdict for rule in _RULES for verdict in rule(record)]
+    found = under_first_slip(record, [verdict for rule in _RULES for verdict in rule(record)])
     if record.purpose == "basis" or not found:
         return sorted(found, key=lambda verdict: -SEVERITIES.index(verdict.severity))
     found = [_excused(record, verdict) for verdict in _under_root_cause(record, found)]

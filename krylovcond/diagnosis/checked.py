@@ -4,15 +4,33 @@ import math
 
 from ..records import Fact, Record
 from .answer import achieved, confirmed, tolerance
+from .slips import matrix_name
 
 
 def checked(record: Record) -> list[str]:
     """Phrases that say which checks a library solver's answer went through, and what they found."""
+    if Fact.AUDITED_BASIS in record.evidence:
+        return _of_audit(record)
     ended = record.outcome in ("converged", "not converged") or Fact.TRUE_RESIDUAL in record.evidence
     if not record.entry.verifiable or record.purpose == "basis" or not ended:
         return []
     phrases = _of_linear_solve(record) if record.purpose == "linear" else _of_eigensolve(record)
     return phrases + [f"checks cut short: {record.unchecked}"] * bool(record.unchecked)
+
+
+def _of_audit(record: Record) -> list[str]:
+    vectors, coefficients = (fact in record.evidence for fact in (Fact.AUDITED_VECTORS, Fact.AUDITED_COEFFICIENTS))
+    source, name = "columns=" if record.method == "gram-schmidt" else "A=", matrix_name(record)
+    if vectors and coefficients:
+        phrases = [f"basis and {name} checked against {source[:-1]}"]
+    elif vectors:
+        phrases = [f"basis checked against {source[:-1]}", f"coefficients not checked: pass {name}"]
+    elif coefficients:
+        phrases = ["norms and orthogonality checked", f"{name} taken on trust and not checked: pass {source}"]
+    else:
+        phrases = ["only norms and orthogonality checked", "angles and coefficients not checked: pass A= or columns="]
+    unused = record.seen(Fact.UNUSED_VECTORS)
+    return phrases + [f"zero vectors at the end taken as unused: {unused:.0f}"] * (unused > 0)
 
 
 def _hint(record: Record) -> str:

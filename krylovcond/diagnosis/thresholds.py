@@ -117,6 +117,26 @@ SEVERE_LOSS = 1e-2
 TOTAL_LOSS = 0.1  # the basis is close to dependent, which alone can stall GMRES
 NOTED_GROWTH = 2.0  # the worst loss is printed beside the first only if it is so much larger that it adds something
 
+# Slips in a loop. Right loops stay within 4 times what rounding explains, and slips pass 1e12 times in float64.
+
+SLIP_OVER_LOSS = 30.0  # times the loss so far, which is measured, so that the bound on its effect has no hidden factor
+
+
+def slip_level(precision: Precision, amplification: float, loss: float) -> float:
+    """The relative error past which a step was computed wrongly. ``amplification`` is what the step does to rounding.
+
+    Rounding gets three digits, or half of a short format's, since it grows with the length of the sums. An error that
+    leaves half the digits is never a slip: a guard such as norm + 1e-12 does no harm.
+    """
+    rounding = min(many_roundings(precision), precision.lost)
+    return max(precision.lost, amplification * (rounding + SLIP_OVER_LOSS * loss))
+
+
+def slip_match(precision: Precision) -> float:
+    """A slip is named if it accounts for all but this share of the error. A chance match is about as rare."""
+    return min(gross_error(precision), 1e-2)
+
+
 # Convergence
 
 STALLED = 0.9  # the second half of a stalled run removes under a tenth of the residual

@@ -51,6 +51,24 @@ class Fact(StrEnum):
     MISSED_ZERO = "missed_zero"  # none: it is zero, as far as the search could tell
     THRESHOLD = "threshold"  # the call wanted every value up to this one
     OUTRANKED = "outranked"  # the real part of the returned value that it should have displaced
+    # What an audit was given
+    AUDITED_BASIS = "audited_basis"  # how many vectors
+    UNUSED_VECTORS = "unused_vectors"  # how many zero vectors follow them
+    AUDITED_VECTORS = "audited_vectors"  # none: A, its products or the columns were there too
+    AUDITED_COEFFICIENTS = "audited_coefficients"  # none
+    # The first slip of each kind in a loop, with its relative error
+    NOT_NORMALIZED = "not_normalized"
+    WRONG_PROJECTION = "wrong_projection"
+    WRONG_COEFFICIENT = "wrong_coefficient"
+    # The earliest one's `verification.results.Slip`. Its `Mistake` is evidence too, under its own name.
+    SLIP_ROUNDING = "slip_rounding"  # the error that rounding explains
+    SLIP_VECTOR = "slip_vector"
+    SLIP_OTHER = "slip_other"
+    SLIP_COSINE = "slip_cosine"
+    SLIP_VALUE = "slip_value"
+    SLIP_VALUE_IMAGINARY = "slip_value_imaginary"
+    SLIP_RIGHT = "slip_right"
+    SLIP_RIGHT_IMAGINARY = "slip_right_imaginary"
 
     @classmethod
     def _missing_(cls, value: object) -> Self:

@@ -3,7 +3,8 @@
 Each field has the name of the evidence that it becomes, and `records.facts.Fact` defines them all.
 """
 
-from typing import NamedTuple
+from enum import StrEnum
+from typing import Literal, NamedTuple
 
 
 class OperatorResult(NamedTuple):
@@ -48,3 +49,39 @@ class SearchResult(NamedTuple):
 
 
 Result = OperatorResult | SolutionResult | EigenpairResult | SearchResult
+
+
+class Mistake(StrEnum):
+    """A slip that a loop's numbers can show. Saved traces hold these names as evidence, so never rename one."""
+
+    LEFT_OUT = "slip_left_out"
+    SIGN = "slip_sign"
+    CONJUGATE_MISSING = "slip_conjugate_missing"
+    CONJUGATE_SIDE = "slip_conjugate_side"
+    CONJUGATED = "slip_conjugated"  # a whole vector
+    IMAGINARY_DROPPED = "slip_imaginary_dropped"
+    INTEGER = "slip_integer"
+    MODULUS = "slip_modulus"
+    DOUBLED = "slip_doubled"
+    SQUARED = "slip_squared"
+    INDEX = "slip_index"
+    TRANSPOSED = "slip_transposed"
+    COPY = "slip_copy"  # of an earlier vector
+    NOT_DIVIDED = "slip_not_divided"
+    MULTIPLIED = "slip_multiplied"
+    EARLY_NORM = "slip_early_norm"  # of the vector before its projection
+    OTHER_NORM = "slip_other_norm"
+    CANCELLATION = "slip_cancellation"
+
+
+class Slip(NamedTuple):
+    """A step of a loop that is further from its defining equation than rounding explains. Indices count from 0."""
+
+    code: Literal["not_normalized", "wrong_projection", "wrong_coefficient"]
+    error: float  # relative
+    mistake: Mistake | None = None
+    vector: int | None = None  # the basis vector at fault, or the coefficient's column
+    other: int | None = None  # the earlier vector that is still in it, or the coefficient's row
+    value: complex | None = None  # the loop's norm or coefficient
+    right: complex | None = None
+    cosine: float | None = None  # between those two vectors
