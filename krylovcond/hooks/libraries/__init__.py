@@ -1,4 +1,4 @@
-"""Libraries with Krylov code of their own. All knowledge of a library's internals stays in the files that bear its name.
+"""Libraries with Krylov code of their own. Only the files that bear a library's name know its internals.
 
 Importing this package imports none of them, and none of the taps.
 """
