@@ -188,6 +188,36 @@ class Monitor:
         name = None if dtype is None else working_dtype(dtype_name(dtype))
         return self._loops.runs.declare(Declaration(method, None if label is None else str(label), name, guided))
 
+    def check_solution(self, A: Any, b: Any, x: Any, *, rtol: float | None = None) -> Trace:
+        """Check a solution of ``A x = b`` from any solver: its true residual against ``rtol``, and its error.
+
+        ``A`` is a matrix, an operator or a function, and is applied whatever ``verify`` says. If it is not square,
+        x is checked as a least squares solution.
+        """
+        from .hooks.answers import check_solution
+
+        return self._trace(check_solution(self._observer, self._space.comm, A, b, x, rtol))
+
+    def check_eigenpairs(
+        self,
+        A: Any,
+        values: Any,
+        vectors: Any = None,
+        *,
+        which: str = "LM",
+        M: Any = None,
+        sigma: complex | None = None,
+        tol: float | None = None,
+    ) -> Trace:
+        """Check eigenpairs from any solver, and search for an eigenvalue that it missed.
+
+        ``vectors`` holds columns, and the keywords mean what they do for SciPy's eigs and eigsh. ``A`` and ``M`` are
+        matrices, operators or functions, and are applied whatever ``verify`` says.
+        """
+        from .hooks.answers import check_eigenpairs
+
+        return self._trace(check_eigenpairs(self._observer, self._space.comm, A, values, vectors, which, M, sigma, tol))
+
     def restart(self) -> None:
         """Say that your loop's next step begins a new cycle. `observe_lanczos` cannot tell by itself."""
         self._loops.runs.transforms.in_turn(self._loops.runs.restart)

@@ -8,7 +8,7 @@ import numpy as np
 from .conditioning.arrays import Array
 from .diagnosis import diagnose
 from .diagnosis.spectrum import operator_condition
-from .records import FULL_FORMULA, Finding, Record, Step
+from .records import FULL_FORMULA, Fact, Finding, Record, Step
 from .records.projected import cycles, projected_matrix, ritz_values
 from .records.text import inert
 from .report.text import report_run
@@ -91,6 +91,11 @@ class Trace:
     def operator_condition(self) -> float:
         """A lower bound on the condition number of the (preconditioned) operator, or NaN if not known."""
         return operator_condition(self._record)
+
+    @property
+    def error_estimate(self) -> float:
+        """The estimated relative error of the answer, or NaN if no estimate was made. It tends to be too low."""
+        return self._record.seen(Fact.ERROR_ESTIMATE)
 
     def _steps_of(self, cycle: int) -> range:
         every = cycles(self._record)

@@ -10,7 +10,13 @@ from .orthogonality import ghost_eigenvalues, orthogonality_lost
 from .slips import not_normalized, under_first_slip, wrong_coefficient, wrong_projection
 from .steps import ill_conditioned_steps
 from .verdict import Verdict
-from .wrong_answers import false_convergence, missed_eigenvalue, sensitive_eigenvalue, vectors_not_orthogonal
+from .wrong_answers import (
+    false_convergence,
+    inaccurate_solution,
+    missed_eigenvalue,
+    sensitive_eigenvalue,
+    vectors_not_orthogonal,
+)
 
 # Causes come before their consequences.
 _RULES = (
@@ -29,6 +35,7 @@ _RULES = (
     ghost_eigenvalues,
     sensitive_eigenvalue,
     false_convergence,
+    inaccurate_solution,
     missed_eigenvalue,
     vectors_not_orthogonal,
     solver_breakdown,

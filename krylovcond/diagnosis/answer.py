@@ -46,6 +46,11 @@ def _small_error_explains_residual(record: Record, asked: float) -> bool:
     return record.outcome == "converged" and noted < record.seen(Fact.TRUE_RESIDUAL) < allowed
 
 
+def at_end(record: Record) -> str:
+    """How a message about the answer begins."""
+    return f"Step {record.steps}: the" if record.steps else "The"
+
+
 def name_the_test(record: Record) -> str:
     """A sentence on the stopping test, where the call has replaced the solver's usual one."""
     if (words := _TESTS.get(record.call.test or "")) is None:
@@ -84,8 +89,24 @@ def falls_short(record: Record) -> bool:
         return achieved(record) >= min(far_off, _useless_residual(asked))
     if stopping is Stopping.ABSOLUTE_RESIDUAL or too_loose(record):
         return too_loose(record)
+    if record.entry.checks_only and math.isnan(asked):
+        return record.seen(Fact.PAIR_RESIDUAL) > thresholds.gross_error(precision)
     allowed = max(thresholds.wrong_pair_residual(precision), thresholds.SHORTFALL * asked)
     return record.seen(Fact.PAIR_RESIDUAL) > allowed
+
+
+def error_limit(record: Record) -> float:
+    """The estimated relative error from which a solution counts as wrong. A loose tolerance asks for less."""
+    limit = max(thresholds.INACCURATE, thresholds.NOTED_SHORTFALL * tolerance(record))
+    return min(limit, thresholds.LOOSEST_ERROR) if record.call.absolute or tolerance(record) >= 1 else limit
+
+
+def is_inaccurate(record: Record) -> bool:
+    """Whether a solution that meets its tolerance is far from the true one."""
+    wrong = record.seen(Fact.ERROR_ESTIMATE) > error_limit(record)
+    if math.isnan(tolerance(record)):  # then nothing else judges the residual
+        wrong = wrong or record.seen(Fact.TRUE_RESIDUAL) > thresholds.NO_DIGIT
+    return wrong and record.outcome == "converged" and not falls_short(record)
 
 
 def too_loose(record: Record) -> bool:
@@ -132,6 +153,8 @@ def badness(record: Record) -> float:
         if record.outcome == "not converged" and record.call.block is None:
             sizes.append(1 + 1 / (1 + abs(record.seen(Fact.CONVERGED_PAIRS))))
         size = float(np.fmax.reduce([*sizes, 1.0 if Fact.MISSED in evidence else math.nan]))
+    elif is_inaccurate(record):
+        size = record.seen(Fact.ERROR_ESTIMATE)
     elif Fact.REDUCIBLE in evidence:  # the rest of a least squares residual is no error
         size = record.seen(Fact.REDUCIBLE)
     elif Fact.TRUE_RESIDUAL in evidence or Fact.RELATIVE_RESIDUAL in evidence:

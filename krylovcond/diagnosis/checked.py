@@ -34,8 +34,8 @@ def _of_audit(record: Record) -> list[str]:
 
 
 def _hint(record: Record) -> str:
-    """Suggest verify=True, unless a check was cut short: it would be cut short again."""
-    return ": pass verify=True" * (not record.unchecked)
+    """Suggest verify=True, unless it was passed, or a check was cut short: it would be cut short again."""
+    return ": pass verify=True" * (not record.unchecked and not record.call.verified)
 
 
 def _of_linear_solve(record: Record) -> list[str]:
@@ -44,13 +44,19 @@ def _of_linear_solve(record: Record) -> list[str]:
         return [f"true residual not checked{_hint(record)}"]
     judged = confirmed(record) and not math.isnan(tolerance(record))
     phrases = [f"residual {residual:.1e} confirmed" if judged else f"true residual {residual:.1e}"]
+    if math.isfinite(error := record.seen(Fact.ERROR_ESTIMATE)):
+        phrases.append(f"error estimated at {error:.0e}")
+    elif judged:
+        phrases.append("error not estimated")
     if confirmed(record) and not math.isnan(cosine := record.seen(Fact.COLUMN_COSINE)):
-        phrases.append(f"its largest cosine with a column is {cosine:.1g}")
+        phrases.insert(1, f"its largest cosine with a column is {cosine:.1g}")
     return phrases
 
 
 def _of_eigensolve(record: Record) -> list[str]:
-    if record.outcome != "converged" or not record.steps:
+    if record.outcome != "converged" or not (
+        record.steps or Fact.PAIR_RESIDUAL in record.evidence or record.entry.checks_only
+    ):
         return []
     residual, pairs, phrases = record.seen(Fact.PAIR_RESIDUAL), record.seen(Fact.PAIRS_CHECKED), []
     if confirmed(record):

@@ -4,7 +4,7 @@ import math
 
 from ..records import Fact, Record
 from . import thresholds, verdicts
-from .answer import achieved, at_stake, falls_short, has_real_values, reducible_limit, tolerance
+from .answer import achieved, at_stake, error_limit, falls_short, has_real_values, reducible_limit, tolerance
 from .causes import inconsistency
 from .progress import smoothed_residuals
 from .steps import may_have_cost_a_copy
@@ -32,6 +32,32 @@ def rounding_may_explain_residual(record: Record) -> bool:
     return (
         achieved(record) > thresholds.RESIDUAL_SLACK * tolerance(record) and Fact.ROUNDING_FLOOR not in record.evidence
     )
+
+
+def error_can_be_estimated(record: Record) -> bool:
+    """It takes a fixed, linear operator, and a system that has a solution."""
+    return not (inconsistency(record) > thresholds.GROSS_DEFECT or record.seen(Fact.NULL_SHARE) > 0)
+
+
+def unseen_level(record: Record) -> float:
+    """Relative to ||b||. Rows in which b is larger have a small residual whatever their size."""
+    reached = achieved(record)
+    return (tolerance(record) if math.isnan(reached) else reached) / thresholds.SUSPECT_SCALED_RESIDUAL
+
+
+def rows_may_be_unseen(share: float) -> bool:
+    return share > thresholds.UNSEEN_ROWS
+
+
+def error_may_be_large(record: Record) -> bool:
+    return error_limit(record) < 1 and record.seen(Fact.SCALED_RESIDUAL) > thresholds.SUSPECT_SCALED_RESIDUAL
+
+
+def error_is_unsettled(record: Record) -> bool:
+    """Whether the estimate is too low for a warning, and too high to rule one out."""
+    limit = error_limit(record)
+    near = thresholds.UNSETTLED_ERROR * limit < record.seen(Fact.ERROR_ESTIMATE) <= limit
+    return near and record.outcome == "converged" and not falls_short(record)
 
 
 def preconditioner_may_be_slow(record: Record) -> bool:

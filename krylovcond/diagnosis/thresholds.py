@@ -40,6 +40,8 @@ NO_DIGIT = 0.1  # a relative residual or error this large leaves no correct digi
 NEGLIGIBLE_RESIDUAL = 1e-9  # a solution with a smaller relative residual is not called wrong, whatever was asked for
 LOOSE_BY_DEFAULT = 0.01  # residual over eigenvalue: a tolerance that the caller did not choose should give two digits
 NONZERO_PAIR_RESIDUAL = 1e-4  # relative to the matrix: separates a loose pair from an accurate one whose value is 0
+INACCURATE = 0.03  # an estimated error: it can be six times too low, and must separate errors of 30% from those of 1%
+LOOSEST_ERROR = 0.25  # an absolute tolerance excuses no larger one, since it was set without a look at ||b||
 ERROR_TO_RESIDUAL = 2.0  # an error of tol * |x| leaves a residual of tol * |A| |x|; this is the margin on that bound
 
 
@@ -154,6 +156,9 @@ def unmeetable_tolerance(precision: Precision) -> float:
 # When an answer is in enough doubt for a dearer check
 
 RESIDUAL_SLACK = 10.0  # a true residual may differ by this factor from the solver's own, or from the tolerance
+SUSPECT_SCALED_RESIDUAL = 1e-3  # with rows of one size, a wrong answer leaves over 1e-2, and a right one seldom this
+UNSEEN_ROWS = 0.1  # the share of rows in which b is no larger than such a residual, from which their sizes matter
+UNSETTLED_ERROR = 0.1  # times the limit on the error: an estimate above this may pass the limit in more steps
 STEPS_FOR_A_BAD_PRECONDITIONER = 10  # a solve that took fewer has little to gain from a better one
 LEVELLED = 0.5  # a residual has levelled off if the last quarter of the steps did not halve it
 LEVELLING_PARTS = 4  # quarters: the last is late enough to show a plateau, and long enough to show slow progress

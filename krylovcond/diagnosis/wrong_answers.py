@@ -7,7 +7,7 @@ from ..records import Fact, Record, Severity
 from ..records.catalogue import Stopping
 from ..records.projected import cycles
 from . import thresholds
-from .answer import achieved, falls_short, name_the_test, tolerance, too_loose
+from .answer import achieved, at_end, falls_short, is_inaccurate, name_the_test, tolerance, too_loose
 from .convergence import at_rounding_level, or_singular
 from .remedies import advise
 from .spectrum import wanted_values
@@ -35,7 +35,7 @@ def _with_test(record: Record, message: str, advice: Advice) -> tuple[str, Advic
 
 
 def _success(record: Record) -> str:
-    return f"Step {record.steps}: the solver reported success"
+    return f"{at_end(record)} solver reported success"
 
 
 def _linear(record: Record) -> tuple[str, Advice]:
@@ -44,6 +44,9 @@ def _linear(record: Record) -> tuple[str, Advice]:
             f"The direct solve leaves a true relative residual of {achieved(record):.2g}, and the solver tests nothing."
         )
         return text, advise("direct_solve", record)
+    if record.entry.checks_only:
+        text = f"The true relative residual is {achieved(record):.2g}, where rtol asked for {tolerance(record):.2g}."
+        return text, advise("false_convergence", record)
     known = Fact.TRUE_RESIDUAL in record.evidence
     message = (
         f"{_success(record)} at a {'true relative residual of' if known else 'relative residual of about'} "
@@ -92,13 +95,48 @@ def _eigen(record: Record) -> tuple[str, Advice]:
     return message, advise("wrong_pair", record)
 
 
+def inaccurate_solution(record: Record) -> Iterator[Verdict]:
+    if not is_inaccurate(record):
+        return
+
+    def explain() -> tuple[str, Advice]:
+        cause, why = _cause_of_error(record)
+        meets = ", which meets the tolerance" * (achieved(record) <= tolerance(record))
+        message = (
+            f"{at_end(record)} relative residual is {achieved(record):.2g}{meets}. The relative error of x is "
+            f"estimated at {record.seen(Fact.ERROR_ESTIMATE):.2g}, and may be larger. {why}"
+        )
+        return message + name_the_test(record), advise(cause, record)
+
+    yield Verdict("inaccurate_solution", "warning", record.steps, explain)
+
+
+def _cause_of_error(record: Record) -> tuple[str, str]:
+    reached, scaled, ratio = achieved(record), record.seen(Fact.SCALED_RESIDUAL), record.seen(Fact.ROW_RATIO)
+    if tolerance(record) >= 1 or (record.call.absolute and tolerance(record) > thresholds.INACCURATE):
+        return "loose_absolute", f"The absolute tolerance is {tolerance(record):.2g} times ||b||" + (
+            ", so even x = 0 meets it." if tolerance(record) >= 1 else "."
+        )
+    if reached > thresholds.NO_DIGIT:
+        return "unsolved", "The residual itself is nearly as large as b."
+    if not scaled > thresholds.SHORTFALL * reached:
+        return "ill_conditioned", "The matrix is too ill-conditioned for a residual of that size."
+    held, first, last = map(record.seen, (Fact.HOLDING_ROWS, Fact.FIRST_HOLDING_ROW, Fact.LAST_HOLDING_ROW))
+    place = f"row {first:.0f}" if first == last else f"the first is row {first:.0f} and the last {last:.0f}"
+    larger = f", and their entries in A are about {ratio:.1g} times the others'" * (ratio > thresholds.SHORTFALL)
+    rows = f"Nearly all of ||b|| is in {held:.0f} of the {record.size} rows ({place}, counting from 0){larger}. "
+    return "uneven_rows", rows * (held < (record.size or 0)) + (
+        f"The residual's norm does not see the small rows: with all scaled to one size, it is {scaled:.2g} of b's."
+    )
+
+
 def missed_eigenvalue(record: Record) -> Iterator[Verdict]:
     if Fact.MISSED not in record.evidence:
         return
 
     def explain() -> tuple[str, Advice]:
         cause, why = _cause_of_miss(record)
-        return f"Step {record.steps}: {_what_was_missed(record)} {why}", advise(cause, record)
+        return f"{at_end(record)} solver missed {_what_was_missed(record)} {why}", advise(cause, record)
 
     yield Verdict("missed_eigenvalue", "warning", record.steps, explain)
 
@@ -107,7 +145,7 @@ def _what_was_missed(record: Record) -> str:
     real, imaginary, outranked = map(record.seen, (Fact.MISSED, Fact.MISSED_IMAGINARY, Fact.OUTRANKED))
     noun = "a singular value" if record.entry.adjoint else "an eigenvalue"
     if math.isnan(real):
-        return f"the solver missed {noun} that is more wanted than one that it returned."
+        return f"{noun} that is more wanted than one that it returned."
     # Enough digits to tell the two apart.
     counts = range(thresholds.USUAL_DIGITS, thresholds.ALL_DIGITS)
     digits = next((count for count in counts if f"{real:.{count}g}" != f"{outranked:.{count}g}"), counts[0])
@@ -120,9 +158,9 @@ def _what_was_missed(record: Record) -> str:
     else:
         place = f"of {'at least' if real > outranked else 'at most'} {real:.{digits}g}"
     if Fact.THRESHOLD in record.evidence:
-        return f"the solver missed {noun} {place}, which is within the threshold {outranked:.{digits}g}."
+        return f"{noun} {place}, which is within the threshold {outranked:.{digits}g}."
     part = "a value with real part " * (not math.isnan(imaginary) and bool(imaginary))
-    return f"the solver missed {noun} {place}, and returned {part}{outranked:.{digits}g} in its place."
+    return f"{noun} {place}, and returned {part}{outranked:.{digits}g} in its place."
 
 
 def _cause_of_miss(record: Record) -> tuple[str, str]:
@@ -146,7 +184,7 @@ def _cause_of_miss(record: Record) -> tuple[str, str]:
 def vectors_not_orthogonal(record: Record) -> Iterator[Verdict]:
     cosine, precision = record.seen(Fact.VECTOR_COSINE), record.precision
     if cosine > precision.lost:
-        message = f"Step {record.steps}: two of the returned vectors have a cosine of {cosine:.2g}."
+        message = f"{at_end(record)} largest cosine between two of the returned vectors is {cosine:.2g}."
         if record.method == "arnoldi":
             message += (
                 " For a complex matrix the solver runs its non-Hermitian code, which leaves the vectors of a "

@@ -32,6 +32,7 @@ class Call(NamedTuple):
     damp: float | None = None
     rtol: float | None = None
     atol: float | None = None  # of a least squares solver; others' is folded into rtol
+    absolute: bool | None = None  # that atol was the looser of the two
     btol: float | None = None
     complex_symmetric: bool | None = None  # the solver takes A for its transpose, not its adjoint
     calc_var: bool | None = None
@@ -49,6 +50,7 @@ class Call(NamedTuple):
     generalized: bool | None = None
     tests_preconditioned: bool | None = None  # its tolerance is of M r, which stands for the error
     start_given: bool | None = None
+    verified: bool | None = None  # the caller asked for every check
     # Shapes
     rows: int | None = None
     columns: int | None = None

@@ -35,6 +35,12 @@ class Fact(StrEnum):
     NULL_SHARE = "null_share"  # of ||b||, along a null vector of A^H; 0 if a search found none
     COLUMN_COSINE = "column_cosine"  # the largest of a least squares residual with a column
     REDUCIBLE = "reducible"  # the share of ||b|| that a better x takes out of that residual, at least
+    SCALED_RESIDUAL = "scaled_residual"  # the relative residual with each row divided by its size
+    ERROR_ESTIMATE = "error_estimate"  # ||e|| / ||x + e||, for an approximate solution of A e = b - A x
+    HOLDING_ROWS = "holding_rows"  # how many rows hold all but a thousandth of ||b||
+    FIRST_HOLDING_ROW = "first_holding_row"  # counted from 0, over all ranks
+    LAST_HOLDING_ROW = "last_holding_row"
+    ROW_RATIO = "row_ratio"  # the size of those rows of A over that of the others
     # Checks of an eigensolve
     PAIR_RESIDUAL = "pair_residual"  # the largest ||A x - value M x||, relative to the matrices
     PAIRS_CHECKED = "pairs_checked"  # how many that covers

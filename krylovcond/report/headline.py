@@ -61,7 +61,9 @@ def headline(record: Record, found: Judgements, *, unfinished: bool = False) -> 
     elif unseen:
         text, unseen = unseen, ""
     else:
-        text = ("No fault seen" if record.steps else "No steps measured") + " so far" * (record.outcome is None)
+        text = ("No fault seen" if status is Status.QUIET else "No steps measured") + " so far" * (
+            record.outcome is None
+        )
         text += f" ({counted(len(found), 'note')})" * bool(found)
     if unfinished or record.cut_off:
         text, unseen = text + "; unfinished" * status.is_pressing, f"{_CUT_OFF} {unseen}".strip()
@@ -84,7 +86,7 @@ def overall_headline(sites: Sequence[SiteSummary], *, unfinished: bool = False) 
         text += f", with {listed(list(codes), _MOST_CODES)}" * bool(codes)
     elif unfinished or status is Status.UNFINISHED:
         status, text = Status.UNFINISHED, f"UNFINISHED: no fault in what was recorded of {scope}"
-    elif not any(run.record.steps for run in runs):
+    elif not any(run.record.steps or run.record.entry.checks_only for run in runs):
         text, tally = f"No steps measured in {scope}", Counter()
     elif status is Status.QUIET:
         text = f"No fault seen in {scope}"

@@ -107,7 +107,7 @@ def status_of(record: Record, found: Judgements) -> Status:
         return Status.SLOWED
     if record.cut_off:
         return Status.UNFINISHED
-    return unseen_status(record) or (Status.QUIET if record.steps else Status.NO_STEPS)
+    return unseen_status(record) or (Status.QUIET if record.steps or record.entry.checks_only else Status.NO_STEPS)
 
 
 def leading(record: Record, found: Sequence[Judgement]) -> list[Judgement]:

@@ -2,16 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ..conditioning.arrays import Array, in_double
-from .vectors import Apply
+from .vectors import Apply, Vectors
 
 _BLOCK = 2**16  # entries of a dense matrix to convert at a time
+_ROW_PROBES = 6
 
 
 @dataclass
@@ -73,8 +74,27 @@ class Entries:
             np.hypot(norms, part, out=norms, where=part > 0)
         return norms
 
+    @cached_property
+    def row_sizes(self) -> Array:
+        """The largest modulus in each row."""
+        if self._dense:
+            return np.concatenate([np.abs(in_double(block)).max(axis=1) for block in _row_blocks(self._matrix)])
+        rows = sparse.csr_array(self._matrix)
+        sizes: Array = np.zeros(rows.shape[0])
+        for start in range(0, len(sizes), _BLOCK // 8):
+            edges = rows.indptr[start : start + _BLOCK // 8 + 1]
+            used, entries = edges[1:] > edges[:-1], np.abs(in_double(rows.data[edges[0] : edges[-1]]))
+            sizes[start : start + len(used)][used] = np.maximum.reduceat(entries, edges[:-1][used] - edges[0])
+        return sizes
+
     def dense(self) -> Array:
         return in_double(self._matrix if isinstance(self._matrix, np.ndarray) else self._matrix.toarray())
+
+
+def probed_row_sizes(apply: Apply, vectors: Vectors) -> Array:
+    """The norm of each row within a factor of about 2, from products with random vectors."""
+    sizes: Array = reduce(np.add, (np.abs(apply(vectors.random())) for _ in range(_ROW_PROBES))) * (2 / _ROW_PROBES)
+    return sizes
 
 
 def _row_norms(block: Array) -> Array:

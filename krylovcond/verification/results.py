@@ -27,6 +27,15 @@ class SolutionResult(NamedTuple):
     reducible: float | None = None
 
 
+class ErrorResult(NamedTuple):
+    scaled_residual: float | None = None
+    error_estimate: float | None = None
+    holding_rows: float | None = None
+    first_holding_row: float | None = None
+    last_holding_row: float | None = None
+    row_ratio: float | None = None
+
+
 class EigenpairResult(NamedTuple):
     pair_residual: float | None = None
     pairs_checked: int | None = None
@@ -48,7 +57,7 @@ class SearchResult(NamedTuple):
     missed_copy: float | None = None
 
 
-Result = OperatorResult | SolutionResult | EigenpairResult | SearchResult
+Result = OperatorResult | SolutionResult | ErrorResult | EigenpairResult | SearchResult
 
 
 class Mistake(StrEnum):

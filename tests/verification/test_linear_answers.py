@@ -31,7 +31,9 @@ def test_the_verdict_gives_the_true_residual(name, dtype):
         pytest.skip("minres is real before SciPy 1.18")
     A, b = (gallery.laplacian(9, 8) + sparse.eye_array(72)).astype(dtype), random_array(0, 72, dtype=dtype)
     (x, _), trace = solved(name, A, b, rtol=1e-3)
-    assert (problems(trace), checked(trace._record)) == ([], [f"residual {relative_residual(A, x, b):.1e} confirmed"])
+    assert problems(trace) == []
+    assert checked(trace._record)[0] == f"residual {relative_residual(A, x, b):.1e} confirmed"
+    assert "error" in checked(trace._record)[1]
     assert "not checked" in checked(solved(name, A, b, rtol=1e-3, verify=False)[1]._record)[0]
 
 

@@ -49,6 +49,21 @@ HINTS: Hints = {
         "backward_error": "cg and gmres test against ||b||. With minres, ask for a far lower rtol than you need, and "
         "check the residual.",
         "false_convergence": "GMRES tests the true residual.",
+        "uneven_rows": "Divide each row of A and b by the row's largest entry, and use GMRES if that spoils the "
+        "symmetry. Or solve A e = b - A x in the same way, and add e to x. Better still, eliminate Dirichlet rows and "
+        "penalties, and choose units in which the entries are alike.",
+        "uneven_columns": "Scale the columns of A to equal norms, and scale x back. With damp, first stack damp times "
+        "the identity under A.",
+        "loose_absolute": "Set the absolute tolerance to 0, unless stopping early is your regularization.",
+        "ill_conditioned": "The error can be the condition number times the residual, so tighten {tolerance}, unless "
+        "stopping early is your regularization.",
+        "unsolved": "Solve to a tighter tolerance, and check that A and b are those that the solver was given.",
+        "regularizing": "If the problem is ill-posed and the limit is its regularization, keep it: more steps fit the "
+        "noise.",
+        "below_zero": "For the lowest values, ask for the smallest algebraic ones, or put the shift below them all.",
+        "tie": "Ask for enough values to end at a gap in the spectrum.",
+        "decoupled": "Remove those rows and columns from the matrices, or put a value on their diagonal that moves "
+        "these eigenvalues far from the ones that you want.",
         "loose_least_squares": "Better still, scale the columns of A to equal norms, and scale x back.",
         "loose_tolerance": "The tolerance must be far below the eigenvalues that you want.",
         "tiny_values": "Scale the matrix so that the wanted eigenvalues are near 1, and scale them back.",
@@ -83,6 +98,11 @@ HINTS: Hints = {
         "out_of_iterations": "A wider basis ({restart}) separates close values in fewer steps.",
         "stagnation": "A wider basis ({restart}) separates close values. So does asking for a few more, up to a gap.",
         "solver_breakdown": "A wider basis ({restart}) gives the restart more room.",
+    },
+    "check_solution": {"false_convergence": "Solve again, and stop on the true residual b - A x."},
+    "check_eigenpairs": {
+        "wrong_pair": "Iterate further, and check that column j of the vectors belongs to value j. If this accuracy is "
+        "what you asked for, pass your tol."
     },
     "basis": {
         "unexplained_loss": "Check that the orthogonalization covers every earlier vector, that those have norm 1, "

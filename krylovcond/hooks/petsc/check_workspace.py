@@ -14,7 +14,7 @@ from ...recording.checks.checker import Checker
 from ...recording.ranks import Ranks
 from ...recording.recorder import Recorder
 from ...verification.linear import column_norms
-from ...verification.operands import Entries, Operand, OperatorFailed
+from ...verification.operands import Entries, Operand, OperatorFailed, probed_row_sizes
 from ...verification.operators import scaling
 from ...verification.vectors import Apply, Vectors
 from .binding.library import ON_THE_HOST, Rows, call, petsc
@@ -153,6 +153,10 @@ class _ProbedEntries(Entries):
         generator = np.random.default_rng([173205, 0 if self._vectors.comm is None else self._vectors.comm.Get_rank()])
         bits = np.unpackbits(generator.integers(256, size=len(vector) // 8 + 1, dtype=np.uint8), count=len(vector))
         return np.abs(self._operand.apply((4 * bits.view(np.int8) - 2) * vector))
+
+    @cached_property
+    def row_sizes(self) -> Array:
+        return probed_row_sizes(self._operand.apply, self._vectors)
 
     def dense(self) -> Array:
         """Of a small matrix on one rank."""

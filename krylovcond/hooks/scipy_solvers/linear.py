@@ -38,6 +38,7 @@ class LinearTap(ScipyTap):
         vectors = Vectors(len(b), np.iscomplexobj(x))
         if (atol := self.arguments.get("atol")) and (size := vectors.norm(b)):
             record.describe_call(rtol=max(record.call.rtol or 0.0, float(atol) / size))
+            record.describe_call(absolute=bool(atol / size > (self.arguments.get("rtol") or 0.0)))
         M = None if self.arguments.get("M") is None else self.operand("M")
         check_linear(checker, vectors, self.matrix, b.astype(vectors.dtype, copy=False), x, M, self.sample)
 

@@ -28,6 +28,8 @@ class Checker:
     def __init__(self, recorder: Recorder) -> None:
         self.recorder, self.record = recorder, recorder.record
         self.thorough = recorder.verify is True
+        if self.thorough:
+            self.record.describe_call(verified=True)
 
     def allows(self, *operands: Operand | None) -> bool:
         """Whether a check may apply all of these. Only a thorough one may run the user's code."""

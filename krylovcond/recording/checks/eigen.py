@@ -27,10 +27,17 @@ _PRODUCTS_FOR_A_CAUSE = 10  # about what it takes to test the symmetry and the s
 _LANCZOS_SHARE, _ARNOLDI_SHARE = 0.75, 0.5
 
 
-def check_eigenpairs(checker: Checker, problem: Eigenproblem, values: Array, fetch: Callable[[], Array | None]) -> None:
+def check_eigenpairs(
+    checker: Checker,
+    problem: Eigenproblem,
+    values: Array,
+    fetch: Callable[[], Array | None],
+    products: int | None = None,
+) -> None:
     """Check the residuals and the orthogonality of the pairs, and search for a missed value. Collective.
 
-    ``fetch`` gives the vectors as columns, or None. It is called only if they are needed.
+    ``fetch`` gives the vectors as columns, or None. It is called only if they are needed. ``products`` stands for
+    the length of a solve whose steps were not seen.
     """
     record, vectors = checker.record, problem.vectors
     if checker.recorder.verify is False or not len(values) or not np.isfinite(values).all():
@@ -61,7 +68,7 @@ def check_eigenpairs(checker: Checker, problem: Eigenproblem, values: Array, fet
         checker.check_symmetry(problem.M, vectors)
     searches = searches and problem.operator is not None and checker.allows(problem.operator, problem.inner)
     if searches and doubts.search_can_be_trusted(record):
-        _search(checker, problem, values, returned)
+        _search(checker, problem, values, returned, products)
 
 
 def check_operands(checker: Checker, problem: Eigenproblem) -> None:
@@ -128,11 +135,13 @@ def _check_residuals(checker: Checker, problem: Eigenproblem, values: Array, ret
     )
 
 
-def _search(checker: Checker, problem: Eigenproblem, values: Array, returned: Array | None) -> None:
+def _search(
+    checker: Checker, problem: Eigenproblem, values: Array, returned: Array | None, products: int | None
+) -> None:
     record = checker.record
     # An absolute tolerance is covered by the residuals, and svds hands on the square of its own.
     relative = 0.0 if record.call.block else tolerance(record) ** (2 if record.entry.adjoint else 1)
-    products = record.steps * (record.call.block or 1) // (2 if record.method == "golub-kahan" else 1)
+    products = products or record.steps * (record.call.block or 1) // (2 if record.method == "golub-kahan" else 1)
     lanczos, arnoldi = (max(int(products * share), _LEAST_STEPS) for share in (_LANCZOS_SHARE, _ARNOLDI_SHARE))
     with unwatched():  # the solver's own inverse may be an iteration
         result = search_for_missed(

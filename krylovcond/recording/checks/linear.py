@@ -7,8 +7,9 @@ import numpy as np
 
 from ...conditioning.arrays import Array
 from ...diagnosis import doubts, outcome
-from ...diagnosis.answer import achieved, at_stake, reducible_limit
+from ...diagnosis.answer import achieved, at_stake, is_inaccurate, reducible_limit
 from ...records import Fact
+from ...verification import error
 from ...verification.least_squares import ScaledProblem, continued_solve, steepest_column
 from ...verification.linear import column_norms, find_null_vector, likeness, rounding_floor, true_residual
 from ...verification.operands import Operand
@@ -20,6 +21,8 @@ from .corrections import correct_outcome
 
 _LEAST_STEPS = 50  # allowed to an iterative check, however short the solve was
 _PRODUCTS_FOR_A_CAUSE = 25  # about what it takes to look for the cause of a failure
+_PRODUCTS_FOR_THE_SCREEN = 12  # about what it takes to find the sizes of the rows
+_LONGER = 6  # times the usual steps, for an estimate of the error that is neither small nor large
 
 # A vector and the preconditioner's product with it, where the solver has left such a pair behind.
 Sample = Callable[[], tuple[Array, Array] | None]
@@ -58,6 +61,34 @@ def check_linear(
         _check_preconditioner(checker, vectors, A, M, sample)
     if at_stake(record) and checker.allows(A) and (troubled or checker.products(A) >= _PRODUCTS_FOR_A_CAUSE):
         _find_cause(checker, vectors, A, b, x, M, b - A.apply(x) if residual is None else residual, b_norm)
+    if checker.allows(A) and doubts.error_can_be_estimated(record):
+        _check_error(checker, vectors, A, b, x, residual, b_norm)
+
+
+def _check_error(
+    checker: Checker, vectors: Vectors, A: Operand, b: Array, x: Array, residual: Array | None, b_norm: float
+) -> None:
+    """Two screens, each dearer than the last, and then the estimate. A thorough check goes straight to that."""
+    record = checker.record
+    if record.outcome != "converged" and not checker.thorough:
+        return
+    if checker.products(A) < _PRODUCTS_FOR_THE_SCREEN:
+        unseen = error.share_below(b, doubts.unseen_level(record) * b_norm, vectors)
+        if not doubts.rows_may_be_unseen(unseen):
+            return
+    if residual is None:
+        result, residual = true_residual(A, b, x, vectors, b_norm)
+        if Fact.TRUE_RESIDUAL not in record.evidence:
+            checker.keep(result)
+    scales = error.row_scales(A, vectors)
+    checker.keep(error.scaled_residual(scales, b, residual, vectors))
+    if not (checker.thorough or doubts.error_may_be_large(record)):
+        return
+    checker.keep(error.estimate_error(A, b, x, vectors, scales=scales))
+    if doubts.error_is_unsettled(record):
+        checker.keep(error.estimate_error(A, b, x, vectors, scales=scales, steps=_LONGER * error.STEPS))
+    if is_inaccurate(record):
+        checker.keep(error.rows_that_hold(b, scales, vectors))
 
 
 def check_rounding(checker: Checker, vectors: Vectors, A: Operand, b: Array, x: Array) -> None:

@@ -1,11 +1,11 @@
 """One entry for each solver. Rules ask the entry, never the name."""
 
-from . import libraries, petsc, scipy
+from . import checks, libraries, petsc, scipy
 from .solver import Purpose, Solver, Stopping
 
 __all__ = ["SOLVERS", "Purpose", "Solver", "Stopping", "look_up"]
 
-SOLVERS = {solver.name: solver for solver in (*scipy.SOLVERS, *petsc.SOLVERS, *libraries.SOLVERS)}
+SOLVERS = {solver.name: solver for solver in (*checks.SOLVERS, *scipy.SOLVERS, *petsc.SOLVERS, *libraries.SOLVERS)}
 _ANY = Solver("")
 
 

@@ -41,6 +41,7 @@ class Solver:
     indefinite: str | None = None  # and if it is Hermitian but not definite
     augments: bool = False  # after the first cycle, its basis holds more than a Krylov space
     products_show: Literal["every step", "the first cycle", "nothing"] = "nothing"  # to `Monitor.operator`
+    checks_only: bool = False  # no solver ran: the caller brought an answer to be checked
     # What the choice of a remedy depends on
     start: str | None = None  # the option for an eigensolver's start vector
     engine: str | None = None  # if it offers several methods, the restarted one
