@@ -13,7 +13,7 @@ KNOWN_FAULTS = [
     (
         "the rounding of a step with a small angle is taken for a lack of symmetry",
         "findings-second_pass-*",
-        "observe_window observe_pair operator_lanczos torch_observe_pair torch_operator",
+        "observe_window observe_pair operator_lanczos torch_observe_pair torch_operator device_observe_pair",
     ),
 ]
 
