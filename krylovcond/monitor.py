@@ -249,20 +249,17 @@ class Monitor:
 
     def report(self) -> str:
         """A summary of all runs, grouped by call site, the worst first. Of a single run, its full report."""
-        history = self._history()
-        return report_runs(history.records(), history.dropped.copy())
+        return report_runs(*self._history().summary())
 
     def _repr_html_(self) -> str:
         from .report.page import html_runs
 
-        history = self._history()
-        return html_runs(history.records(), history.dropped.copy())
+        return html_runs(*self._history().summary())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all traces to one file, for `load`. Under MPI only rank 0 writes."""
         if self._observer.saves:
-            history = self._history()
-            write_traces(path, history.records(), history.dropped.copy())
+            write_traces(path, *self._history().summary())
 
     def __reduce__(self) -> NoReturn:
         refuse_to_pickle("A Monitor")

@@ -46,7 +46,7 @@ def test_each_finding_has_a_section_whose_example_raises_it():
         exec(code_blocks(text)[0], names)
         assert code in [finding.code for finding in names["monitor"].findings]
     rules = {rule.__name__ for rule in diagnosis._RULES} - {"ill_conditioned_steps", "solver_breakdown"}
-    assert set(codes) == rules | {"small_angle", "breakdown", "ill_conditioned_basis"}
+    assert set(codes) == rules | set(diagnosis.sites.SITE_CODES) | {"small_angle", "breakdown", "ill_conditioned_basis"}
 
 
 def test_links_between_pages_resolve():

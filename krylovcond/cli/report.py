@@ -10,7 +10,7 @@ from ..report.page import html_page
 from ..report.sites import by_site, notable_runs
 from ..report.terminal import print_report
 from ..report.text import report_runs
-from ..storage.reader import read_traces
+from ..storage.reader import read_summary
 
 _IMAGE_FORMATS = ("png", "svg", "pdf")
 _PLOTTED_RUNS = 6
@@ -43,9 +43,9 @@ def _image_format(path: str) -> str:
 
 def _write_files(options: argparse.Namespace) -> str:
     """Write the files and return the text report. The files come first, so that a closed pipe cannot prevent them."""
-    records, dropped, unfinished = read_traces(options.trace)
+    (records, dropped, known), unfinished = read_summary(options.trace)
     if options.html is not None:
-        page = html_page(records, dropped, os.path.basename(options.trace), unfinished=unfinished)
+        page = html_page(records, dropped, os.path.basename(options.trace), known=known, unfinished=unfinished)
         with open(options.html, "w", encoding="utf-8") as file:
             file.write(page)
     if options.plot is not None:
@@ -56,4 +56,4 @@ def _write_files(options: argparse.Namespace) -> str:
             raise ValueError(f"{options.trace!a} holds no steps to plot")
         chosen = [run.record for run in notable_runs(by_site(measured, {}), _PLOTTED_RUNS)]
         save_overlay(chosen, options.plot, _image_format(options.plot))
-    return report_runs(records, dropped, unfinished=unfinished)
+    return report_runs(records, dropped, known, unfinished=unfinished)

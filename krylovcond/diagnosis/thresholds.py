@@ -153,6 +153,22 @@ def unmeetable_tolerance(precision: Precision) -> float:
     return precision.eps**2
 
 
+# The solves of one call site
+
+FROZEN_SOLVES = 10  # in a row without a step. A few are usual, as when a nonlinear iteration has converged.
+RESTING_WITNESSES = 3  # of those must have been watched, where sampling watches few
+SAME_NORM = 1e-14  # two norms of one vector, summed in double precision, differ by less
+BELOW_THE_CHANGE = 1e-3  # of the start's residual, so that each time step gets its change right to three digits
+GROWTH_PARTS = 5  # each must need more steps than the one before, which noise does once in 120 times
+GROWTH_SOLVES = 20  # so that each part has a median worth the name
+GROWTH_FACTOR, GROWTH_STEPS = 1.5, 5  # from the first part to the last; less is not worth a new preconditioner
+
+
+def exact_start(precision: Precision) -> float:
+    """A start with a smaller relative residual solves the system, as far as rounding lets one tell."""
+    return max(4 * precision.eps, 1e-12)
+
+
 # When an answer is in enough doubt for a dearer check
 
 RESIDUAL_SLACK = 10.0  # a true residual may differ by this factor from the solver's own, or from the tolerance

@@ -37,6 +37,10 @@ class Verdict(NamedTuple):
         return Finding(self.code, self.severity, self.step, message, *advice, self.consequence_of)
 
 
+def as_verdict(finding: Finding) -> Verdict:
+    return Verdict(finding.code, finding.severity, finding.step, lambda: (finding.message, Advice(finding.remedy)))
+
+
 Judgements = Sequence[Finding] | Sequence[Verdict]
 
 

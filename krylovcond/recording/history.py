@@ -9,8 +9,12 @@ from typing import NamedTuple
 
 from ..diagnosis import diagnose
 from ..diagnosis.answer import badness
+from ..diagnosis.sites import site_findings
+from ..diagnosis.thresholds import FROZEN_SOLVES
 from ..diagnosis.verdict import Judgements
-from ..records import STRIDE, Record, Severity
+from ..records import STRIDE, Finding, Record, Severity
+from ..records.series import Series
+from .sites import Sites, Source, place_of
 
 _MEBIBYTE = 2**20
 # Separate budgets, so that no number of clean solves can push out one that had a finding.
@@ -38,6 +42,14 @@ class _Worst(NamedTuple):
     evicted: bool = False
 
 
+class Summary(NamedTuple):
+    """What a report on many runs takes, in its order."""
+
+    records: list[Record]
+    dropped: Counter[Site]  # how many runs of each call site the memory bound let go
+    sites: Sites
+
+
 def site_of(record: Record) -> Site:
     return record.origin, record.call_site, record.solver or record.method
 
@@ -50,7 +62,8 @@ def kind_of(record: Record, found: Judgements) -> Hashable | None:
 
 
 class History:
-    def __init__(self) -> None:
+    def __init__(self, *, bounded: bool = True) -> None:
+        self._bounded = bounded
         # Each run has a ticket, so that a shortened copy can take its place in the order.
         self._records: dict[object, Record] = {}
         self._tickets: dict[Record, object] = {}
@@ -58,13 +71,20 @@ class History:
         self._bytes: dict[Severity | None, Counter[Site]] = defaultdict(Counter)
         self._worst: dict[Hashable, _Worst] = {}
         self.dropped: Counter[Site] = Counter()
+        self.sites = Sites()  # it covers the dropped runs too
+
+    def summary(self) -> Summary:
+        with _lock:
+            return Summary(self.records(), self.dropped.copy(), self.sites.copy())
 
     def records(self) -> list[Record]:
         with _lock:
+            self.sites.attach_findings(self._records.values())
             return list(self._records.values())
 
     def latest(self) -> Record | None:
         with _lock:
+            self.sites.attach_findings(self._records.values())
             return next(reversed(self._records.values()), None)
 
     def add(self, record: Record) -> None:
@@ -74,6 +94,25 @@ class History:
     def remove(self, record: Record) -> None:
         with _lock:
             self._records.pop(self._tickets.pop(record, None), None)
+            self.sites.forget(record)
+
+    def number(self, record: Record) -> None:
+        """Give a run its number as it ends. An inner solve is retired only later, and out of turn."""
+        with _lock:
+            self.sites.number(record)
+
+    def add_series(self, source: Source, series: Series) -> None:
+        with _lock:
+            self.sites.beyond_runs = True
+            self.sites.add(source, series)
+
+    def site_news(self, record: Record) -> list[Finding]:
+        """The findings of the run's call site, for the log. It looks only at the 10th watched solve, the 100th, ..."""
+        series = self.sites.own((place_of(record), record.process))
+        if series.watched < FROZEN_SOLVES or str(series.watched).rstrip("0") != "1":
+            return []
+        with _lock:
+            return site_findings(series)
 
     def retire(self, record: Record, found: Judgements) -> None:
         """Count a finished run against its budget. The busiest call site gives up its oldest runs first.
@@ -83,6 +122,9 @@ class History:
         tier: Severity | None = None if not found else "info" if found[0].severity == "info" else "warning"
         site, size, kind = site_of(record), footprint(record), kind_of(record, found)
         with _lock:
+            self.sites.count(record, found)
+            if not self._bounded:
+                return
             if kind is not None:
                 self._keep_if_worst(record, kind)
             shelves, used = self._shelves[tier], self._bytes[tier]
@@ -110,6 +152,7 @@ class History:
         self._worst[run.kind] = worst._replace(record=short, evicted=True)
         ticket = self._tickets[short] = self._tickets.pop(run.record, object())
         self._records[ticket] = short
+        self.sites.forget(run.record, short)
 
     def _drop(self, record: Record) -> None:
         self.dropped[site_of(record)] += 1

@@ -16,7 +16,7 @@ from ..diagnosis import needs_excuse, verdicts, vouches_for_inner_solves
 from ..diagnosis.inputs import not_monitored
 from ..diagnosis.orthogonality import orthogonality_lost
 from ..diagnosis.steps import faults_at, step_verdict
-from ..diagnosis.verdict import Verdict
+from ..diagnosis.verdict import Verdict, as_verdict
 from ..records import NON_FINITE, OFFSET, STRIDE, Evidence, Fact, Outcome, Record, Step, Stop
 from ..records.text import inert
 from .guard import Guard
@@ -231,6 +231,8 @@ class Recorder(Guard):
         self.fault = None
         callbacks, self._callbacks = self._callbacks, []
         undelivered = range(self._delivered + 1, self.count + 1)
+        for observer in self._observers:
+            observer.history.number(record)
         if not self.guard(self._wait_for_outer_iteration):
             self.publish()
         self.calling_back = True
@@ -273,6 +275,8 @@ class Recorder(Guard):
         found = self._log_new_verdicts()
         for observer in self._observers:
             observer.history.retire(self.record, found)
+        for finding in self._observers[-1].history.site_news(self.record):
+            self._log(as_verdict(finding))
 
     def _tell(self, event: str, *arguments: int) -> None:
         for listener in tuple(self._listeners):

@@ -31,6 +31,7 @@ class Fact(StrEnum):
     # Checks of a linear solve
     TRUE_RESIDUAL = "true_residual"  # ||b - Ax|| / ||b||, from a product with the returned x
     FIRST_RESIDUAL = "first_residual"  # over ||b||, where the tolerance was relative to it
+    START_NORM = "start_norm"  # ||x||, where the solver took no step
     ROUNDING_FLOOR = "rounding_floor"  # eps || |A| |x| || / ||b||
     NULL_SHARE = "null_share"  # of ||b||, along a null vector of A^H; 0 if a search found none
     COLUMN_COSINE = "column_cosine"  # the largest of a least squares residual with a column

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ..diagnosis.verdict import Judgements
 from ..records import Record
 from .sites import SiteSummary
-from .status import Status, gave_up, leading, status_of, unseen_status
+from .status import Status, leading, status_of, unseen_status
 from .summary import checks_of
 from .words import counted, listed
 
@@ -72,14 +72,16 @@ def headline(record: Record, found: Judgements, *, unfinished: bool = False) -> 
 
 def overall_headline(sites: Sequence[SiteSummary], *, unfinished: bool = False) -> Headline:
     runs = [run for site in sites for run in site.runs]
-    total, tally = sum(site.count for site in sites), Counter(run.status for run in runs)
-    # Nothing is known of the runs that the memory bound dropped, so no verdict may cover them.
-    scope = counted(total, "run") if total == len(runs) else f"the {len(runs)} kept of {counted(total, 'run')}"
+    total, tally = sum(site.count for site in sites), sum((site.statuses for site in sites), Counter[Status]())
+    # No verdict may cover a run that sampling passed over, or that an older trace only counts.
+    seen = "watched" if any(site.series.unwatched for site in sites) else "kept"
+    judged = tally.total()
+    scope = counted(total, "run") if total == judged else f"the {judged} {seen} of {counted(total, 'run')}"
     scope += f" ({counted(len(sites), 'call site')})"
     status = max(tally, key=lambda each: each.seriousness, default=Status.NO_STEPS)
     if status.is_fault:
         text = f"{status.value.upper()}: faults in {tally[Status.ERROR] + tally[Status.WARNING]} of {scope}"
-        tally[Status.GAVE_UP] = sum(gave_up(run.record) for run in runs)
+        tally[Status.GAVE_UP] = sum(n for site in sites for kind, n in site.kinds.items() if kind.gave_up)
     elif status.is_pressing:
         codes = dict.fromkeys(code for run in runs if run.status is status for code in run.leading_codes)
         text = f"{status.value.upper()}: {tally.pop(status)} of {scope}"
@@ -90,7 +92,7 @@ def overall_headline(sites: Sequence[SiteSummary], *, unfinished: bool = False) 
         text, tally = f"No steps measured in {scope}", Counter()
     elif status is Status.QUIET:
         text = f"No fault seen in {scope}"
-    elif tally[status] == len(runs):
+    elif tally[status] == judged:
         text, tally = f"{_UNSEEN[status]} in {scope}", Counter()
     else:
         text = f"Partly seen: no fault in what was measured of {scope}"

@@ -6,6 +6,7 @@ from html import escape
 from ..conditioning.quiet import quiet
 from ..diagnosis import diagnose
 from ..recording.history import Site
+from ..recording.sites import Sites
 from ..records import Finding, Record
 from ..records.text import inert
 from .headline import Headline, headline, merged, overall_headline
@@ -71,12 +72,17 @@ def html_run(record: Record) -> str:
 
 @quiet
 def html_runs(
-    records: Sequence[Record], dropped: Mapping[Site, int], *, whole_page: bool = False, unfinished: bool = False
+    records: Sequence[Record],
+    dropped: Mapping[Site, int],
+    known: Sites | None = None,
+    *,
+    whole_page: bool = False,
+    unfinished: bool = False,
 ) -> str:
     """The report on many runs. Only a whole page has links, since in a notebook they would clash between cells."""
     if len(records) == 1 and not dropped:
         return _fragment(_run(records[0], unfinished=unfinished))
-    if not (summaries := by_site(records, dropped)) and not unfinished:
+    if not (summaries := by_site(records, dropped, known)) and not unfinished:
         return _fragment(_no_runs())
     sites, runs = (_PAGE_SITES, _PAGE_RUNS) if whole_page else (_NOTEBOOK_SITES, _NOTEBOOK_RUNS)
     shown, several = notable_runs(summaries, runs), spans_processes(records)
@@ -99,7 +105,14 @@ def html_runs(
     return _fragment("\n".join(parts))
 
 
-def html_page(records: Sequence[Record], dropped: Mapping[Site, int], title: str, *, unfinished: bool = False) -> str:
+def html_page(
+    records: Sequence[Record],
+    dropped: Mapping[Site, int],
+    title: str,
+    *,
+    known: Sites | None = None,
+    unfinished: bool = False,
+) -> str:
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -113,7 +126,7 @@ h1{{font-size:1.3em;overflow-wrap:anywhere}}</style>
 </head>
 <body>
 <h1 id="top">krylovcond: {_text(title)}</h1>
-{html_runs(records, dropped, whole_page=True, unfinished=unfinished)}
+{html_runs(records, dropped, known, whole_page=True, unfinished=unfinished)}
 </body>
 </html>
 """

@@ -6,9 +6,10 @@ import shutil
 import sys
 from time import monotonic
 
+from ..diagnosis.status import outcome_of
 from ..records import Record
 from ..records.text import inert
-from .summary import name_of, outcome_of
+from .summary import name_of
 from .terminal import is_terminal
 from .words import clip, counted, figure
 

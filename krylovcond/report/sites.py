@@ -1,25 +1,30 @@
 """Fold many runs into one entry for each call site."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import takewhile
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from ..conditioning.quiet import quiet
 from ..diagnosis import diagnose
 from ..diagnosis.answer import badness
 from ..diagnosis.progress import progress
+from ..diagnosis.sites import SITE_CODES
 from ..diagnosis.verdict import Judgements
 from ..recording.history import Site, site_of
-from ..records import Record
+from ..recording.sites import Sites, own_findings, summary_kind
+from ..records import Finding, Record
+from ..records.series import Kind, Series
 from .damage import unless_damaged
 from .status import Cause, Status, causes, judgements, largest, leading, rank, status_of
-from .summary import checks_of, outcome_of
+from .summary import checks_of
 from .words import counted, figure, listed
 
+K = TypeVar("K")
 _MOST_CAUSES, _MOST_PROCESSES, _MOST_TIED = 3, 4, 30
 
 
@@ -28,6 +33,7 @@ class Judged(NamedTuple):
     number: int  # its place among all runs, from 1
     found: Judgements
     status: Status
+    solve: int = 0  # its place at its call site, in its process
 
     @property
     def leading_codes(self) -> list[str]:
@@ -48,10 +54,38 @@ class SiteSummary:
     library_lines: dict[str, None] = field(default_factory=dict)
     dropped: int = 0
     runs: list[Judged] = field(default_factory=list)  # the worst first
+    series: Series = field(default_factory=Series)  # steps and residuals by the solve's number, dropped runs included
 
     @property
     def count(self) -> int:
-        return len(self.runs) + self.dropped
+        return max(len(self.runs) + self.dropped + self.series.unwatched, self.series.solves)
+
+    @cached_property
+    def kinds(self) -> Counter[Kind]:
+        """How many runs had each status, outcome and set of findings, whether or not they were kept."""
+        kinds = Counter(self.series.kinds)
+        for run in self.runs:
+            if len(own := own_findings(run.found)) < len(run.found):
+                kinds[summary_kind(run.record, own)] -= 1
+                kinds[summary_kind(run.record, run.found)] += 1
+        return +kinds
+
+    def tally(self, keys: Callable[[Kind], Iterable[K]]) -> Counter[K]:
+        counts: Counter[K] = Counter()
+        for kind, count in self.kinds.items():
+            counts.update(dict.fromkeys(keys(kind), count))
+        return counts
+
+    @cached_property
+    def statuses(self) -> Counter[Status]:
+        return self.tally(lambda kind: [Status(kind.status)])
+
+    @cached_property
+    def findings(self) -> list[tuple[Judged, Finding]]:
+        """Those of the site as a whole, each once, with the run that bears it."""
+        bearers = (run for run in self.runs if any(each.code in SITE_CODES for each in run.found))
+        pairs = [(run, each) for run in bearers for each in diagnose(run.record) if each.code in SITE_CODES]
+        return list({(each.code, each.severity): (run, each) for run, each in reversed(pairs)}.values())
 
     @property
     def status(self) -> Status:
@@ -64,7 +98,9 @@ class SiteSummary:
     @property
     def affected(self) -> int:
         """The number of runs that have the site's status, or any fault."""
-        return sum(run.status is self.status or run.status.is_fault for run in self.runs)
+        if any(each.severity != "info" for _, each in self.findings):
+            return self.count
+        return sum(count for status, count in self.statuses.items() if status is self.status or status.is_fault)
 
     @property
     def share(self) -> str:
@@ -104,9 +140,15 @@ class SiteSummary:
         parts = [f"{self.dropped} not kept (memory bound)"] if self.dropped else []
         if not records:
             return "".join(parts)
-        outcomes = Counter(outcome_of(record) if record.outcome else "unfinished" for record in records)
+        outcomes = self.tally(lambda kind: [kind.outcome])
         parts.append(", ".join(word if self.count == 1 else f"{n} {word}" for word, n in outcomes.most_common()))
-        shape = [f"{_span([record.steps for record in records])} steps"]
+        whole = self.series.whole
+        steps = (
+            [int(whole.fewest_steps), int(whole.most_steps)]
+            if 0 <= whole.fewest_steps <= whole.most_steps < 2**53
+            else []
+        )
+        shape = [f"{_span(steps or [record.steps for record in records])} steps"]
         if sizes := [record.size for record in records if record.size is not None]:
             shape.append(f"size {_span(sizes)}")
         parts.append(", ".join([*shape, *sorted({record.dtype for record in records})]))
@@ -117,13 +159,10 @@ class SiteSummary:
 
     def codes(self) -> str:
         """Each code with the number of runs that have it. Consequences are left to their cause."""
-        tally = Counter(
-            kind
-            for run in self.runs
-            for kind in dict.fromkeys((each.severity, each.code) for each in run.found if each.consequence_of is None)
-        )
+        tally = self.tally(lambda kind: kind.codes)
         return ", ".join(
-            f"{code}{' (info)' * (severity == 'info')}" + f" in {counted(count, 'run')}" * (self.count > 1)
+            f"{code}{' (info)' * (severity == 'info')}"
+            + f" in {counted(count, 'run')}" * (self.count > 1 and code not in SITE_CODES)
             for (severity, code), count in sorted(tally.items(), key=lambda item: -rank(item[0][0]))
         )
 
@@ -146,11 +185,14 @@ def spans_processes(records: Sequence[Record]) -> bool:
     return len({(record.rank, record.process) for record in records}) > 1
 
 
-def by_site(records: Sequence[Record], dropped: Mapping[Site, int]) -> list[SiteSummary]:
+@quiet
+def by_site(records: Sequence[Record], dropped: Mapping[Site, int], known: Sites | None = None) -> list[SiteSummary]:
     """Group runs by call site, with the worst sites first and ties in the order of their first runs.
 
-    A site is a line of the user's and a solver, however many lines of a library called the solver for it.
+    A site is a line of the user's and a solver, however many lines of a library called the solver for it. Without what
+    is ``known`` of the sites, their series are those of these records alone.
     """
+    known = Sites() if known is None else known.copy()
     sites: dict[tuple[str | None, str], SiteSummary] = {}
 
     def summary(origin: str | None, call_site: str | None, name: str) -> SiteSummary:
@@ -162,11 +204,15 @@ def by_site(records: Sequence[Record], dropped: Mapping[Site, int]) -> list[Site
 
     for number, record in enumerate(records, start=1):
         found = judgements(record)
-        summary(*site_of(record)).runs.append(Judged(record, number, found, status_of(record, found)))
+        known.count(record, found)  # if it is still under way
+        run = Judged(record, number, found, status_of(record, found), known.number(record))
+        summary(*site_of(record)).runs.append(run)
+    for ((place, name), _), _ in known:
+        summary(None, place, name)
     for key, count in dropped.items():
         summary(*key).dropped += count
     for site in sites.values():
-        site.runs = worst_first(site.runs)
+        site.runs, site.series = worst_first(site.runs), known.of((site.place, site.name))
     return sorted(sites.values(), key=lambda site: site.status.seriousness if site.runs else -1, reverse=True)
 
 

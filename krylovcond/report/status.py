@@ -4,56 +4,27 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from enum import Enum
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ..conditioning.arrays import Array
 from ..diagnosis import verdicts
+from ..diagnosis.status import WASTEFUL
+from ..diagnosis.status import Status as Status
+from ..diagnosis.status import gave_up as gave_up
+from ..diagnosis.status import rank as rank
+from ..diagnosis.status import status_of as status_of
+from ..diagnosis.status import unseen_status as unseen_status
 from ..diagnosis.verdict import Judgements, Verdict
-from ..records import SEVERITIES, Finding, Record, Severity
+from ..records import Finding, Record
 
 Judgement = TypeVar("Judgement", bound=Finding | Verdict)
 
 OF_THE_ANGLE = ("small_angle", "breakdown", "ill_conditioned_basis")
 OF_THE_LOSS = ("orthogonality_lost", "ghost_eigenvalues")
 _ASIDE = (*OF_THE_ANGLE, *OF_THE_LOSS, "not_monitored")  # as notes, they do not say why a solver gave up
-_WASTEFUL = "bad_preconditioner"  # only a note if the solve converged, and still worth the user's time
 _NAMED_STEP = re.compile(r"\b[Ss]tep (\d{1,15})\b")
-
-
-class Status(Enum):
-    """A run's status. The members go from the least serious to the most, and ``seriousness`` is their position."""
-
-    NO_STEPS = "no steps"
-    QUIET = "no fault seen"
-    RESIDUAL_ONLY = "residual only"
-    NOT_MEASURED = "not measured"
-    PARTLY_SEEN = "partly seen"
-    UNFINISHED = "unfinished"
-    SLOWED = "slowed"
-    RAISED = "raised"
-    GAVE_UP = "not converged"
-    WARNING = "warning"
-    ERROR = "error"
-
-    def __init__(self, _: str) -> None:
-        self.seriousness: int = len(type(self).__members__)
-
-    @property
-    def is_fault(self) -> bool:
-        return self.seriousness >= Status.WARNING.seriousness
-
-    @property
-    def is_pressing(self) -> bool:
-        """Whether the user should look at the run: it has a fault, failed, or was slowed."""
-        return self.seriousness >= Status.SLOWED.seriousness
-
-    @property
-    def tone(self) -> str:
-        """The name of the status's colour in the style sheet."""
-        return self.value if self.is_fault else "warning" if self.is_pressing else "plain"
 
 
 class Cause(NamedTuple):
@@ -71,43 +42,8 @@ def judgements(record: Record) -> Judgements:
     return verdicts(record) if record.findings is None else record.findings
 
 
-def rank(severity: Severity) -> int:
-    return SEVERITIES.index(severity)
-
-
 def largest(values: Array) -> float:
     return float(np.fmax.reduce(values, initial=math.nan))
-
-
-def gave_up(record: Record) -> bool:
-    return record.outcome == "not converged" and not record.excused
-
-
-def unseen_status(record: Record) -> Status | None:
-    """How much of the run went unseen, if the hook said that some did."""
-    if record.unmonitored is None:
-        return None
-    if not record.steps:
-        return Status.NOT_MEASURED
-    return Status.RESIDUAL_ONLY if has_residual_only(record) else Status.PARTLY_SEEN
-
-
-def has_residual_only(record: Record) -> bool:
-    return bool(np.isnan(record.column("condition")).all() and not np.isnan(record.column("residual")).all())
-
-
-def status_of(record: Record, found: Judgements) -> Status:
-    if found and (level := max(rank(each.severity) for each in found)):
-        return Status(SEVERITIES[level])
-    if gave_up(record):
-        return Status.GAVE_UP
-    if record.outcome == "raised":
-        return Status.RAISED
-    if any(each.code == _WASTEFUL for each in found):
-        return Status.SLOWED
-    if record.cut_off:
-        return Status.UNFINISHED
-    return unseen_status(record) or (Status.QUIET if record.steps or record.entry.checks_only else Status.NO_STEPS)
 
 
 def leading(record: Record, found: Sequence[Judgement]) -> list[Judgement]:
@@ -117,7 +53,7 @@ def leading(record: Record, found: Sequence[Judgement]) -> list[Judgement]:
         each
         for each in found
         if each.severity != "info"
-        or (each.consequence_of not in codes and (each.code == _WASTEFUL or (failed and each.code not in _ASIDE)))
+        or (each.consequence_of not in codes and (each.code == WASTEFUL or (failed and each.code not in _ASIDE)))
     ]
 
 

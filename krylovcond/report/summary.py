@@ -4,10 +4,10 @@ import numpy as np
 
 from ..conditioning.arrays import Array
 from ..diagnosis.checked import checked
+from ..diagnosis.status import has_residual_only, outcome_of
 from ..records import Fact, Record
 from .damage import unless_damaged
 from .signals import basis_signals
-from .status import gave_up, has_residual_only
 from .words import clip, counted, figure
 
 STEP_HEADINGS = ("step", "cycle", "csc theta", "condition", "loss")
@@ -21,12 +21,6 @@ _ESTIMATORS = {
 
 def name_of(record: Record) -> str:
     return record.label or record.solver or record.method
-
-
-def outcome_of(record: Record) -> str:
-    if record.call.nested and record.outcome in ("finished", "not converged") and not gave_up(record):
-        return "capped as an inner solve"
-    return record.outcome or "no end recorded"
 
 
 def checks_of(record: Record) -> list[str]:

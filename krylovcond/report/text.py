@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from ..conditioning.quiet import quiet
 from ..diagnosis import diagnose
 from ..recording.history import Site
+from ..recording.sites import Sites
 from ..records import Finding, Record
 from ..records.text import inert
 from .chart import text_chart
@@ -38,11 +39,13 @@ def report_run(record: Record, *, unfinished: bool = False) -> str:
 
 
 @quiet
-def report_runs(records: Sequence[Record], dropped: Mapping[Site, int], *, unfinished: bool = False) -> str:
+def report_runs(
+    records: Sequence[Record], dropped: Mapping[Site, int], known: Sites | None = None, *, unfinished: bool = False
+) -> str:
     """``dropped`` counts the runs of each call site that the memory bound let go."""
     if len(records) == 1 and not dropped:
         return report_run(records[0], unfinished=unfinished)
-    if not (sites := by_site(records, dropped)):
+    if not (sites := by_site(records, dropped, known)):
         return _join([_verdict(overall_headline([], unfinished=True))]) if unfinished else _no_runs()
     entries: list[list[str]] = []
     several, rest, room, remedies = spans_processes(records), [], _SITE_LINES, set[str]()

@@ -5,7 +5,8 @@ from collections.abc import Hashable
 
 from ..diagnosis import verdicts
 from ..diagnosis.answer import badness
-from ..recording.history import History, kind_of, shortened
+from ..diagnosis.verdict import Judgements
+from ..recording.history import History, kind_of, shortened, site_of
 from ..records import Record
 from .sinks import SharedFile
 from .writer import TraceStream
@@ -32,20 +33,23 @@ class Digest(TraceStream):
             super().stepped(record, number)
 
     def finished(self, record: Record) -> None:
-        if (kept := self._to_keep(record)) is not None:
-            super().finished(kept)
-        else:
-            self.count_as_dropped(record)
+        found = verdicts(record)
+        if (kept := self._to_keep(record, found)) is record:
+            return super().finished(record)
+        self._count(record, found, dropped=kept is None)
+        if kept is not None:
+            self._finish(kept, self._history.sites.numbers.get(record), counted=True)
 
     def _say_that_it_fails(self, error: OSError) -> None:
         if not isinstance(error, FileNotFoundError):
             super()._say_that_it_fails(error)
 
-    def _to_keep(self, record: Record) -> Record | None:
-        found = verdicts(record)
+    def _to_keep(self, record: Record, found: Judgements) -> Record | None:
         kind, size = kind_of(record, found), badness(record)
+        if kind is None:  # one healthy run of each site is kept, to bear the findings of the site
+            kind, size = site_of(record), 0.0
         # A new worst must be twice as bad, so that a site that worsens little by little cannot fill the file.
-        is_worst = kind is not None and (kind not in self._worst or size > 2 * max(self._worst[kind], 0.0))
+        is_worst = kind not in self._worst or size > 2 * max(self._worst[kind], 0.0)
         if is_worst:
             self._worst[kind] = size
         if record in self._open or self._spent["any"] < _STEPS:

@@ -8,7 +8,9 @@ from typing import Any
 
 from ..diagnosis import diagnose
 from ..recording.history import Site
+from ..recording.sites import Source
 from ..records import FIELDS, OFFSET, STRIDE, Record
+from ..records.series import Series
 from .encoding import encode, encode_array
 
 Line = dict[str, Any]
@@ -63,9 +65,11 @@ def amend_line(run: int, step: int, name: str, value: float) -> str:
     return _line("amend", run=run, step=step, **{name: encode(value)})
 
 
-def end_line(run: int, record: Record) -> str:
+def end_line(run: int, record: Record, number: int | None = None, *, counted: bool = False) -> str:
+    """``number`` is the run's at its call site. It is ``counted`` if a `series_line` covers it."""
+    place = {key: value for key, value in (("solve", number), ("counted", counted)) if value}
     findings = [encode(dataclasses.asdict(finding)) for finding in diagnose(record)]
-    return _line("end", run=run, findings=findings, cosines=encode(record.cosines))
+    return _line("end", run=run, findings=findings, cosines=encode(record.cosines), **place)
 
 
 def retract_line(run: int) -> str:
@@ -75,6 +79,16 @@ def retract_line(run: int) -> str:
 def dropped_line(site: Site, count: int) -> str:
     origin, call_site, name = site
     return _line("dropped", origin=origin, call_site=call_site, name=name, count=count)
+
+
+def series_line(source: Source, series: Series) -> str:
+    """A kind of line that every reader knows, with a count that adds nothing."""
+    (place, name), process = source
+    saved = vars(series) | {
+        "kinds": [[*kind, count] for kind, count in series.kinds.items()],
+        "stretches": [[index, *stretch] for index, stretch in series.stretches.items()],
+    }
+    return _line("dropped", origin=None, call_site=place, name=name, count=0, process=process, series=encode(saved))
 
 
 def _line(kind: str, **keys: Any) -> str:

@@ -3,16 +3,20 @@
 import json
 import os
 import re
+import sys
 import warnings
-from collections import Counter
+from collections import Counter, deque
 from dataclasses import dataclass, field
+from traceback import walk_stack
 from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
 from ..conditioning.quiet import quiet
 from ..diagnosis import diagnose
-from ..recording.history import History, Site
+from ..diagnosis.status import Status
+from ..recording.callsite import is_ours
+from ..recording.history import History, Site, Summary
 from ..records import (
     FIELDS,
     OFFSET,
@@ -29,6 +33,7 @@ from ..records import (
 )
 from ..records.call import is_option
 from ..records.projected import THREE_TERM
+from ..records.series import Kind, Series, Stretch
 from .encoding import INFINITIES, decode_array, decode_number
 from .header import FORMAT, LONGEST, VERSION
 from .lines import AMENDED, INTEGERS, OPTIONAL_TEXT, OUTCOMES, REQUIRED_TEXT, SAVED_AS, Line
@@ -52,15 +57,29 @@ class Saved(NamedTuple):
 
 @dataclass
 class _Contents:
-    records: dict[Record, int] = field(default_factory=dict)  # in the order of their first lines, with their numbers
+    history: History
     # The runs of each number that have not ended. In older files, an interrupt may have given two the same.
     open_runs: dict[int, list[Record]] = field(default_factory=dict)
-    dropped: Counter[Site] = field(default_factory=Counter)
+    ended: deque[int] = field(default_factory=lambda: deque(maxlen=1000))  # the latest, to word an error
     writers: set[str] = field(default_factory=set)  # those that have opened the file and not closed it
+    known_process: int | None = None  # the history has its series already
+
+    def diagnose_cut_off(self, name: str) -> None:
+        for run, records in self.open_runs.items():
+            for record in records:
+                _diagnose_cut_off(record, f"{name}, run {run}")
 
 
 def read_traces(path: Path) -> Saved:
-    name, contents, torn = ascii(os.fspath(path)), _Contents(), False
+    """Every run in the file."""
+    (records, dropped, _), unfinished = read_summary(path, bounded=False)
+    return Saved(records, dropped, unfinished)
+
+
+@quiet
+def read_summary(path: Path, *, bounded: bool = True) -> tuple[Summary, bool]:
+    """The file's runs within a monitor's memory bound, and whether it is unfinished. The series cover every run."""
+    name, contents, torn = ascii(os.fspath(path)), _Contents(History(bounded=bounded)), False
     with open(path, "rb") as file:
         _check_header(name, file.readline(LONGEST))
         for number, text in enumerate(file, start=2):
@@ -70,21 +89,26 @@ def read_traces(path: Path) -> Saved:
             except _DAMAGE as error:
                 unreadable = isinstance(error, json.JSONDecodeError | UnicodeDecodeError)
                 if torn := unreadable and not any(rest.strip() for rest in file):
-                    warnings.warn(f"{name}, line {number}: the last line is cut off and was skipped", stacklevel=3)
+                    _warn(f"{name}, line {number}: the last line is cut off and was skipped")
                     break
                 cause = f"{error} is missing" if isinstance(error, KeyError) else error
                 raise ValueError(
                     f"{name}, line {number}: damaged trace: {'it is not JSON' if unreadable else cause}"
                 ) from None
-    for record, run in contents.records.items():
-        if record.findings is None:
-            _diagnose_cut_off(record, f"{name}, run {run}")
-    return Saved(list(contents.records), contents.dropped, torn or bool(contents.writers))
+    contents.diagnose_cut_off(name)
+    return contents.history.summary(), torn or bool(contents.writers)
 
 
+def _warn(message: str) -> None:
+    """At the caller's own line."""
+    depth = next(depth for depth, (frame, _) in enumerate(walk_stack(sys._getframe())) if not is_ours(frame))
+    warnings.warn(message, stacklevel=depth + 1)
+
+
+@quiet
 def gather(path: Path, history: History, known: range) -> None:
-    """Add a file's runs to the history, except the ``known`` ones. The file may still be growing."""
-    name, contents = ascii(os.fspath(path)), _Contents(dropped=history.dropped)
+    """Add a file's runs to the history, except the ``known`` ones of this process. The file may still be growing."""
+    name, contents = ascii(os.fspath(path)), _Contents(history, known_process=os.getpid() if known else None)
     with open(path, "rb") as file:
         _check_header(name, file.readline(LONGEST))
         for number, text in enumerate(file, start=2):
@@ -94,16 +118,10 @@ def gather(path: Path, history: History, known: range) -> None:
             if run in known:
                 continue
             try:
-                record = _absorb(json.loads(text), contents)
+                _absorb(json.loads(text), contents)
             except _DAMAGE:
                 raise ValueError(f"{name}, line {number}: damaged trace") from None
-            if record is not None and record.findings is not None:
-                del contents.records[record]
-                history.add(record)
-                history.retire(record, record.findings)
-    for record, run in contents.records.items():
-        _diagnose_cut_off(record, f"{name}, run {run}")
-        history.add(record)
+    contents.diagnose_cut_off(name)
 
 
 def _diagnose_cut_off(record: Record, place: str) -> None:
@@ -154,8 +172,8 @@ def _count(value: Any, name: str) -> int:
     return value
 
 
-def _absorb(line: Any, contents: _Contents) -> Record | None:
-    """Apply one line of a trace, and return the run that it added to."""
+def _absorb(line: Any, contents: _Contents) -> None:
+    """Apply one line of a trace."""
     if not isinstance(line, dict):
         raise ValueError("the line is not a JSON object")
     if "kind" not in line and (line.get("format"), line.get("version")) == (FORMAT, VERSION):
@@ -163,32 +181,62 @@ def _absorb(line: Any, contents: _Contents) -> Record | None:
             contents.writers.add(_text(line, "opened"))
         if "closed" in line:
             contents.writers.discard(_text(line, "closed"))
-        return None
-    kind = _text(line, "kind")
+        return
+    kind, history = _text(line, "kind"), contents.history
     if kind == "dropped":
-        site = _optional_text(line, "origin"), _optional_text(line, "call_site"), _text(line, "name")
-        contents.dropped[site] += _count(line["count"], "count")
-        return None
+        return _absorb_dropped(line, contents)
     if kind != "retract" and kind not in _ABSORBERS:
         raise ValueError(f"unknown kind of line {kind!a:.40}")
     run = _count(line["run"], "run")
     holders = contents.open_runs.pop(run, [])
     if kind == "retract":
         if holders:  # a failed write may have left nothing to take back
-            del contents.records[holders.pop()]
-        return None
-    if kind == "run" and (not holders or holders[-1].call_site != line["call_site"]):
-        holders.append(Record(_text(line, "method")))
-        contents.records[holders[-1]] = run
+            history.remove(holders.pop())
+    elif kind == "run" and (not holders or holders[-1].call_site != line["call_site"]):
+        _absorb_facts(line, record := Record(_text(line, "method")))
+        holders.append(record)
+        history.add(record)
     elif not holders:
-        raise ValueError(
-            f"run {run} {'goes on after its end' if run in contents.records.values() else 'was never declared'}"
-        )
-    record = holders[-1]
-    _ABSORBERS[kind](line, record)
-    if remaining := holders if record.findings is None else holders[:-1]:
-        contents.open_runs[run] = remaining
-    return record
+        raise ValueError(f"run {run} {'goes on after its end' if run in contents.ended else 'was never declared'}")
+    else:
+        _ABSORBERS[kind](line, record := holders[-1])
+        if record.findings is not None:
+            contents.ended.append(run)
+            history.sites.number(holders.pop(), _count(line.get("solve", 0), "solve"))
+            if line.get("counted"):
+                history.sites.counted.add(record)
+            history.retire(record, record.findings)
+    if holders:
+        contents.open_runs[run] = holders
+
+
+def _absorb_dropped(line: Line, contents: _Contents) -> None:
+    origin, call_site, name = _optional_text(line, "origin"), _optional_text(line, "call_site"), _text(line, "name")
+    if count := _count(line["count"], "count"):
+        contents.history.dropped[origin, call_site, name] += count
+    if "series" in line:
+        process = None if line["process"] is None else _count(line["process"], "process")
+        if process is None or process != contents.known_process:
+            contents.history.add_series(((origin or call_site, name), process), _series(line["series"]))
+
+
+def _series(saved: Line) -> Series:
+    whole = ("solves", "unwatched", "estimated", "last", "last_moved", "first_bad", "width")
+    counts: dict[str, Any] = {name: _count(saved[name], name) for name in whole}
+    series = Series(_text(saved, "purpose"), **counts)
+    if saved["first_bad_process"] is not None:
+        series.first_bad_process = _count(saved["first_bad_process"], "process")
+    for status, outcome, codes, gave_up, count in saved["kinds"]:
+        named: Any = tuple((_text({"severity": severity}, "severity"), str(code)) for severity, code in codes)
+        series.kinds[Kind(Status(status).value, str(outcome), named, bool(gave_up))] = _count(count, "count")
+    for index, bad, measured, steps, idle, *extremes in saved["stretches"]:
+        if _count(index, "a stretch") * series.width >= series.last:
+            raise ValueError("a stretch lies past the last solve")
+        sums: list[Any] = [_count(each, "a count of a stretch") for each in (bad, measured, steps, idle)]
+        series.stretches[index] = Stretch(*sums, *map(decode_number, extremes[:6]))
+    if series.width.bit_count() != 1 or sum(series.kinds.values()) != series.watched:
+        raise ValueError("the series does not add up")
+    return series
 
 
 def _absorb_facts(line: Line, record: Record) -> None:

@@ -5,20 +5,33 @@ import dataclasses
 import math
 import os
 import weakref
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import chain
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from itertools import chain, starmap
 
 from ..conditioning.quiet import quiet
 from ..diagnosis import diagnose
+from ..diagnosis.verdict import Judgements
 from ..recording.guard import Guard
 from ..recording.history import History, Site, site_of
 from ..recording.job import job_name
 from ..recording.logbook import logger
+from ..recording.sites import Sites, place_of, series_of
 from ..recording.transparent import transparent_block
 from ..records import OFFSET, STRIDE, Record
 from ..records.text import inert
 from .header import header, writer_mark
-from .lines import AMENDED, amend_line, dropped_line, end_line, facts_of, retract_line, run_line, step_lines
+from .lines import (
+    AMENDED,
+    amend_line,
+    dropped_line,
+    end_line,
+    facts_of,
+    retract_line,
+    run_line,
+    series_line,
+    step_lines,
+)
 from .replacing import replace_file
 from .sinks import Pipe, SharedFile, is_pipe
 
@@ -28,22 +41,28 @@ _PIECE = 2**16
 
 
 @quiet
-def write_traces(path: Path, records: Iterable[Record], dropped: Mapping[Site, int] | None = None) -> None:
+def write_traces(
+    path: Path, records: Iterable[Record], dropped: Mapping[Site, int] | None = None, sites: Sites | None = None
+) -> None:
+    known = sites or Sites()
+
     def lines() -> Iterator[str]:
         yield header().decode()
         for run, record in enumerate(records):
-            yield from _whole_run(run, record)
+            counted = known.beyond_runs and record in known.counted
+            yield from _whole_run(run, record, known.numbers.get(record), counted=counted)
+        yield from starmap(series_line, known if known.beyond_runs else ())
         for site, count in (dropped or {}).items():
             yield dropped_line(site, count)
 
     replace_file(os.fsdecode(path), _pieces(lines()))
 
 
-def _whole_run(run: int, record: Record) -> Iterator[str]:
+def _whole_run(run: int, record: Record, number: int | None, *, counted: bool = False) -> Iterator[str]:
     yield run_line(run, record)
     yield from step_lines(run, record, range(record.steps))
     if not record.cut_off:
-        yield end_line(run, record)
+        yield end_line(run, record, number, counted=counted)
 
 
 def _pieces(lines: Iterable[str]) -> Iterator[bytes]:
@@ -98,17 +117,25 @@ class TraceStream:
 
     def stepped(self, record: Record, number: int) -> None:
         if not self._failing and self._is_ours(record):
-            self._write(self._compose(record, number, ended=False))
+            self._write(self._compose(record, number))
 
     def finished(self, record: Record) -> None:
-        if self._is_ours(record) and not self._write(self._compose(record, record.steps, ended=True)):
+        self._finish(record, self._history.sites.numbers.get(record))
+
+    def _finish(self, record: Record, number: int | None, *, counted: bool = False) -> None:
+        end = partial(end_line, record=record, number=number, counted=counted)
+        if self._is_ours(record) and not self._write(self._compose(record, record.steps, end)):
             if (written := self._open.pop(record, None)) is not None:
                 self._begun[written.run] = None
             self._backlog().add(record)
+            self._backlog().sites.number(record, number)
             self._backlog().retire(record, diagnose(record))
 
-    def count_as_dropped(self, record: Record) -> None:
-        if not self._write(_pieces([dropped_line(site_of(record), 1)])):
+    def _count(self, record: Record, found: Judgements, *, dropped: bool) -> None:
+        """Write what a run adds to its site's series, where the run itself is not written, or not whole."""
+        series = series_of(record, found, self._history.sites.numbers.get(record, 1))
+        lines = [series_line((place_of(record), record.process), series), dropped_line(site_of(record), 1) * dropped]
+        if not self._write(_pieces(lines)) and dropped:
             self._backlog().dropped[site_of(record)] += 1
 
     @transparent_block
@@ -180,7 +207,7 @@ class TraceStream:
             yield from _pieces(map(retract_line, self._begun))
             run = self._next_number()
             self._begun = {run: None}
-            yield from _pieces(_whole_run(run, record))
+            yield from _pieces(_whole_run(run, record, unwritten.sites.numbers.get(record)))
             self._begun = {}
             unwritten.remove(record)
         for site, count in list(unwritten.dropped.items()):
@@ -193,17 +220,17 @@ class TraceStream:
         self.numbers = range(self.numbers.start, self.numbers.stop + 1)
         return self.numbers[-1]
 
-    def _compose(self, record: Record, steps: int, *, ended: bool) -> Iterator[bytes]:
+    def _compose(self, record: Record, steps: int, end: Callable[[int], str] | None = None) -> Iterator[bytes]:
         """Yield a run's new lines, under the sink's lock. They count as written only once the sink has taken them."""
         if record not in self._open:
             yield from _pieces(self._retractions())
             self._open[record] = _Written(self._next_number())
         written, facts = self._open[record], facts_of(record)
         steps = max(steps, written.steps)
-        yield from _pieces(_new_lines(record, written, facts, steps, ended))
+        yield from _pieces(chain(_new_lines(record, written, facts, steps), [end(written.run)] if end else ()))
         written.facts, written.steps = facts, steps
         written.last_row = record.table[(steps - 1) * STRIDE : steps * STRIDE]
-        if ended:
+        if end:
             del self._open[record]
 
     def _retractions(self) -> list[str]:
@@ -223,7 +250,7 @@ def _close_all() -> None:
         Guard().guard(stream.close)
 
 
-def _new_lines(record: Record, written: _Written, facts: tuple[object, ...], steps: int, ended: bool) -> Iterator[str]:
+def _new_lines(record: Record, written: _Written, facts: tuple[object, ...], steps: int) -> Iterator[str]:
     run = written.run
     if facts != written.facts:
         yield run_line(run, record)
@@ -233,5 +260,3 @@ def _new_lines(record: Record, written: _Written, facts: tuple[object, ...], ste
             yield amend_line(run, written.steps, name, now)
     # Go on from the last step written, not the last one reported, since Ctrl-C can fall between the two.
     yield from step_lines(run, record, range(written.steps, steps))
-    if ended:
-        yield end_line(run, record)

@@ -3,11 +3,9 @@
 import io
 import os
 import re
-from collections import Counter
 from contextlib import closing
 
-from ...recording.history import History, Site
-from ...records import Record
+from ...recording.history import History, Summary
 from ...records.text import inert
 from ...report.terminal import print_report
 from ...report.text import report_runs
@@ -27,24 +25,24 @@ def report(plan: Plan, watcher: Watcher | None) -> str | None:
             gather(plan.spool, history, known=watcher.stream.numbers if watcher and watcher.stream else range(0))
         except (OSError, ValueError) as error:
             say(plan, f"krylovcond: warning: runs of other processes may be missing: {inert(str(error))}")
-    records, dropped = history.records(), history.dropped.copy()
+    records, dropped, _ = summary = history.summary()
     if plan.html:
         try:
-            _write_page(plan, records, dropped)
+            _write_page(plan, summary)
         except OSError as error:
             say(plan, f"krylovcond: error: {plan.html!a}: {error.strerror}")
     if not records and not dropped:
         return None
-    text = _with_flag(report_runs(records, dropped))
+    text = _with_flag(report_runs(*summary))
     if (processes := len({(record.rank, record.process) for record in records})) > 1:
         text += f"\n\nThe runs come from {processes} processes."
     return _coloured(text)
 
 
-def _write_page(plan: Plan, records: list[Record], dropped: Counter[Site]) -> None:
+def _write_page(plan: Plan, summary: Summary) -> None:
     from ...report.page import html_page
 
-    page = _with_flag(html_page(records, dropped, plan.title)).encode()
+    page = _with_flag(html_page(summary.records, summary.dropped, plan.title, known=summary.sites)).encode()
     if is_pipe(plan.html):  # a pipe with no reader must not keep the program from ending
         with closing(Pipe(open_pipe(plan.html))) as pipe:
             pipe.append(lambda anew: [page])

@@ -44,6 +44,8 @@ def check_linear(
     record, b_norm, residual = checker.record, vectors.norm(b), None
     if not 0 < b_norm < math.inf:
         return
+    if not record.steps:
+        checker.recorder.record_final(Fact.START_NORM, vectors.norm(x))
     wanted = doubts.residual_in_doubt(record) or checker.products(A) >= 1
     if wanted and Fact.TRUE_RESIDUAL not in record.evidence and checker.allows(A):
         result, residual = true_residual(A, b, x, vectors, b_norm)
