@@ -9,7 +9,7 @@ from .conditioning.arrays import Array
 from .diagnosis import diagnose
 from .diagnosis.spectrum import operator_condition
 from .records import FULL_FORMULA, Fact, Finding, Record, Step
-from .records.projected import cycles, projected_matrix, ritz_values
+from .records.projected import cycles, projected_matrix, ritz_values, unseen_vectors
 from .records.text import inert
 from .report.text import report_run
 from .report.words import counted
@@ -80,7 +80,7 @@ class Trace:
         return True
 
     def projected_matrix(self, cycle: int = -1) -> Array:
-        """The (k + 1) x k Hessenberg or tridiagonal matrix of a cycle, by default the last."""
+        """The (k + 1) x k Hessenberg or tridiagonal matrix of a cycle, by default the last; (k + p) x k for blocks."""
         return self._shown(projected_matrix(self._record, self._steps_of(cycle)))
 
     def ritz_values(self, cycle: int = -1) -> Array:
@@ -101,6 +101,12 @@ class Trace:
         every = cycles(self._record)
         if not -len(every) <= cycle < len(every):
             raise IndexError(f"cycle must be below {len(every)}, the number of cycles, got {cycle}")
+        if unseen := unseen_vectors(self._record, every[cycle]):
+            raise ValueError(
+                f"the projected matrix of this cycle is not known: the cycle began with {counted(unseen, 'vector')} "
+                "or more whose products the monitor did not see, as after a thick restart or with locked vectors. "
+                "Use the loop's own matrix, or ask for a cycle that began from one vector, such as cycle=0"
+            )
         return every[cycle]
 
     def _shown(self, array: Array | None) -> Array:

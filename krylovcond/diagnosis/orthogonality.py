@@ -1,20 +1,20 @@
 """Rules for the loss of orthogonality: what caused it, and the ghost eigenvalues that follow."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 from ..conditioning.arrays import Array
 from ..records import Fact, Record, Severity
-from ..records.projected import THREE_TERM, tridiagonal
+from ..records.projected import THREE_TERM, finite_hessenberg, has_blocks, square_part, tridiagonal
 from . import thresholds
 from .answer import at_stake, confirmed, failed
 from .convergence import at_rounding_level
 from .remedies import advise
-from .ritz import most_converged, repeated_values
-from .steps import NO_HARM, explain_shift, find_shift
+from .ritz import affordable, block_ghosts, gmres_residual, most_converged, repeated_values
+from .steps import NO_HARM, explain_shift, find_shift, judged_figures
 from .verdict import Advice, Verdict, where
 
 
@@ -87,11 +87,19 @@ def _cause(record: Record, index: int, values: Array) -> tuple[str, Advice]:
     cscs = np.nan_to_num(record.column("csc_theta")[steps.start : steps.stop], nan=1.0, posinf=np.inf)
     eps, loss, largest = record.precision.eps, values[index], cscs.max()
 
-    ritz = most_converged(record, steps)
-    converged = ritz is not None and loss * ritz.relative_residual <= thresholds.RITZ_ALLOWANCE * eps  # Paige's bound
+    ritz, gmres = most_converged(record, steps), gmres_residual(record, steps)
+    paige = math.nan if ritz is None else loss * ritz.relative_residual / eps  # near 1 for the value that is to blame
+    converged = paige <= thresholds.RITZ_ALLOWANCE
+    by_gmres = gmres is not None and _follows_gmres(record, loss / eps, gmres.backward_error, paige)
     # One pass of Gram-Schmidt multiplies the rounding, and the loss so far, by the step's condition.
-    inherited = np.linalg.norm(np.nan_to_num(values[steps.start : index]))
-    amplified = loss <= thresholds.STEP_ALLOWANCE * record.value(index, "condition") * (eps + inherited)
+    inherited, condition = np.linalg.norm(np.nan_to_num(values[steps.start : index])), judged_figures(record, index)[0]
+    amplified = loss <= thresholds.STEP_ALLOWANCE * condition * (eps + inherited)
+    in_block = record.purpose == "basis" and record.call.block is not None
+    if in_block and not amplified and loss <= thresholds.STEP_ALLOWANCE * condition * condition * eps:
+        return (
+            f"The cause is the block's condition, {condition:.3g}. CholeskyQR and classical Gram-Schmidt square it.",
+            advise("lost_in_block", record),
+        )
     if not converged and not amplified:
         return (
             f"Neither the angle (csc theta <= {largest:.3g}) nor convergence explains it.",
@@ -103,6 +111,12 @@ def _cause(record: Record, index: int, values: Array) -> tuple[str, Advice]:
         cause = f"The cause is the small angle at step {step} (csc theta = {largest:.3g})."
         return explain_shift(record, cause) or (cause, advice)
     not_the_angle = f"not the angle (csc theta <= {largest:.3g})"
+    if gmres is not None and by_gmres:
+        return (
+            f"The cause is the falling GMRES residual ({gmres.relative:.2g} of the start vector), {not_the_angle}. One "
+            "pass of Gram-Schmidt loses orthogonality as fast as GMRES converges on the same basis.",
+            advise("lost_in_one_pass", record) if record.purpose == "basis" and not record.solver else advice,
+        )
     if ritz is not None and converged:
         name, value = ("singular", abs(ritz.value)) if record.method == "golub-kahan" else ("Ritz", ritz.value)
         shown = value.real if value.imag == 0 else value
@@ -115,6 +129,41 @@ def _cause(record: Record, index: int, values: Array) -> tuple[str, Advice]:
     return f"Rounding errors grew over many steps, each with csc theta <= {largest:.3g}.", advice
 
 
+def _follows_gmres(record: Record, roundings: float, backward_error: float, paige: float) -> bool:
+    """Whether a loss of so many times eps is that of one pass of Gram-Schmidt over the whole basis.
+
+    With modified Gram-Schmidt it is eps over GMRES's backward error; with classical, up to eps over its square.
+    """
+    # A Ritz value that converged long before the loss has done no harm: the loop takes its vector out.
+    by_ritz = 1 / thresholds.RITZ_ALLOWANCE <= paige <= thresholds.RITZ_ALLOWANCE
+    if record.method == "arnoldi":
+        return roundings * backward_error ** (1 if by_ritz else 2) <= thresholds.GMRES_ALLOWANCE
+    # Arnoldi on a Hermitian operator passes for Lanczos, unless the user names it.
+    return record.purpose == "basis" and not by_ritz and roundings * backward_error <= thresholds.GMRES_ALLOWANCE
+
+
+def _copies(record: Record, cycle: range) -> tuple[int, int, Callable[[int], list[Array]]]:
+    """How many steps can be examined, how many of those a restart kept, and the ghosts after any number of them."""
+    alpha, beta = tridiagonal(record, cycle[: thresholds.LONGEST_TRIDIAGONAL])
+    sound = np.isfinite(alpha) & (beta * record.precision.breakdown > np.abs(alpha))
+
+    def repeats(count: int) -> list[Array]:
+        return repeated_values(eigvalsh_tridiagonal(alpha[:count], beta[: count - 1], lapack_driver="sterf"), record)
+
+    kept = len(alpha) - len(cycle[: thresholds.LONGEST_TRIDIAGONAL])
+    return len(alpha) if sound.all() else int(sound.argmin()), kept, repeats
+
+
+def _copies_in_blocks(record: Record, cycle: range) -> tuple[int, int, Callable[[int], list[Array]]]:
+    sound = record.column("csc_theta")[affordable(record, cycle)] < record.precision.breakdown
+
+    def repeats(count: int) -> list[Array]:
+        matrix = finite_hessenberg(record, cycle[:count])
+        return [] if matrix is None else block_ghosts(square_part(matrix), record)
+
+    return len(sound) if sound.all() else int(sound.argmin()), 0, repeats
+
+
 def ghost_eigenvalues(record: Record) -> Iterator[Verdict]:
     if record.method != "lanczos" or record.purpose == "linear":
         return
@@ -123,14 +172,7 @@ def ghost_eigenvalues(record: Record) -> Iterator[Verdict]:
     if not len(gone) or Fact.ASYMMETRY in record.evidence:
         return
     cycle = record.cycle_of(int(gone[-1]))
-    alpha, beta = tridiagonal(record, cycle[: thresholds.LONGEST_TRIDIAGONAL])
-    kept = len(alpha) - len(cycle[: thresholds.LONGEST_TRIDIAGONAL])
-    sound = np.isfinite(alpha) & (beta * record.precision.breakdown > np.abs(alpha))
-    size = len(alpha) if sound.all() else int(sound.argmin())
-
-    def repeats(count: int) -> list[Array]:
-        return repeated_values(eigvalsh_tridiagonal(alpha[:count], beta[: count - 1], lapack_driver="sterf"), record)
-
+    size, kept, repeats = (_copies_in_blocks if has_blocks(record) else _copies)(record, cycle)
     groups = repeats(size) if size > 1 else []
     if not groups:
         return

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
+from scipy.linalg import eigh_tridiagonal, svdvals
 
-from ..conditioning.arrays import Array
+from ..conditioning.arrays import Array, spectral_norm
 from ..records import Record
-from ..records.projected import THREE_TERM, projected_matrix, tridiagonal
+from ..records.projected import is_tridiagonal, projected_matrix, square_part, tridiagonal
 from . import thresholds
 
 
@@ -16,9 +16,32 @@ class RitzValue(NamedTuple):
     relative_residual: float
 
 
+class GmresResidual(NamedTuple):
+    relative: float
+    backward_error: float  # the residual over ||b|| + ||A|| ||x||
+
+
+def affordable(record: Record, steps: range) -> range:
+    """As many of the first steps as a dense factorization of their projected matrix can afford."""
+    return steps[: max(1, thresholds.WIDEST_HESSENBERG // (record.call.block or 1))]
+
+
+def gmres_residual(record: Record, steps: range) -> GmresResidual | None:
+    """What GMRES would reach on this cycle's basis, with the start vector for b. For a block, at its best."""
+    if steps != affordable(record, steps) or record.heads or record.method == "golub-kahan":
+        return None
+    matrix = projected_matrix(record, steps)
+    if matrix is None or not 0 < (scale := spectral_norm(matrix)) < np.inf:
+        return None
+    start = np.eye(len(matrix), len(matrix) - matrix.shape[1])
+    solution = np.linalg.lstsq(matrix / scale, start, rcond=0)[0]
+    residual = float(svdvals(start.T @ np.linalg.qr(matrix, mode="complete")[0][:, matrix.shape[1] :])[-1])
+    return GmresResidual(residual, residual / (1 + spectral_norm(solution)))
+
+
 def ritz_pairs(record: Record, steps: range) -> tuple[Array, Array] | None:
     """The Ritz values after the last of ``steps`` and their residual norms; None without a finite projected matrix."""
-    if record.method in THREE_TERM:
+    if is_tridiagonal(record):
         alpha, beta = tridiagonal(record, steps)
         if not 0 < (scale := np.abs(np.concatenate([alpha, beta])).max()) < np.inf:
             return None
@@ -27,8 +50,8 @@ def ritz_pairs(record: Record, steps: range) -> tuple[Array, Array] | None:
         return values, beta[-1] * np.abs(np.concatenate([pair[1][-1] for pair in pairs]))
     if (matrix := projected_matrix(record, steps)) is None or not np.isfinite(matrix).all():
         return None
-    values, vectors = np.linalg.eig(matrix[:-1])
-    return values, np.abs(matrix[-1] @ vectors)
+    values, vectors = (np.linalg.eigh if record.method == "lanczos" else np.linalg.eig)(square_part(matrix))
+    return values, np.hypot.reduce(np.abs(matrix[len(values) :] @ vectors), axis=0)
 
 
 def most_converged(record: Record, steps: range) -> RitzValue | None:
@@ -62,3 +85,17 @@ def repeated_values(values: Array, record: Record) -> list[Array]:
     groups = np.split(values, np.flatnonzero(np.diff(values) > rounding) + 1)
     reaches = [(g.mean(), np.ptp(g) + rounding + record.precision.lost * abs(g[0])) for g in groups if len(g) > 1]
     return [values[np.abs(values - centre) <= reach] for centre, reach in reaches]
+
+
+def block_ghosts(matrix: Array, record: Record) -> list[Array]:
+    """`repeated_values` of a square block tridiagonal matrix, less the multiple eigenvalues that a block can find.
+
+    The Ritz vectors of true copies have independent parts along the start block. Those of ghosts have not.
+    """
+    values, vectors = np.linalg.eigh(matrix)
+
+    def multiplicity(group: Array) -> int:
+        parts = vectors[: record.call.block, np.isin(values, group)]
+        return int(np.linalg.matrix_rank(parts, record.precision.orthonormal))
+
+    return [group for group in repeated_values(values, record) if len(group) > multiplicity(group)]

@@ -10,17 +10,17 @@ from ..conditioning.arrays import Array
 from ..conditioning.quiet import quiet
 from ..records import Fact, Record
 from ..records.projected import (
-    THREE_TERM,
     cycles,
     finite_hessenberg,
     finite_tridiagonal,
+    is_tridiagonal,
     ritz_values,
     tridiagonal_values,
 )
 from ..verification.eigenpairs import smallest_gain
 from ..verification.ranking import wanted
 from . import thresholds
-from .ritz import ritz_pairs
+from .ritz import affordable, ritz_pairs
 
 
 class WantedValues(NamedTuple):
@@ -38,12 +38,12 @@ def ends(record: Record, steps: range) -> tuple[float, float]:
     """The lowest and the highest real part of a Ritz value; NaN if there is none."""
     if not steps:
         return math.nan, math.nan
-    if record.method == "lanczos":
+    if record.method == "lanczos" and is_tridiagonal(record):
         alpha, beta = finite_tridiagonal(record, steps)
         if len(alpha):
             low, high = (float(tridiagonal_values(alpha, beta[:-1], i)[0]) for i in (0, len(alpha) - 1))
             return low, high
-    elif (values := ritz_values(record, steps[: thresholds.WIDEST_HESSENBERG])) is not None and len(values):
+    elif (values := ritz_values(record, affordable(record, steps))) is not None and len(values):
         return float(values.real.min()), float(values.real.max())
     return math.nan, math.nan
 
@@ -54,11 +54,11 @@ def _gains(record: Record, steps: range) -> tuple[float, float] | None:
         return None
     # A linear solver that goes on from a breakdown works on noise.
     unusable = record.column("csc_theta")[steps.start : steps.stop] >= record.precision.breakdown
-    if record.method not in THREE_TERM:
+    if not is_tridiagonal(record):
         unusable |= record.column("orthogonality_loss")[steps.start : steps.stop] > thresholds.SEVERE_LOSS
     steps = steps[: int(unusable.argmax()) + 1] if unusable.any() else steps
-    if record.method not in THREE_TERM:
-        matrix = finite_hessenberg(record, steps[: thresholds.WIDEST_HESSENBERG])
+    if not is_tridiagonal(record):
+        matrix = finite_hessenberg(record, affordable(record, steps))
         singular = None if matrix is None else svdvals(matrix)
         return None if singular is None else (float(singular[-1]), float(singular[0]))
     alpha, beta = finite_tridiagonal(record, steps)

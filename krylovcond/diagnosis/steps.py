@@ -30,9 +30,18 @@ def ill_conditioned_steps(record: Record) -> Iterator[Verdict]:
             yield step_verdict(record, code, severity, group)
 
 
+def judged_figures(record: Record, index: int) -> tuple[float, float]:
+    """A step's condition and kappa. A loop rounds each of its vectors at that vector's own size, so their lengths
+    cost no digits. Those of a basis that came whole, at the first step, may: its errors are not known."""
+    if index and index in record.equilibrated:
+        condition, kappa = record.equilibrated[index].tolist()
+        return condition, kappa
+    return record.value(index, "condition"), record.value(index, "kappa")
+
+
 def faults_at(record: Record, index: int) -> list[tuple[str, Severity]]:
     """Codes and severities for one step. The condition is csc(theta) times a factor due to the basis."""
-    csc, condition, kappa = (record.value(index, name) for name in ("csc_theta", "condition", "kappa"))
+    csc, (condition, kappa) = record.value(index, "csc_theta"), judged_figures(record, index)
     threshold, codes = record.threshold, []
     if csc >= record.precision.breakdown:
         codes.append("breakdown")
@@ -130,11 +139,14 @@ def step_verdict(record: Record, code: str, severity: Severity, indices: Sequenc
 
 
 def _figures(record: Record, index: int) -> str:
-    csc, condition = record.value(index, "csc_theta"), record.value(index, "condition")
-    digits = -math.log10(record.precision.eps)
+    csc, condition = record.value(index, "csc_theta"), judged_figures(record, index)[0]
+    digits, scaled = (
+        -math.log10(record.precision.eps),
+        "equilibrated " * (condition != record.value(index, "condition")),
+    )
     angle = "" if math.isnan(csc) else f" angle {math.asin(1 / csc):.2g} rad,"
     return (
-        f"{where(record, index)}:{angle} condition {condition:.2g}, "
+        f"{where(record, index)}:{angle} {scaled}condition {condition:.2g}, "
         f"{min(digits, math.log10(condition)):.0f} of {digits:.0f} digits lost."
     )
 
@@ -142,7 +154,7 @@ def _figures(record: Record, index: int) -> str:
 def _repeats(record: Record, indices: Sequence[int]) -> str:
     if len(indices) == 1:
         return ""
-    worst = record.column("condition")[indices].max()
+    worst = max(judged_figures(record, index)[0] for index in indices)
     return f" The same holds at {len(indices)} steps in all, up to step {indices[-1] + 1} (worst {worst:.2g})."
 
 
@@ -207,8 +219,10 @@ def _maps_to_zero(record: Record, index: int) -> bool:
 
 
 def _ill_conditioned_basis(record: Record, indices: Sequence[int]) -> tuple[str, Advice]:
-    kappa = record.value(indices[0], "kappa")
+    kappa = judged_figures(record, indices[0])[1]
     state = "its vectors are linearly dependent" if kappa == math.inf else f"its condition number is {kappa:.2g}"
+    if not indices[0] and 0 in record.equilibrated:
+        state += f", and {record.equilibrated[0][1]:.2g} with its vectors scaled to one length"
     return f"The basis is to blame: {state}.", advise("ill_conditioned_basis", record)
 
 

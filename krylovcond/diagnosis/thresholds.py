@@ -112,6 +112,7 @@ def near_a_pole(precision: Precision) -> float:
 # How far a loss may exceed what the error analysis predicts and still count as explained. The analysis leaves out
 # factors that grow with the sizes, and a sketch can be ten times off.
 RITZ_ALLOWANCE = 1e3  # on Paige's relation: loss * relative Ritz residual = eps
+GMRES_ALLOWANCE = 100.0  # on modified Gram-Schmidt Arnoldi: loss * backward error of GMRES = eps
 STEP_ALLOWANCE = 100.0  # on one pass of Gram-Schmidt: loss = condition * (eps + earlier loss)
 # A loss that approaches order one. Only then can Lanczos form a second copy of a Ritz vector, or a Hessenberg matrix
 # have small singular values that the operator has not.

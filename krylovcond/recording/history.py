@@ -165,12 +165,24 @@ def shortened(record: Record) -> Record:
     if record.steps > _STEPS_OF_A_SHORTENED_RUN:
         reason = f"The memory bound kept the findings, and {_STEPS_OF_A_SHORTENED_RUN} of the {record.steps} steps."
     table = record.table[: _STEPS_OF_A_SHORTENED_RUN * STRIDE]
-    return replace(record, table=table, hessenberg={}, heads={}, cosines=[], findings=findings, unmonitored=reason)
+    scaled = {index: pair for index, pair in record.equilibrated.items() if index < _STEPS_OF_A_SHORTENED_RUN}
+    return replace(
+        record,
+        table=table,
+        equilibrated=scaled,
+        hessenberg={},
+        block_columns={},
+        heads={},
+        cosines=[],
+        findings=findings,
+        unmonitored=reason,
+    )
 
 
 def footprint(record: Record) -> int:
     """Bytes, with generous allowances for Python's own objects."""
     arrays = (*record.hessenberg.values(), *record.heads.values(), *record.cosines)
+    arrays += (*record.block_columns.values(), *record.equilibrated.values())
     return 3000 + 9 * len(record.table) + sum(200 + array.nbytes for array in arrays)
 
 

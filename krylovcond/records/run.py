@@ -63,6 +63,10 @@ class Record:
     evidence: dict[Fact, Evidence] = field(default_factory=dict)
     table: "array[float]" = field(default_factory=lambda: array("d"))
     hessenberg: dict[int, Array] = field(default_factory=dict)  # a column for each step index
+    # The same for steps that project a block; `projected.block_column` has the layout.
+    block_columns: dict[int, Array] = field(default_factory=dict)
+    # The condition and kappa with unit columns, for ill-conditioned steps whose basis has columns of unequal lengths.
+    equilibrated: dict[int, Array] = field(default_factory=dict)
     # What a restart kept of the projected matrix, by cycle: (k + 1) x k, or rows alpha and beta.
     heads: dict[int, Array] = field(default_factory=dict)
     cosines: list[Array] = field(default_factory=list)  # |V^H V| above the diagonal, in the last cycle

@@ -8,10 +8,19 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from ..conditioning.arrays import Array
 from ..conditioning.quiet import quiet
-from ..diagnosis.ritz import repeated_values
+from ..diagnosis.ritz import block_ghosts, repeated_values
 from ..diagnosis.spectrum import operator_condition, wanted_values
 from ..records import Fact, Record
-from ..records.projected import THREE_TERM, projected_matrix, ritz_values, tridiagonal
+from ..records.projected import (
+    THREE_TERM,
+    has_blocks,
+    is_tridiagonal,
+    projected_matrix,
+    ritz_values,
+    square_part,
+    tridiagonal,
+    unseen_vectors,
+)
 from ..verification.ranking import wanted as most_wanted
 from .damage import unless_damaged
 from .status import judgements
@@ -96,7 +105,15 @@ def _orders(record: Record) -> tuple[Array, Array]:
     kept = np.array([record.heads[c].shape[1] if c in record.heads else 0 for c in cycles[firsts].tolist()], int)
     lengths = np.diff(firsts, append=len(cycles))
     starts = np.repeat(firsts, lengths)
-    return starts, np.arange(1, len(cycles) + 1) - starts + np.repeat(kept, lengths)
+    orders = np.arange(1, len(cycles) + 1) - starts + np.repeat(kept, lengths)
+    return starts, orders * (record.call.block or 1) if has_blocks(record) else orders
+
+
+def _shown(record: Record, starts: Array) -> Array:
+    """Whether each step gave a column of a projected matrix whose earlier columns are known."""
+    shown = np.isfinite(record.column("condition" if has_blocks(record) else "alpha"))
+    partial = [start for start in np.unique(starts).tolist() if unseen_vectors(record, range(start, start + 1))]
+    return np.asarray(shown & ~np.isin(starts, partial))
 
 
 def _spread(indices: Array, orders: Array, budget: tuple[int, int, int], most: int) -> list[int]:
@@ -159,9 +176,9 @@ def spectrum_of(record: Record, wanted: Wanted | None) -> Spectrum | None:
 
 
 def _spectrum(record: Record, wanted: Wanted | None) -> Spectrum | None:
-    largest = (_TRIDIAGONAL_BUDGET if record.method in THREE_TERM else _HESSENBERG_BUDGET)[0]
+    largest = (_TRIDIAGONAL_BUDGET if is_tridiagonal(record) else _HESSENBERG_BUDGET)[0]
     starts, orders = _orders(record)
-    usable = (orders <= largest) & np.isfinite(record.column("alpha"))
+    usable = (orders <= largest) & _shown(record, starts)
     if record.entry.augments:
         usable &= starts == 0
     if not usable.any():
@@ -181,11 +198,11 @@ def _spectrum(record: Record, wanted: Wanted | None) -> Spectrum | None:
 @quiet
 def ritz_history(record: Record) -> list[RitzValues]:
     """The Ritz values at a sample of the steps. Empty if the run did not show its projected matrix."""
-    three_term = record.method in THREE_TERM
+    three_term = is_tridiagonal(record)
     budget, (starts, orders) = _TRIDIAGONAL_BUDGET if three_term else _HESSENBERG_BUDGET, _orders(record)
-    usable = np.flatnonzero((orders <= budget[0]) & np.isfinite(record.column("alpha")))
+    usable = np.flatnonzero((orders <= budget[0]) & _shown(record, starts))
     losses = record.column("orthogonality_loss")
-    hermitian, history = three_term and Fact.ASYMMETRY not in record.evidence, []
+    hermitian, history = record.method in THREE_TERM and Fact.ASYMMETRY not in record.evidence, []
     for index in _spread(usable, orders, budget, _MOST_SAMPLES):
         steps = range(starts[index], index + 1)
         values = _tridiagonal_values(record, steps) if three_term else _hessenberg_values(record, steps)
@@ -194,7 +211,9 @@ def ritz_history(record: Record) -> list[RitzValues]:
         ghostly = np.zeros(len(values), bool)
         # While the basis is orthogonal, a repeated value is a multiple eigenvalue.
         if hermitian and (losses[steps.start : index] > _PARALLEL).any():
-            ghostly = np.isin(values, np.concatenate([[], *repeated_values(values, record)]))
+            matrix = None if three_term else projected_matrix(record, steps)
+            groups = repeated_values(values, record) if matrix is None else block_ghosts(square_part(matrix), record)
+            ghostly = np.isin(values, np.concatenate([[], *groups]))
         history.append(RitzValues(index + 1, values, ghostly))
     return history
 
@@ -211,4 +230,7 @@ def _tridiagonal_values(record: Record, steps: range) -> Array | None:
 
 def _hessenberg_values(record: Record, steps: range) -> Array | None:
     matrix = projected_matrix(record, steps)
-    return np.linalg.eigvals(matrix[:-1]) if matrix is not None and np.isfinite(matrix[:-1]).all() else None
+    if matrix is None or not np.isfinite(square := square_part(matrix)).all():
+        return None
+    # With vectors, so that these are to the bit the values that `block_ghosts` groups.
+    return np.linalg.eigh(square)[0] if record.method == "lanczos" else np.linalg.eigvals(square)

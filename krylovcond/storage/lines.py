@@ -19,6 +19,7 @@ REQUIRED_TEXT = ("method", "purpose", "dtype", "estimator")
 OPTIONAL_TEXT = ("solver", "label", "call_site", "origin", "outcome", "detail", "unmonitored")
 INTEGERS = ("cycle", "width", "flags")
 AMENDED = tuple(name for name in FIELDS if name not in INTEGERS)  # the next step can reveal or withdraw these
+STEP_ARRAYS = {"hessenberg": 1, "block_columns": 2, "equilibrated": 1}  # optional in a step, with their dimensions
 
 _SCALAR_FACTS = (*REQUIRED_TEXT, *OPTIONAL_TEXT, "size", "warn_above", "process", "rank")
 _scalar_facts = attrgetter(*_SCALAR_FACTS)
@@ -49,12 +50,14 @@ def run_line(run: int, record: Record) -> str:
 
 
 def step_lines(run: int, record: Record, indices: range) -> Iterator[str]:
+    extras = [(key, arrays) for key in STEP_ARRAYS if (arrays := getattr(record, key))]
     for index in indices:
         row = record.table[index * STRIDE : (index + 1) * STRIDE]
         line = (_STEP % (run, index + 1, *row)).replace(":nan", ":null")
         line = line.replace(":inf", ':"inf"').replace(":-inf", ':"-inf"')
-        if index in record.hessenberg:
-            line += f',"hessenberg":{_to_json(encode_array(record.hessenberg[index]))}'
+        for key, arrays in extras:
+            if index in arrays:
+                line += f',"{key}":{_to_json(encode_array(arrays[index]))}'
         cycle = int(row[OFFSET["cycle"]])
         if cycle in record.heads and (not index or record.value(index - 1, "cycle") != cycle):
             line += f',"head":{_to_json(encode_array(record.heads[cycle]))}'

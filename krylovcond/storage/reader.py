@@ -36,7 +36,7 @@ from ..records.projected import THREE_TERM
 from ..records.series import Kind, Series, Stretch
 from .encoding import INFINITIES, decode_array, decode_number
 from .header import FORMAT, LONGEST, VERSION
-from .lines import AMENDED, INTEGERS, OPTIONAL_TEXT, OUTCOMES, REQUIRED_TEXT, SAVED_AS, Line
+from .lines import AMENDED, INTEGERS, OPTIONAL_TEXT, OUTCOMES, REQUIRED_TEXT, SAVED_AS, STEP_ARRAYS, Line
 from .writer import Path
 
 _CHOICES = {
@@ -285,8 +285,12 @@ def _absorb_step(line: Line, record: Record) -> None:
     row = [_count(line[name], name) if name in INTEGERS else decode_number(line[name]) for name in FIELDS]
     if index and line["cycle"] < record.value(index - 1, "cycle"):
         raise ValueError("the cycle goes backwards")
-    if "hessenberg" in line:
-        record.hessenberg[index] = decode_array(line["hessenberg"], 1)
+    for key in line.keys() & STEP_ARRAYS:
+        getattr(record, key)[index] = decode_array(line[key], STEP_ARRAYS[key])
+    if "equilibrated" in line and not (
+        len(pair := record.equilibrated[index]) == 2 and (pair >= 1).all() and np.isrealobj(pair)
+    ):
+        raise ValueError("equilibrated must be two condition numbers")
     if "head" in line:
         head = record.heads[line["cycle"]] = decode_array(line["head"], 2)
         three_term = record.method in THREE_TERM

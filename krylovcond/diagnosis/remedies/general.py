@@ -106,7 +106,11 @@ HINTS: Hints = {
     },
     "basis": {
         "unexplained_loss": "Check that the orthogonalization covers every earlier vector, that those have norm 1, "
-        "that it conjugates, and that the monitor's inner= is the loop's inner product."
+        "that it conjugates, and that the monitor's inner= is the loop's inner product.",
+        "lost_in_one_pass": "If you need the basis or its Ritz values, orthogonalize each vector a second time. GMRES "
+        "itself needs no change.",
+        "lost_in_block": "Orthonormalize each block by Householder QR (numpy.linalg.qr), or repeat the whole step on "
+        "its result.",
     },
     "lanczos": {
         "lost": "Reorthogonalize against the whole basis: at every step, or when step.reorthogonalize says so inside "

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ...conditioning.arrays import Array
+from ...conditioning.arrays import Array, spectral_norm
 from ...conditioning.space import IndefiniteInnerProduct, Space
 from ...processes.basis.tracker import BasisTracker, Change, Measurement
 from ...processes.loss.from_basis import BasisLoss
@@ -13,9 +13,11 @@ from ...processes.steps import DGKS_LIMIT
 from ...processes.symmetry import SYMMETRY_STEPS, SymmetryTest
 from ...recording.recorder import Recorder
 from ...records import FULL_FORMULA, NON_FINITE, REORTHOGONALIZE, Fact
+from ...records.projected import block_column
 from .runs import Declaration, Runs
 
 nan = math.nan
+_UNEQUAL = 2.0  # columns whose lengths differ by less change a condition number too little to matter
 
 
 class VectorRun:
@@ -45,6 +47,7 @@ class VectorRun:
         self._restarts, self._columns = self._runs.restarts, 0
         self._loss = None
         self._previous: Measurement | None = None
+        self._block_norms: Array = np.zeros(0)  # of the block that the last step multiplied
         if recorder.orthogonality != "off":
             self._loss = BasisLoss(self._space, recorder, trust_columns=self._from_operator)
         self._recurrence = OmegaRecurrence(recorder.record.precision, guided=True) if self._guided else None
@@ -92,8 +95,12 @@ class VectorRun:
             elif count:
                 record.describe_call(given_columns=count)
         self._columns = count
-        if self._may_rename and width == 1 and len(seen.column_norms) == 2 and (slid or self._is_symmetric(seen)):
+        if self._may_rename and len(seen.column_norms) == 2 * width and (slid or self._is_symmetric(seen)):
             record.method = "lanczos"
+        if width > 1 and count:
+            self._keep_block_column(local, seen)
+        if seen.condition >= record.threshold and count and max(seen.column_norms) > _UNEQUAL * min(seen.column_norms):
+            record.equilibrated[recorder.count] = np.array(self.tracker.equilibrated(seen))
 
         if early and width == 1 and record.method == "lanczos":
             self._check_symmetry(local, seen)
@@ -118,6 +125,16 @@ class VectorRun:
         record = self._recorder.record
         if record.steps != 1 or not seen.orthonormal:
             return False
+        if (block := seen.block) is not None:
+            if self._previous is None or (before := self._previous.block) is None:
+                return False
+            # The two agree up to a rotation.
+            above, below = block.coefficients[: len(block.triangle)].conj().T, before.residual_triangle
+            size, sizes = spectral_norm(block.triangle), [np.linalg.norm(each, axis=0) for each in (above, below)]
+            return (
+                sizes[0].shape == sizes[1].shape
+                and spectral_norm(sizes[0] - sizes[1]) <= record.precision.orthonormal * size
+            )
         mismatch = abs(abs(seen.inner_products[0]) - record.value(0, "beta"))
         return bool(mismatch <= record.precision.orthonormal * seen.vector_norm)
 
@@ -135,6 +152,30 @@ class VectorRun:
             if self._from_operator or abs(above) > lost * seen.vector_norm:
                 mismatch = max(mismatch, abs(above - below.conjugate()))
         self._symmetry.compare(mismatch, seen.vector_norm)
+
+    def _keep_block_column(self, basis: Array, seen: Measurement) -> None:
+        record, block, previous = self._recorder.record, seen.block, self._previous
+        if block is None or (record.method == "gram-schmidt" and (not self._may_rename or record.steps > 1)):
+            return
+        width, norms = len(block.triangle), np.array(seen.column_norms)
+        newest = seen.fresh[-width:]
+        if len(newest) < width or newest[0] < seen.first_measured:
+            return
+        cosines = seen.cosines[newest][:, np.subtract(newest, seen.first_measured)]
+        if spectral_norm(cosines - np.eye(width)) > record.precision.lost:
+            return  # the block is not orthonormal, so these would not be the entries of a projected matrix
+        link = np.zeros((width, 0))
+        if previous is not None:
+            if previous.block is None or record.steps - 1 not in record.block_columns:
+                return
+            link = self._space.gram(basis[:, newest], previous.block.units) @ previous.block.triangle
+            link = link / np.outer(norms[newest], self._block_norms)
+        self._block_norms, first = norms[newest], len(norms) - seen.first_measured
+        inner_products = seen.cosines[newest, first : first + width] @ block.triangle
+        coefficients = block.coefficients if record.method == "arnoldi" else inner_products
+        record.block_columns[record.steps] = block_column(
+            link, coefficients / norms[newest], block.residual_triangle / norms[newest]
+        )
 
     def _coefficients(self, seen: Measurement) -> tuple[float, float]:
         record = self._recorder.record

@@ -9,7 +9,7 @@ from ...conditioning.arrays import Array
 from ...conditioning.orthogonalize import project_out
 from ...conditioning.precision import DOUBLE_EPS
 from ...conditioning.space import Space
-from ..columns import Columns, Triangle, columns_in
+from ..columns import Columns, columns_in
 from .growing_norm import NormedTriangle
 
 # The Gram matrix squares the condition number. Past this, keep an orthonormal Q as well.
@@ -25,14 +25,14 @@ class Factor:
         self._space = space
         self.norms: list[float] = []
         self._q: Columns | None = None
-        self._unit_inverse = Triangle()
+        self._unit_forward, self._unit_inverse = NormedTriangle(), NormedTriangle()
         # R and its inverse for V itself, over the first column's norm so that neither overflows.
         self._forward, self._inverse = NormedTriangle(), NormedTriangle()
         self._first_dependent = math.inf
 
     def truncate(self, count: int) -> None:
         del self.norms[count:]
-        for part in (self._unit_inverse, self._forward, self._inverse):
+        for part in (self._unit_forward, self._unit_inverse, self._forward, self._inverse):
             part.truncate(count)
         if self._q is not None and count:
             self._q.truncate(count)
@@ -74,9 +74,10 @@ class Factor:
     def _extend(self, norm: float, above: Array, solved: Array, pivot: float) -> None:
         self.norms.append(norm or 1.0)
         scales = np.divide(self.norms, self.norms[0])
-        inverse_column = np.concatenate([-solved, [1.0]]) / pivot
+        column, inverse_column = np.concatenate([above, [pivot]]), np.concatenate([-solved, [1.0]]) / pivot
+        self._unit_forward.append(column)
         self._unit_inverse.append(inverse_column)
-        self._forward.append(np.concatenate([above, [pivot]]) * scales[-1])
+        self._forward.append(column * scales[-1])
         self._inverse.append(inverse_column / scales)
 
     def project(
@@ -121,3 +122,8 @@ class Factor:
             return max(self.norms), math.inf
         forward = self._forward.norm()
         return forward * self.norms[0], max(1.0, forward * self._inverse.norm())
+
+    def unit_extremes(self) -> tuple[float, float]:
+        """`extremes` of V / norms."""
+        forward = self._unit_forward.norm()
+        return forward, max(1.0, forward * self._unit_inverse.norm()) if self._first_dependent == math.inf else math.inf

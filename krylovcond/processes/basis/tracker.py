@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from enum import Enum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,12 +15,25 @@ from ..steps import Angle
 from .factor import Factor
 
 _NARROW = 2  # a basis this narrow usually slides, and costs less to measure afresh than to check first
+# A column's own angle is nearly always a little smaller than its block's principal angle. Past this factor, it is
+# because the block's columns are close to one another.
+_CLOSE_COLUMNS = 30.0
 
 
 class Change(Enum):
     GREW = "the earlier columns are still there, or were corrected in place"
     SLID = "old columns made way for new ones, as in the three-term recurrence"
     RESTARTED = "the basis was cut back or replaced"
+
+
+class Block(NamedTuple):
+    """The factors of a block that was projected, and of what the loop made of it."""
+
+    units: Array  # its columns, orthonormalized
+    triangle: Array  # the block is those times this
+    residual_triangle: Array  # likewise for the block's residual
+    coefficients: Array  # on the basis's unit columns
+    result_triangle: Array | None
 
 
 @dataclass(slots=True)
@@ -33,6 +47,8 @@ class Measurement(Angle):
     has_result: bool
     column_norms: list[float]
     basis_norm: float
+    weights: Array | None  # on the unit columns, of the worst vectors, each scaled to a residual of norm 1
+    block: Block | None
     # The rest is for one vector; a block has only the residual, of its orthonormalized columns.
     coefficients: Array
     inner_products: Array  # with the unit columns
@@ -70,10 +86,11 @@ class BasisTracker:
     ) -> Measurement | None:
         """Measure the projection of ``block`` on ``basis``. None means that the data hold NaN or Inf."""
         count, width = basis.shape[1], block.shape[1]
+        triangle = result_triangle = None
         if width > 1:
             # Principal angles belong to the block's span, not to its columns.
-            block = self._orthonormal(block)
-            result = None if result is None else self._orthonormal(result)
+            block, triangle = self._orthonormal(block)
+            result, result_triangle = (None, None) if result is None else self._orthonormal(result)
         others = [block] if result is None else [block, result]
         lefts = [basis] if earlier is None else [basis, earlier]
         kept = min(self.count, count) if count > _NARROW else 0
@@ -106,13 +123,19 @@ class BasisTracker:
         )
         orthonormal = not count or bool(self._defects[-1] <= self._tolerance)
         largest, kappa = (1.0, 1.0) if orthonormal else self._factor.extremes()
-        scaled = solution * (largest / np.array(column_norms))[:, None]
-        if not norms[chosen].all() or not sine or (count >= self.size and kappa < math.inf):
-            csc_theta = leverage = math.inf
-        elif width > 1 and residual is not None:
-            csc_theta, leverage = self._worst_in_block(residual, scaled)
-        else:
-            csc_theta, leverage = max(1.0, 1 / float(sine)), spectral_norm(scaled) / float(sine)
+        csc_theta, weights, factors = math.inf, None, None
+        if triangle is not None and residual is not None:
+            sines = orthonormalize(self._space, residual)[1]
+            factors = Block(block, triangle, sines @ triangle, solution @ triangle, result_triangle)
+        if norms[chosen].all() and sine and (count < self.size or kappa == math.inf):
+            if factors is None:
+                csc_theta, weights = max(1.0, 1 / float(sine)), solution / sine
+            else:
+                csc_theta, weights = _worst_in_block(factors, sines, solution)
+        condition = csc_theta
+        if weights is not None and not orthonormal:
+            leverage = spectral_norm(weights * (largest / np.array(column_norms))[:, None])
+            condition = step_condition(csc_theta, kappa, leverage)
 
         length = float(norms[added])
         return Measurement(
@@ -123,8 +146,10 @@ class BasisTracker:
             earlier_products=extra[0][:, 1:] if extra else None,
             has_result=bool(norms[added + width :].any()),
             column_norms=column_norms,
+            weights=weights,
+            block=factors,
             csc_theta=csc_theta,
-            condition=csc_theta if orthonormal else step_condition(csc_theta, kappa, leverage),
+            condition=condition,
             kappa=kappa,
             basis_norm=largest,
             orthonormal=orthonormal,
@@ -135,9 +160,15 @@ class BasisTracker:
             residual=residual,
         )
 
-    def _orthonormal(self, block: Array) -> Array:
+    def equilibrated(self, seen: Measurement) -> tuple[float, float]:
+        """The latest step's condition and kappa, had the columns of its basis been scaled to norm 1."""
+        largest, kappa = self._factor.unit_extremes()
+        leverage = math.inf if seen.weights is None else largest * spectral_norm(seen.weights)
+        return step_condition(seen.csc_theta, kappa, leverage), kappa
+
+    def _orthonormal(self, block: Array) -> tuple[Array, Array]:
         q, triangle = orthonormalize(self._space, block)
-        return q if np.isfinite(triangle).all() else block
+        return q if np.isfinite(triangle).all() else block, triangle
 
     def _products(self, lefts: list[Array], kept: int, others: list[Array]) -> tuple[Array, list[Array]]:
         """The norms of the new columns and other vectors; and the products with the probe and with their units.
@@ -174,10 +205,18 @@ class BasisTracker:
             return Change.SLID, np.flatnonzero(~known).tolist(), intact
         return Change.RESTARTED, list(range(count)), 0
 
-    def _worst_in_block(self, residual: Array, solution: Array) -> tuple[float, float]:
-        """The largest csc(theta) and ``||V|| ||x|| / ||r||`` over the vectors in the block's span."""
-        triangle = orthonormalize(self._space, residual)[1]
-        if not triangle.diagonal().all():
-            return math.inf, math.inf
-        inverse = np.linalg.inv(triangle)
-        return max(1.0, spectral_norm(inverse)), spectral_norm(solution @ inverse)
+
+def _worst_in_block(block: Block, sines: Array, solution: Array) -> tuple[float, Array | None]:
+    """The largest csc(theta) in the block's span, or of a column with all before it; and `Measurement.weights`.
+
+    ``sines`` and ``solution`` are the residual's triangle and the coefficients, for the orthonormalized block.
+    """
+    pivots = np.abs(block.residual_triangle.diagonal())
+    if not pivots.all():
+        return math.inf, None
+    inverse = np.linalg.inv(sines)
+    principal = max(1.0, spectral_norm(inverse))
+    cosecants = np.array(list(map(spectral_norm, block.triangle.T))) / pivots
+    if cosecants[worst := cosecants.argmax()] > _CLOSE_COLUMNS * principal:
+        return float(cosecants[worst]), solution @ inverse[:, [worst]]
+    return principal, solution @ inverse

@@ -8,7 +8,7 @@ from ...conditioning.arrays import Array, spectral_norm
 from ...conditioning.orthogonalize import orthonormalize
 from ...conditioning.space import Space
 from ..basis.borrowed import TiledSpace, vectors_of
-from ..basis.tracker import Change, Measurement
+from ..basis.tracker import Block, Change, Measurement
 from ..steps import StepSink
 from .sketch import Copies, ForeignVectors, Sketch
 
@@ -59,16 +59,22 @@ class BasisLoss:
             self._sink.use_estimator("sketch" if self._stored is None else self._stored.name)
 
         made = [column - seen.first_measured for column in fresh[: self._previous_width]]
-        if made and min(made) >= 0 and not self._appended_as_it_was(seen, made[0]):
-            self._sink.amend("orthogonality_loss", spectral_norm(earlier[:, made]))
+        if made and min(made) >= 0 and not self._appended_as_it_was(seen, made):
+            cosines = earlier[:, made]
+            if len(made) > 1:
+                cosines = np.vstack([cosines, _inside(seen, made)])
+            self._sink.amend("orthogonality_loss", spectral_norm(cosines))
             if len(made) == 1:
-                self._sink.keep_cosines(earlier[:, made[0]])
+                self._sink.keep_cosines(cosines[:, 0])
         columns = slice(outside + fresh[0], outside + fresh[0] + 1) if len(fresh) == 1 else [outside + j for j in fresh]
         self._remember(basis[:, columns], [seen.column_norms[j] for j in fresh], added)
         self._previous, self._previous_width = seen, width
         if not seen.has_result:
             return math.nan
-        return spectral_norm(np.vstack([earlier[:, -width:], seen.cosines[fresh, -width:]]))
+        parts = [earlier[:, -width:], seen.cosines[fresh, -width:]]
+        if seen.block is not None and (triangle := _finished_result(seen.block)) is not None:
+            parts.append(_cosines_above(triangle))
+        return spectral_norm(np.vstack(parts))
 
     def _read_sketch(
         self, sketch: Sketch, window: Array, result: Array | None, seen: Measurement, fresh: list[int]
@@ -90,12 +96,14 @@ class BasisLoss:
         seen.earlier_products[:, places] = products
         return len(fresh[:1])
 
-    def _appended_as_it_was(self, seen: Measurement, measured: int) -> bool:
+    def _appended_as_it_was(self, seen: Measurement, made: list[int]) -> bool:
         """A power basis takes in the vector itself, not a residual, and was never meant to be orthogonal."""
         if self._trust_columns or self._previous is None:
             return False
         before = np.abs(self._previous.inner_products) / self._previous.vector_norm
-        now = np.abs(seen.cosines[: len(before), measured])
+        now = np.abs(seen.cosines[: len(before), made[0]])
+        if (block := self._previous.block) is not None and not len(before):  # a first block has only itself to show
+            before, now = np.abs(_cosines_above(block.triangle)), np.abs(_inside(seen, made))
         slack = self._sink.precision.lost
         if seen.change is not Change.GREW or now.shape != before.shape or not before.max(initial=0.0) > 10 * slack:
             return False
@@ -119,3 +127,22 @@ class BasisLoss:
                 stored.read_then_add([], column, 1 / norm)
             else:
                 stored.add(column, 1 / norm)
+
+
+def _inside(seen: Measurement, made: list[int]) -> Array:
+    """The cosines of each column of a new block with those before it in the block."""
+    return np.triu(seen.cosines[np.add(made, seen.first_measured)][:, made], 1)
+
+
+def _cosines_above(triangle: Array) -> Array:
+    """The same, from the block's triangular factor."""
+    units = triangle / [spectral_norm(column) or 1.0 for column in triangle.T]
+    return np.triu(units.conj().T @ units, 1)
+
+
+def _finished_result(block: Block) -> Array | None:
+    """The factor of a result that the loop has orthonormalized. A raw residual's columns need not be orthogonal."""
+    if (triangle := block.result_triangle) is None:
+        return None
+    from_raw, from_unit = (spectral_norm(triangle - each) for each in (block.residual_triangle, np.eye(len(triangle))))
+    return triangle if from_unit < from_raw else None

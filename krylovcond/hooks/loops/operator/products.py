@@ -67,6 +67,14 @@ def least_cosine(precision: Precision, condition: float) -> float:
     return max(PARALLEL, 1 - max(precision.lost, rounding * rounding))
 
 
+def may_be_thick_restart(steps: int, least: float) -> bool:
+    """For a Lanczos input that is orthogonal to the last, and the first to miss its residual by the cosine ``least``.
+
+    A slip in a three-term recurrence shows by its third step, and a small angle makes any residual noise.
+    """
+    return steps > 3 and least > PARALLEL
+
+
 def are_units(norms: Array | list[float], precision: Precision) -> bool:
     # PyTorch's norm of a long vector in single precision has only three or four digits.
     slack = max(precision.lost, min(0.01, 10 * precision.lost))

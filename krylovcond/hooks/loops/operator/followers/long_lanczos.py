@@ -13,7 +13,7 @@ from .....processes.loss.estimator import LossEstimator
 from .....processes.symmetry import SYMMETRY_STEPS, SymmetryTest
 from .....recording.recorder import Recorder
 from .....records import FULL_FORMULA, NON_FINITE, REORTHOGONALIZE, Fact
-from ..products import IMPLIED, PARALLEL, Product, are_units, least_cosine
+from ..products import IMPLIED, PARALLEL, Product, are_units, least_cosine, may_be_thick_restart
 
 nan = math.nan
 
@@ -35,6 +35,7 @@ class LongLanczos:
         self._residual: Array | None = None
         self._previous_square, self._steps, self._lost = 1.0, 0, False
         self._beta = self._csc = 0.0
+        self._departed = False  # whether the latest input missed its residual by more than rounding
         recorder.restart()
         x, y = self._vectors(first)
         xx, xy, yy = self._kernels.dots((x, x), (x, y), (y, y))
@@ -76,10 +77,15 @@ class LongLanczos:
             along = float(abs(overlap) < lost)
         rounding = 30 * self._precision.eps * self._csc
         least = least_cosine(self._precision, self._csc)
-        if self._steps > 1:
-            least = min(least, IMPLIED if self._implied else PARALLEL)
         # Reorthogonalizing takes out parts along vectors that are no longer held here.
         cleaned = adjacent and not self._implied and self._steps > 2 and along > 0.1 and abs(overlap) < lost
+        departed, self._departed = self._departed, abs(along - 1) > 1 - least
+        if cleaned and self._departed and not departed and may_be_thick_restart(self._steps, least):
+            self._recorder.restart()
+            self._loss.restart([previous])
+            self._recorder.width, self._lost, along = 1, False, 1.0
+        if self._steps > 1:
+            least = min(least, IMPLIED if self._implied else PARALLEL)
         orthogonal = bool(direct) or abs(overlap) < max(lost**0.5, rounding)
         if not (orthogonal and along < 2 - PARALLEL and (along > least or cleaned)):
             return False

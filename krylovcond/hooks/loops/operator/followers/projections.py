@@ -10,7 +10,7 @@ from .....processes.basis.tracker import Measurement
 from .....processes.columns import columns_in
 from .....recording.recorder import Recorder
 from ...vector_run import VectorRun
-from ..products import IMPLIED, PARALLEL, Product, are_units, cosine, least_cosine, outside
+from ..products import IMPLIED, PARALLEL, Product, are_units, cosine, least_cosine, may_be_thick_restart, outside
 
 
 class Projections:
@@ -23,7 +23,7 @@ class Projections:
         self._run, self._space, self._exact, self._implied = run, space, exact, implied
         self._precision, self._three_term = recorder.record.precision, recorder.record.method == "lanczos"
         self._basis, self._width, self._steps = columns_in(space), first.x.shape[1], 0
-        self._interleaved = False
+        self._interleaved = self._departed = False
         self._opening: Array | None = first.held(space).preconditioned.copy()
         self._doubtful: Product | None = None
         self._latest: Measurement | None = None
@@ -65,6 +65,7 @@ class Projections:
             return False
         if not adjacent and not (self._three_term or self._interleaved or self._steps == 1):
             return False  # GMRES restarts, after a true residual, from what may be nearly its next vector
+        departed, self._departed = self._departed, along < least_cosine(precision, latest.condition)
         if along > 1 - precision.lost:
             return True
         if units and not were_units:
@@ -77,12 +78,19 @@ class Projections:
         least = least_cosine(precision, latest.condition)
         if self._implied:
             return along > (min(least, IMPLIED) if slid else least)
-        if along > (PARALLEL if slid else least):
-            return True
         # Reorthogonalizing takes out parts along vectors that a Lanczos window no longer holds.
         last = self._basis.matrix[:, -self._width :]
-        if (slid or least == PARALLEL) and along > 0.1 and cosine(space, x, last) < precision.lost:
-            return adjacent
+        if (
+            (slid or least == PARALLEL)
+            and 0.1 < along <= least
+            and adjacent
+            and cosine(space, x, last) < precision.lost
+        ):
+            if slid and not departed and may_be_thick_restart(self._steps, least):
+                self._run.restart()
+            return True
+        if along > (PARALLEL if slid else least):
+            return True
         if not units or not adjacent:
             return False
         # A faulty orthogonalizer leaves parts along the basis, but what lies outside it is still the residual.
