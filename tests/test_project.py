@@ -14,7 +14,7 @@ from support import ROOT
 
 import krylovcond as kc
 from krylovcond import diagnosis
-from krylovcond.processes import kernels
+from krylovcond.processes.loss import thinning
 
 # The pages for MPI and PETSc need mpiexec, and their own tests run their code.
 PAGES = [ROOT / "README.md", *(page for page in sorted(ROOT.glob("docs/*.md")) if page.stem not in ("mpi", "petsc"))]
@@ -81,7 +81,7 @@ def test_the_corpus_has_no_false_alarm_and_misses_no_seeded_fault(corpus):
 
 
 def test_the_corpus_loses_no_finding_when_every_sketch_is_thinned(corpus, monkeypatch):
-    monkeypatch.setattr(kernels, "LONG", 0)
+    monkeypatch.setattr(thinning, "is_long", lambda length: True)
     run, rows = corpus
     # ARPACK's loss is not sketched, and it draws a random vector of its own after a breakdown.
     pairs = [(row, thin) for row, thin in zip(rows, run(), strict=True) if not re.search("eigs|arpack", row[2])]
