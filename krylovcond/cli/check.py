@@ -134,7 +134,7 @@ def _check(options: argparse.Namespace, output: dict[str, Any]) -> int:
     result = experiment.run_in_time(seconds, for_heat_map=bool(options.output))
     trace = result.trace
     trace._record.label = options.file
-    trace._record.call_site = trace._record.origin = None
+    trace._record.call_site = trace._record.origin = trace._record.scope = None
     reword(trace, experiment, fit.line, spectral)
     if options.output:
         trace.save(options.output)

@@ -5,7 +5,9 @@ import os
 import sys
 import warnings
 
+from ..recording.history import Summary
 from ..records.text import inert
+from ..report.gate import Gate
 from ..report.page import html_page
 from ..report.sites import by_site, notable_runs
 from ..report.terminal import print_report
@@ -20,30 +22,58 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("trace", metavar="TRACE", help="a file from save, stream=, check -o or run -o")
     parser.add_argument("--html", metavar="FILE", help="also write one self-contained page")
     parser.add_argument("--plot", metavar="FILE", help="also draw a .png, .svg or .pdf (needs Matplotlib)")
+    parser.add_argument(
+        "--strict",
+        action="store_true",
+        help="exit with 1 on a warning, an error, a solve that gave up, or a trace that is unfinished or has gaps",
+    )
+    parser.add_argument("--baseline", metavar="FILE", help="the same, but accept what FILE lists; fail if steps grow")
+    parser.add_argument("--write-baseline", metavar="FILE", help="accept this trace's faults and steps, in FILE")
 
 
 def execute(options: argparse.Namespace) -> int:
-    for flag, path in (("--html", options.html), ("--plot", options.plot)):
-        if path is not None and os.path.exists(path) and os.path.samefile(path, options.trace):
-            raise ValueError(f"{flag} {path!a} would overwrite the trace")
+    _refuse_to_overwrite(options)
     if options.plot is not None and _image_format(options.plot) not in _IMAGE_FORMATS:
         raise ValueError(f"--plot {options.plot!a} must end in .png, .svg or .pdf")
+    gated = options.strict or options.baseline is not None or options.write_baseline is not None
+    gate = Gate(options.baseline, options.write_baseline) if gated else None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        report = _write_files(options)
+        summary, unfinished = read_summary(options.trace)
+        report, passed = _write_files(options, summary, unfinished), True
+    if gate is not None:
+        passed, lines = gate.decide_on_trace(by_site(*summary), unfinished=unfinished)
+        report = "\n".join([report, "", *lines])
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         print(f"krylovcond: warning: {inert(message, ascii_only=True)}", file=sys.stderr)
-    print_report(report, sys.stdout)
-    return 0
+    try:
+        print_report(report, sys.stdout)
+    except BrokenPipeError:  # a reader that stops early must not open the gate
+        sys.stdout = None  # or Python would try to flush it again at exit
+    return 0 if passed else 1
+
+
+def _refuse_to_overwrite(options: argparse.Namespace) -> None:
+    kept = {"trace": options.trace, "baseline": options.write_baseline or options.baseline}
+    for flag, path in (("--html", options.html), ("--plot", options.plot)):
+        for what, other in kept.items():
+            if path is not None and other is not None and _is_same_file(path, other):
+                raise ValueError(f"{flag} {path!a} would overwrite the {what}")
+
+
+def _is_same_file(one: str, other: str) -> bool:
+    if os.path.exists(one) and os.path.exists(other):
+        return os.path.samefile(one, other)
+    return os.path.realpath(one) == os.path.realpath(other)
 
 
 def _image_format(path: str) -> str:
     return os.path.splitext(path)[1][1:].lower()
 
 
-def _write_files(options: argparse.Namespace) -> str:
+def _write_files(options: argparse.Namespace, summary: Summary, unfinished: bool) -> str:
     """Write the files and return the text report. The files come first, so that a closed pipe cannot prevent them."""
-    (records, dropped, known), unfinished = read_summary(options.trace)
+    records, dropped, known = summary
     if options.html is not None:
         page = html_page(records, dropped, os.path.basename(options.trace), known=known, unfinished=unfinished)
         with open(options.html, "w", encoding="utf-8") as file:

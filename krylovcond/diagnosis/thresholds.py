@@ -163,6 +163,9 @@ BELOW_THE_CHANGE = 1e-3  # of the start's residual, so that each time step gets 
 GROWTH_PARTS = 5  # each must need more steps than the one before, which noise does once in 120 times
 GROWTH_SOLVES = 20  # so that each part has a median worth the name
 GROWTH_FACTOR, GROWTH_STEPS = 1.5, 5  # from the first part to the last; less is not worth a new preconditioner
+ALLOWED_GROWTH = 1.5  # of the usual steps over a baseline's. Another BLAS moves them by a few percent.
+SPARE_STEPS = 5  # they must also grow by more than this, since one step more can double a warm start's
+SAME_STEPS = 0.1  # a smaller share is noise: it leaves a baseline as it is, and is no news in a comparison
 
 
 def exact_start(precision: Precision) -> float:

@@ -8,8 +8,11 @@ from dataclasses import dataclass
 from types import CodeType, FrameType, FunctionType, TracebackType
 from typing import Any
 
+from .scope import scope
+
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _LIBRARIES = tuple({sysconfig.get_path(name) + os.sep for name in ("stdlib", "purelib", "platlib")})
+_functions: dict[str | None, tuple[str, str]] = {}  # the file and the function of each line that `locate` has passed
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -96,8 +99,13 @@ def locate() -> tuple[str | None, str | None]:
     site = None
     for frame in callers():
         line = f"{frame.f_code.co_filename}:{frame.f_lineno}"
-        site = site or line
+        site, _functions[line] = site or line, (frame.f_code.co_filename, frame.f_code.co_qualname)
         generated = line.startswith("<") and module_of(frame) != "__main__"
         if not generated and not line.startswith(_LIBRARIES):
             return site, None if line == site else line
     return site, None
+
+
+def scope_of(line: str | None) -> str | None:
+    """The relative path and the function of a line that `locate` gave."""
+    return scope(*_functions[line]) if line in _functions else None

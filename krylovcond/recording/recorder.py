@@ -19,6 +19,7 @@ from ..diagnosis.steps import faults_at, step_verdict
 from ..diagnosis.verdict import Verdict, as_verdict
 from ..records import NON_FINITE, OFFSET, STRIDE, Evidence, Fact, Outcome, Record, Step, Stop
 from ..records.text import inert
+from .callsite import scope_of
 from .guard import Guard
 from .history import kind_of
 from .logbook import logger
@@ -51,6 +52,7 @@ class Recorder(Guard):
         self.defers = False  # a solve that is sure to be closed logs each finding once, when its severity is known
         self._append = record.table.frombytes
         record.process, record.rank = os.getpid(), job_rank()
+        record.scope = scope_of(record.origin or record.call_site)
         record.warn_above = observers[-1].warn_above
         self.describe(record.size, record.dtype)
         for observer in observers:

@@ -41,6 +41,7 @@ def series_of(record: Record, found: Judgements, number: int) -> Series:
     norm = record.seen(Fact.START_NORM) if idle else nan
     return Series(
         record.purpose,
+        record.scope,
         solves=1,
         estimated=int(record.purpose == "linear" and Fact.TRUE_RESIDUAL not in record.evidence and residual >= 0),
         last=number,

@@ -45,6 +45,7 @@ class Record:
     label: str | None = None
     call_site: str | None = None
     origin: str | None = None  # the user's own line, where a library made the call
+    scope: str | None = None  # of that line, or else of the call site, as "relative/path.py::function"
     process: int | None = None
     rank: int | None = None  # in the whole MPI job
     size: int | None = None

@@ -73,6 +73,7 @@ class Series:
     """
 
     purpose: str = "basis"
+    scope: str | None = None  # as on a record
     solves: int = 0
     unwatched: int = 0  # sampling only counted them, and read that they had not failed
     estimated: int = 0  # their residual is the solver's own
@@ -86,6 +87,7 @@ class Series:
 
     def add(self, other: "Series") -> None:
         self.purpose = other.purpose if other.stretches else self.purpose
+        self.scope = self.scope or other.scope
         self.solves += other.solves
         self.unwatched += other.unwatched
         self.estimated += other.estimated

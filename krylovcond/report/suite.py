@@ -7,11 +7,9 @@ from typing import Any
 
 from ..conditioning.exceptions import error_text
 from ..conditioning.quiet import quiet
-from ..recording.history import Site
-from ..records import Record
 from ..records.text import inert
 from .headline import COUNTED, merged
-from .sites import by_site
+from .sites import SiteSummary
 from .status import Status
 from .text import check_lines, quotation, wrap
 from .words import counted
@@ -25,14 +23,14 @@ _NOTHING_SEEN = (
 
 
 @quiet
-def digest(records: Sequence[Record], dropped: Mapping[Site, int]) -> list[dict[str, Any]]:
+def digest(sites: Sequence[SiteSummary]) -> list[dict[str, Any]]:
     """One test's call sites as plain data, which can travel from a worker."""
     return [
         {
             "place": site.place,
             "name": site.name,
             "count": site.count,
-            "statuses": dict(Counter(run.status.value for run in site.runs)),
+            "statuses": {status.value: count for status, count in site.statuses.items()},
             "checks": dict(site.checks),
             "remarks": site.remarks(),
             "causes": {
@@ -41,7 +39,7 @@ def digest(records: Sequence[Record], dropped: Mapping[Site, int]) -> list[dict[
                 for cause in quoted
             },
         }
-        for site in by_site(records, dropped)
+        for site in sites
     ]
 
 

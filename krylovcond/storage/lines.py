@@ -21,7 +21,7 @@ INTEGERS = ("cycle", "width", "flags")
 AMENDED = tuple(name for name in FIELDS if name not in INTEGERS)  # the next step can reveal or withdraw these
 STEP_ARRAYS = {"hessenberg": 1, "block_columns": 2, "equilibrated": 1}  # optional in a step, with their dimensions
 
-_SCALAR_FACTS = (*REQUIRED_TEXT, *OPTIONAL_TEXT, "size", "warn_above", "process", "rank")
+_SCALAR_FACTS = (*REQUIRED_TEXT, *OPTIONAL_TEXT, "size", "warn_above", "process", "rank", "scope")
 _scalar_facts = attrgetter(*_SCALAR_FACTS)
 # A run's "settings" hold its call and these fields of its record, with their types.
 OUTCOMES = {"faulty_operand": str, "unchecked": str, "excused": bool, "inner_solves": int}

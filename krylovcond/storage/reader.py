@@ -223,7 +223,7 @@ def _absorb_dropped(line: Line, contents: _Contents) -> None:
 def _series(saved: Line) -> Series:
     whole = ("solves", "unwatched", "estimated", "last", "last_moved", "first_bad", "width")
     counts: dict[str, Any] = {name: _count(saved[name], name) for name in whole}
-    series = Series(_text(saved, "purpose"), **counts)
+    series = Series(_text(saved, "purpose"), _optional_text({"scope": None, **saved}, "scope"), **counts)
     if saved["first_bad_process"] is not None:
         series.first_bad_process = _count(saved["first_bad_process"], "process")
     for status, outcome, codes, gave_up, count in saved["kinds"]:
@@ -244,6 +244,7 @@ def _absorb_facts(line: Line, record: Record) -> None:
         raise ValueError("the method changes after a restart")
     for name in (*REQUIRED_TEXT, *OPTIONAL_TEXT):
         setattr(record, name, _text(line, name) if name in REQUIRED_TEXT else _optional_text(line, name))
+    record.scope = _optional_text({"scope": None, **line}, "scope")
     record.size = None if line["size"] is None else _count(line["size"], "size")
     record.process, record.rank = (
         None if line.get(key) is None else _count(line[key], key) for key in ("process", "rank")

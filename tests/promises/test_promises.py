@@ -8,6 +8,8 @@ import surface
 from support import codes, command
 
 import krylovcond as kc
+from krylovcond.cli import main
+from krylovcond.storage.baseline import read_baseline
 
 RELEASES = sorted(Path(__file__).parent.glob("released-*"))
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
@@ -75,3 +77,24 @@ def test_a_trace_with_names_that_are_not_known_loads_reports_and_keeps_them(tmp_
     traces[0].save(tmp_path / "again")
     run = json.loads((tmp_path / "again").read_text().splitlines()[1])
     assert (run["settings"], run["evidence"]) == (lines[1]["settings"], lines[1]["evidence"])
+
+
+def test_a_baseline_of_version_1_opens_whole(tmp_path):
+    sample = Path(__file__).parent / "baselines" / "version-1.txt"
+    step = "flow/pressure solve.py", "Solver.step", "cg"
+    baseline = read_baseline(str(sample))
+    assert (baseline.factor, baseline.steps) == (2, {step: [41, 12]})
+    assert baseline.findings == {
+        (step, "not_converged"): "warning",
+        (("tests/test_é.py", "<module>", "minres"), "not_hermitian"): "error",
+        (("tests/test_é.py", "?", "gmres"), "stagnation"): "warning",
+    }
+
+
+@each_release
+def test_its_traces_pass_their_own_baseline(release, tmp_path):
+    def status(*flags):
+        return main(["report", str(release / "saved.jsonl"), *map(str, flags)])
+
+    baseline = tmp_path / "baseline"
+    assert [status("--strict"), status("--write-baseline", baseline), status("--baseline", baseline)] == [1, 0, 0]
