@@ -9,6 +9,7 @@ PYTEST_DONT_REWRITE: `krylovcond run -m pytest` imports this package before pyte
 TYPE_CHECKING = False  # importing typing would slow the start of every process under `krylovcond run`
 if TYPE_CHECKING:
     from .conditioning.condition import Condition, condition
+    from .cure.search import cure
     from .matrices.reader import read_matrix
     from .monitor import Monitor
     from .records import Finding, Step, Stop
@@ -24,6 +25,7 @@ __all__ = [
     "Stop",
     "Trace",
     "condition",
+    "cure",
     "load",
     "read_matrix",
     "watch",
@@ -33,6 +35,7 @@ __all__ = [
 _HOMES = {
     "Condition": ".conditioning.condition",
     "condition": ".conditioning.condition",
+    "cure": ".cure.search",
     "read_matrix": ".matrices.reader",
     "Monitor": ".monitor",
     "watch": ".watching",
@@ -44,6 +47,9 @@ _HOMES = {
 }
 
 if not TYPE_CHECKING:
+    # The first import of the package cure/ binds its name here, where it would hide the function.
+    __import__(f"{__name__}.cure")
+    globals().pop("cure", None)
 
     def __getattr__(name: str) -> object:
         from importlib import import_module

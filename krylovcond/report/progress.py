@@ -52,6 +52,25 @@ class Progress:
         self._drawn = 0 if lasting else len(line)
 
 
+class StatusLine:
+    """Says what a long job is doing, once it has run for a while."""
+
+    def __init__(self) -> None:
+        self._terminal = is_terminal(sys.stderr)
+        self._due, self._drawn = monotonic() + (_SHORT_RUN if self._terminal else _NEW_LINE / 2), 0
+
+    def show(self, news: str) -> None:
+        if (now := monotonic()) >= self._due:
+            self._due = now + (_REDRAW if self._terminal else _NEW_LINE / 2)
+            line = inert(f"krylovcond: {news}", ascii_only=True)[: shutil.get_terminal_size().columns - 1]
+            _emit(line.ljust(self._drawn) + ("\r" if self._terminal else "\n"))
+            self._drawn = len(line) * self._terminal
+
+    def clear(self) -> None:
+        if self._drawn:
+            _emit(" " * self._drawn + "\r")
+
+
 def _describe(record: Record, index: int) -> str:
     residual, reference = _latest(record, index, "residual"), record.call.reference
     values = {"condition": record.value(index, "condition"), "loss": _latest(record, index, "orthogonality_loss")}
