@@ -4,12 +4,17 @@ import argparse
 import os
 import sys
 import warnings
+from dataclasses import replace
 
 from ..recording.history import Summary
+from ..records import Record
 from ..records.text import inert
+from ..report.comparison import Job, paired
+from ..report.comparison_views import comparison_page, comparison_text
 from ..report.gate import Gate
 from ..report.page import html_page
 from ..report.sites import by_site, notable_runs
+from ..report.summary import name_of
 from ..report.terminal import print_report
 from ..report.text import report_runs
 from ..storage.reader import read_summary
@@ -29,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--baseline", metavar="FILE", help="the same, but accept what FILE lists; fail if steps grow")
     parser.add_argument("--write-baseline", metavar="FILE", help="accept this trace's faults and steps, in FILE")
+    parser.add_argument("--against", metavar="OLD_TRACE", help="compare with this trace, call site by call site")
 
 
 def execute(options: argparse.Namespace) -> int:
@@ -40,7 +46,8 @@ def execute(options: argparse.Namespace) -> int:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         summary, unfinished = read_summary(options.trace)
-        report, passed = _write_files(options, summary, unfinished), True
+        report = (_write_files if options.against is None else _compare)(options, summary, unfinished)
+    passed = True
     if gate is not None:
         passed, lines = gate.decide_on_trace(by_site(*summary), unfinished=unfinished)
         report = "\n".join([report, "", *lines])
@@ -54,7 +61,11 @@ def execute(options: argparse.Namespace) -> int:
 
 
 def _refuse_to_overwrite(options: argparse.Namespace) -> None:
-    kept = {"trace": options.trace, "baseline": options.write_baseline or options.baseline}
+    kept = {
+        "trace": options.trace,
+        "old trace": options.against,
+        "baseline": options.write_baseline or options.baseline,
+    }
     for flag, path in (("--html", options.html), ("--plot", options.plot)):
         for what, other in kept.items():
             if path is not None and other is not None and _is_same_file(path, other):
@@ -75,15 +86,38 @@ def _write_files(options: argparse.Namespace, summary: Summary, unfinished: bool
     """Write the files and return the text report. The files come first, so that a closed pipe cannot prevent them."""
     records, dropped, known = summary
     if options.html is not None:
-        page = html_page(records, dropped, os.path.basename(options.trace), known=known, unfinished=unfinished)
-        with open(options.html, "w", encoding="utf-8") as file:
-            file.write(page)
+        title = os.path.basename(options.trace)
+        _write_page(options.html, html_page(records, dropped, title, known=known, unfinished=unfinished))
     if options.plot is not None:
-        from ..report.plots import save_overlay
-
         measured = [record for record in records if record.steps]
-        if not measured:
-            raise ValueError(f"{options.trace!a} holds no steps to plot")
-        chosen = [run.record for run in notable_runs(by_site(measured, {}), _PLOTTED_RUNS)]
-        save_overlay(chosen, options.plot, _image_format(options.plot))
+        _plot(options, [run.record for run in notable_runs(by_site(measured, {}), _PLOTTED_RUNS)])
     return report_runs(records, dropped, known, unfinished=unfinished)
+
+
+def _compare(options: argparse.Namespace, summary: Summary, unfinished: bool) -> str:
+    """As `_write_files`, for a comparison."""
+    earlier, was_unfinished = read_summary(options.against)
+    names = [os.path.basename(path) for path in (options.against, options.trace)]
+    old_name, new_name = names if names[0] != names[1] else (options.against, options.trace)
+    old, new = Job(old_name, by_site(*earlier), was_unfinished), Job(new_name, by_site(*summary), unfinished)
+    if options.html is not None:
+        _write_page(options.html, comparison_page(old, new))
+    if options.plot is not None:
+        runs = [(word, run) for pair in paired(old.sites, new.sites) for word, run in pair.shown_runs().items()]
+        _plot(
+            options, [replace(run, label=f"{word} {name_of(run)}") for word, run in runs if run.steps][:_PLOTTED_RUNS]
+        )
+    return comparison_text(old, new)
+
+
+def _write_page(path: str, page: str) -> None:
+    with open(path, "w", encoding="utf-8") as file:
+        file.write(page)
+
+
+def _plot(options: argparse.Namespace, records: list[Record]) -> None:
+    from ..report.plots import save_overlay
+
+    if not records:
+        raise ValueError(f"{options.trace!a} holds no steps to plot")
+    save_overlay(records, options.plot, _image_format(options.plot))

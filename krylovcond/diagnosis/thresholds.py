@@ -166,6 +166,8 @@ GROWTH_FACTOR, GROWTH_STEPS = 1.5, 5  # from the first part to the last; less is
 ALLOWED_GROWTH = 1.5  # of the usual steps over a baseline's. Another BLAS moves them by a few percent.
 SPARE_STEPS = 5  # they must also grow by more than this, since one step more can double a warm start's
 SAME_STEPS = 0.1  # a smaller share is noise: it leaves a baseline as it is, and is no news in a comparison
+SAME_RESIDUAL = 10.0  # nor is a smaller factor in a residual, which the last step decides
+ROUNDING_RESIDUAL = 1e-14  # nor is any change below this
 
 
 def exact_start(precision: Precision) -> float:

@@ -19,6 +19,8 @@ from .words import counted
 
 # What the gate fails on besides findings. It counts each as a warning with this code.
 GAVE_UP, PARTLY_SEEN, NOT_MEASURED = "not_converged", "partly_seen", "not_measured"
+# A solve with one of these stopped too soon, so its cure may well take more steps.
+_CUT_SHORT = (GAVE_UP, PARTLY_SEEN, "frozen_solution", "false_convergence", "inaccurate_solution")
 _EXPLAINED = 3  # new faults, which the report may have passed over for worse ones that are accepted
 
 
@@ -29,10 +31,12 @@ def shortcomings(record: Record) -> list[str]:
     """
     # A run that the memory bound shortened was judged whole, and so lacks the finding.
     unseen = unseen_status(record) if any(each.code == "not_monitored" for each in judgements(record)) else None
+    solved = record.purpose == "linear" and record.outcome == "converged"
+    needed_no_step = solved and record.call.reference == 0
     found = {
         GAVE_UP: gave_up(record),
         PARTLY_SEEN: unseen is Status.PARTLY_SEEN or record.cut_off,
-        NOT_MEASURED: unseen is Status.NOT_MEASURED and not confirmed(record),
+        NOT_MEASURED: unseen is Status.NOT_MEASURED and not (confirmed(record) or needed_no_step),
     }
     return [code for code, present in found.items() if present]
 
@@ -150,7 +154,7 @@ class Gate:
         if accepted := len(self._now().findings) - len(faults):
             verdict += f" The baseline accepts {counted(accepted, 'fault')}."
         lines = [*wrap(verdict), *blocked, *(line for entry in (*faults, *slower) for line in entry)]
-        gone = self._gone()
+        gone = self._gone().entries()
         return Decision(not causes, _listing("No longer seen, so these can leave the baseline:", gone) + lines)
 
     def _now(self) -> Baseline:
@@ -165,6 +169,7 @@ class Gate:
 
     def _new_faults(self) -> list[list[str]]:
         entries: list[list[str]] = []
+        explained: set[str] = set()
         for (key, code), severity in sorted(self._now().findings.items(), key=lambda item: item[::-1]):
             allowed = {
                 level for (old, known), level in self._accepted.findings.items() if known == code and _same(old, key)
@@ -173,14 +178,19 @@ class Gate:
                 there = [site for _, site in sorted(self._sites[key].items()) if code in site.faults]
                 entry = [f"  {key} {severity} {code}" + ", accepted only as a warning" * bool(allowed)]
                 entry += [f"    at {site.place}" for site in there]
-                if self._path is not None and len(entries) < _EXPLAINED:
-                    entry += wrap(there[0].reasons[code], 4, hanging=4)
+                reason = there[0].reasons[code]
+                if self._path is not None and len(explained) < _EXPLAINED and reason not in explained:
+                    explained.add(reason)
+                    entry += wrap(reason, 4, hanging=4)
                 entries.append([inert(line, ascii_only=True) for line in entry])
         return entries
 
     def _slower(self) -> list[list[str]]:
         entries, factor = [], self._accepted.factor
+        cured = [key for key, code in self._gone().findings if code in _CUT_SHORT]
         for key, steps in sorted(self._now().steps.items()):
+            if any(_same(key, other) for other in cured):
+                continue
             usual = sorted((n for old, each in self._accepted.steps.items() if _same(old, key) for n in each))[::-1]
             # With a line added to the function, only the largest numbers are known to belong together.
             for new, old in zip(steps, usual if len(steps) <= len(usual) else usual[:1], strict=False):
@@ -190,7 +200,7 @@ class Gate:
                     entries.append([inert(line, ascii_only=True) for line in entry])
         return entries
 
-    def _gone(self) -> list[str]:
+    def _gone(self) -> Baseline:
         now, old = self._now(), self._accepted
         findings = {
             (key, code): severity
@@ -198,7 +208,7 @@ class Gate:
             if not any(code == seen and _same(key, other) for other, seen in now.findings)
         }
         steps = {key: usual for key, usual in old.steps.items() if not any(_same(key, other) for other in self._sites)}
-        return Baseline(findings, steps).entries()
+        return Baseline(findings, steps)
 
     def _write(self) -> list[str]:
         now = self._now()
@@ -214,7 +224,7 @@ class Gate:
         )
         return [
             *_listing("Newly accepted:", added.entries()),
-            *_listing("No longer seen, and removed:", self._gone()),
+            *_listing("No longer seen, and removed:", self._gone().entries()),
             *wrap(
                 f"Wrote the baseline {self._path}, with {counted(len(now.findings), 'fault')} and the steps of "
                 f"{counted(sum(map(len, now.steps.values())), 'call site')}."

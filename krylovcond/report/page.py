@@ -113,6 +113,10 @@ def html_page(
     known: Sites | None = None,
     unfinished: bool = False,
 ) -> str:
+    return document(title, html_runs(records, dropped, known, whole_page=True, unfinished=unfinished))
+
+
+def document(title: str, body: str) -> str:
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -126,7 +130,7 @@ h1{{font-size:1.3em;overflow-wrap:anywhere}}</style>
 </head>
 <body>
 <h1 id="top">krylovcond: {_text(title)}</h1>
-{html_runs(records, dropped, known, whole_page=True, unfinished=unfinished)}
+{body}
 </body>
 </html>
 """

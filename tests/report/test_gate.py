@@ -74,6 +74,7 @@ def baseline(tmp_path):
         ("Flow().step()", "sim/job.py::Flow.step minres error not_hermitian"),
         ("poisson(maxiter=3)", "sim/job.py::poisson cg warning not_converged"),
         ("heat()", "sim/job.py::heat cg warning frozen_solution"),
+        ("import warnings; warnings.simplefilter('ignore'); sparse.linalg.eigsh(np.eye(2), 2)", "not_measured"),
         ("", "holds no run"),
     ],
 )
@@ -86,9 +87,9 @@ def test_strict_fails_on(job, report, lines, said):
 def test_strict_passes_sound_solves_however_little_they_show(report, tmp_path):
     A, b = gallery.laplacian(6, 7), np.arange(42.0)
     with kc.watch(stream=tmp_path / "trace") as monitor:
-        cg(A, b), cg(A, 0 * b), bicgstab(A, b), gmres(A, b), eigsh(A, 2, v0=b)
+        cg(A, b), cg(A, 0 * b), bicgstab(A, b), bicgstab(A, 0 * b), gmres(A, b), eigsh(A, 2, v0=b)
     status, text = report(tmp_path / "trace", "--strict")
-    assert (status, text.endswith("Passed the gate: no fault in 5 runs.")) == (0, True)
+    assert (status, text.endswith("Passed the gate: no fault in 6 runs.")) == (0, True)
     assert_no_faults(monitor, strict=True)
 
 
@@ -167,6 +168,11 @@ def test_steps_may_grow_by_the_factor_in_the_file(job, report, baseline):
     assert report(trace, "--baseline", baseline)[0] == 0
     report(job("poisson(12, rtol=5e-6)"), "--write-baseline", baseline)
     assert baseline.read_text() == before
+
+
+def test_a_cure_may_take_more_steps_and_a_higher_limit_that_cures_nothing_may_not(job, report, baseline):
+    report(job("poisson(maxiter=3)"), "--write-baseline", baseline)
+    assert [report(job(f"poisson(maxiter={limit})"), "--baseline", baseline)[0] for limit in (99, 15)] == [0, 1]
 
 
 def test_a_long_solve_does_not_hide_the_growth_of_a_short_one_in_its_function(job, report, baseline):
