@@ -41,6 +41,7 @@ class Monitor:
         progress: show the latest step on standard error.
         verify: how far to check a library solver's answer. ``"auto"`` never calls your code; ``True`` also applies
             your operators after the solve, and searches for missed eigenvalues; ``False`` checks nothing.
+        sample: watch each call site of a library's solver in full at first, and then ever more rarely.
     """
 
     def __init__(
@@ -54,6 +55,7 @@ class Monitor:
         stream: str | os.PathLike[str] | None = None,
         progress: bool = False,
         verify: bool | Literal["auto"] = "auto",
+        sample: bool = False,
     ) -> None:
         if on_step is not None and not callable(on_step):
             raise TypeError(f"on_step must be a function of one Step, got {type(on_step).__name__}")
@@ -66,10 +68,12 @@ class Monitor:
             raise TypeError(f"comm must be an mpi4py communicator, got {type(comm).__name__}")
         if not isinstance(verify, bool) and not (isinstance(verify, str) and verify == "auto"):
             raise ValueError(f"verify must be 'auto', True or False, got {verify!r}")
+        if not isinstance(sample, bool):
+            raise TypeError(f"sample must be True or False, got {sample!r}")
         self._space = Space(inner, comm)
         leads = comm is None or Ranks(comm).rank == 0
         threshold = None if warn_above is None else float(warn_above)
-        self._observer = Observer(on_step, threshold, orthogonality, verify, saves=leads)
+        self._observer = Observer(on_step, threshold, orthogonality, verify, sample=sample, saves=leads)
         self._stream = TraceStream(stream, self._observer.history) if stream is not None and leads else None
         if self._stream is not None:
             self._observer.listeners.append(self._stream)

@@ -19,8 +19,9 @@ _FILE_FLAGS = {"-o": "output", "--output": "output", "--html": "html"}
 def add_arguments(parser: "argparse.ArgumentParser") -> None:
     from argparse import REMAINDER
 
-    parser.usage = "krylovcond run [--verify] [--html FILE] [-o TRACE] SCRIPT|-m MODULE [ARGS ...]"
+    parser.usage = "krylovcond run [--verify] [--sample] [--html FILE] [-o TRACE] SCRIPT|-m MODULE [ARGS ...]"
     parser.add_argument("--verify", action="store_true", help="check each answer, even by applying your operators")
+    parser.add_argument("--sample", action="store_true", help="watch each call site ever more rarely, to cost less")
     parser.add_argument("--html", metavar="FILE", help="also write the summary as one self-contained page")
     parser.add_argument("-o", "--output", metavar="TRACE", help="write the traces here as the script runs")
     parser.add_argument("-m", dest="module", nargs=REMAINDER, help="run a module, as python -m does")
@@ -33,12 +34,15 @@ def read_plain_words(words: list[str]) -> SimpleNamespace | None:
     Return None for any other form and for every error, which leaves them to argparse.
     """
     options = SimpleNamespace(execute=execute, verify=False, html=None, output=None, module=None, script=words)
+    options.sample = False
     while options.script:
         word, *rest = options.script
         if not word.startswith("-"):
             return options
         if word == "--verify":
             options.verify, options.script = True, rest
+        elif word == "--sample":
+            options.sample, options.script = True, rest
         elif not rest or rest[0].startswith("-"):
             break
         elif word == "-m":
@@ -65,6 +69,7 @@ def execute(options: "argparse.Namespace") -> int:
     plan = Plan()
     plan.prefix, plan.leader, plan.stderr = sys.prefix, NEXT, identity(2) or ""
     plan.title, plan.verify = os.path.basename(target), "1" * options.verify
+    plan.sample = "1" * options.sample
     plan.html = "" if options.html is None else os.path.abspath(options.html)
     files.prepare(plan, options.output or None)
     lead = ["-m"] if is_module else ["--"] * target.startswith("-")

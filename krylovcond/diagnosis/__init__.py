@@ -1,7 +1,9 @@
 """Private. Turn the record of a run into findings. Each rule is one function, and its numbers are in `thresholds`."""
 
+from dataclasses import replace
+
 from ..conditioning.quiet import quiet
-from ..records import SEVERITIES, Finding, Record
+from ..records import SEVERITIES, Fact, Finding, Record
 from .answer import confirmed
 from .causes import bad_preconditioner, inconsistent_operator, singular_system, suspect_arguments
 from .convergence import out_of_iterations, solver_breakdown, stagnation
@@ -108,6 +110,8 @@ def diagnose(record: Record) -> list[Finding]:
     if record.findings is not None:
         return list(record.findings)
     findings = [verdict.finding() for verdict in verdicts(record)]
+    if Fact.UNWATCHED in record.evidence:  # its steps are not known
+        findings = [replace(each, message=each.message.replace("Step 0: ", "In this solve, ")) for each in findings]
     if record.outcome is not None:
         record.findings = list(findings)
     return findings

@@ -15,15 +15,17 @@ def steps_are_known(record: Record) -> bool:
     """Whether the number of steps on record is the number taken."""
     if record.cut_off or record.entry.checks_only or Fact.MONITOR_FAULT in record.evidence:
         return False
-    return bool(record.steps or record.unmonitored is None or record.call.start_given)
+    may_be_idle = record.call.start_given and record.outcome == "converged" and Fact.UNWATCHED not in record.evidence
+    return bool(record.steps or record.unmonitored is None or may_be_idle)
 
 
 def is_idle(record: Record) -> bool:
     """Whether a solve returned its start because that met the tolerance, and not because it solves the system."""
     if record.steps or record.purpose != "linear" or record.outcome != "converged" or record.call.nested:
         return False
-    exact = record.call.reference == 0 or achieved(record) <= thresholds.exact_start(record.precision)
-    return steps_are_known(record) and not exact
+    residual = achieved(record)
+    has_right_side = residual > 0 or Fact.START_NORM in record.evidence  # b = 0 gets no check
+    return steps_are_known(record) and has_right_side and not residual <= thresholds.exact_start(record.precision)
 
 
 def site_findings(series: Series) -> list[Finding]:

@@ -3,7 +3,7 @@
 import os
 import threading
 from collections import Counter, defaultdict, deque
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -71,6 +71,7 @@ class History:
         self._bytes: dict[Severity | None, Counter[Site]] = defaultdict(Counter)
         self._worst: dict[Hashable, _Worst] = {}
         self.dropped: Counter[Site] = Counter()
+        self._unwatched: dict[Source, tuple[int, int]] = {}
         self.sites = Sites()  # it covers the dropped runs too
 
     def summary(self) -> Summary:
@@ -105,6 +106,19 @@ class History:
         with _lock:
             self.sites.beyond_runs = True
             self.sites.add(source, series)
+
+    def count_unwatched(self, source: Source, tell: Callable[[Source, int, int], None] | None, *, shared: bool) -> None:
+        with _lock:
+            last = self.sites.count_unwatched(source)
+            if not shared:
+                counts = self._unwatched[source] = self._unwatched.get(source, (0, 0))[0] + 1, last
+                if tell is not None:
+                    tell(source, *counts)
+
+    def unwatched(self) -> dict[Source, tuple[int, int]]:
+        """For a stream: how many solves of each site sampling has passed over, and the number of the last."""
+        with _lock:
+            return self._unwatched.copy()
 
     def site_news(self, record: Record) -> list[Finding]:
         """The findings of the run's call site, for the log. It looks only at the 10th watched solve, the 100th, ..."""

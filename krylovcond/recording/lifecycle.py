@@ -20,6 +20,7 @@ from .observer import Observer
 from .outer_iteration import OuterIteration, under_way
 from .ranks import Ranks
 from .recorder import Recorder
+from .sites import Source
 
 T = TypeVar("T")
 Conclusion = tuple[Outcome, str | None]  # and the solver's own status, in words
@@ -82,6 +83,24 @@ def begin(name: str, observers: Sequence[Observer], *, dtype: str = "float64", r
     recorder = Recorder(record, observers, rank=rank)
     recorder.defers = True
     return recorder
+
+
+def is_due(observers: Sequence[Observer], source: Source) -> bool:
+    """Whether to watch the solve that begins now. One monitor that does not sample is reason enough."""
+    for observer in observers:
+        if not observer.sample:
+            return True
+    return observers[-1].history.sites.schedules[source].is_due()
+
+
+def back_to_full_watch(observers: Sequence[Observer], source: Source) -> None:
+    observers[-1].history.sites.schedules[source].restart()
+
+
+def count_unwatched(observers: Sequence[Observer], source: Source, *, shared: bool = False) -> None:
+    """A ``shared`` solve is another rank's to write."""
+    for observer in observers:
+        observer.history.count_unwatched(source, observer.on_unwatched, shared=shared)
 
 
 def run(tap: Tap, solver: Callable[[], T]) -> T:

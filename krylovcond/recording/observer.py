@@ -7,6 +7,7 @@ from typing import Literal, Protocol
 from ..records import Record, Step
 from .history import History
 from .logbook import Logbook
+from .sites import Source
 
 
 class Listener(Protocol):
@@ -26,4 +27,6 @@ class Observer:
     logbook: Logbook = field(default_factory=Logbook)
     history: History = field(default_factory=History)
     listeners: list[Listener] = field(default_factory=list)
+    sample: bool = False
+    on_unwatched: Callable[[Source, int, int], None] | None = None  # gets a site's count of those, and the last number
     saves: bool = True  # false where rank 0 holds the same runs, and would write the same file

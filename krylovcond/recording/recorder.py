@@ -26,6 +26,7 @@ from .logbook import logger
 from .observer import Observer
 from .outer_iteration import OuterIteration
 from .ranks import job_rank
+from .sampling import UNWATCHED
 
 nan, inf = math.nan, math.inf
 _MOST_COSINES = 2000
@@ -206,6 +207,10 @@ class Recorder(Guard):
         self.record.unmonitored = reason
         self.record.evidence[Fact.MONITOR_FAULT] = Evidence(self.count + 1, 0.0)
         self._log(next(not_monitored(self.record)))
+
+    def missed_by_sampling(self) -> None:
+        self.record.unmonitored = UNWATCHED
+        self.record_final(Fact.UNWATCHED)
 
     def notify(self) -> None:
         """Deliver the new steps. What ``on_step`` raises is the user's own, and passes through."""

@@ -11,6 +11,7 @@ from ..diagnosis.status import Status, gave_up, outcome_of, rank, status_of
 from ..diagnosis.verdict import Judgements
 from ..records import Fact, Record
 from ..records.series import Kind, Series, Stretch, total
+from .sampling import Schedule
 
 nan = math.nan
 Place = tuple[str | None, str]  # the user's own line, and the solver or method
@@ -43,6 +44,7 @@ def series_of(record: Record, found: Judgements, number: int) -> Series:
         record.purpose,
         record.scope,
         solves=1,
+        belated=int(Fact.UNWATCHED in record.evidence),
         estimated=int(record.purpose == "linear" and Fact.TRUE_RESIDUAL not in record.evidence and residual >= 0),
         last=number,
         last_moved=0 if steps == 0 else number,
@@ -71,6 +73,8 @@ class Sites:
         self.numbers: dict[Record, int] = {}  # of the runs that are kept, at their site and in their process
         self.counted: set[Record] = set()  # those of them that a series covers
         self.beyond_runs = False  # the series hold more than the kept runs can tell
+        self.schedules: dict[Source, Schedule] = defaultdict(Schedule)
+        self._pending: dict[Source, int] = {}  # unwatched solves that no series holds yet, since adding one is slow
         self._series: dict[Place, dict[int | None, Series]] = defaultdict(dict)
         self._last: Counter[Source] = Counter()
         self._changed: set[Source] = set()
@@ -87,8 +91,22 @@ class Sites:
 
     def count(self, record: Record, found: Judgements) -> None:
         if record not in self.counted:
-            self.add((place_of(record), record.process), series_of(record, found, self.number(record)))
+            source, series = (place_of(record), record.process), series_of(record, found, self.number(record))
+            self._add_pending()
+            self.add(source, series)
             self.counted.add(record)
+            if series.first_bad and source in self.schedules:
+                self.schedules[source].restart()
+
+    def count_unwatched(self, source: Source) -> int:
+        self._pending[source] = self._pending.get(source, 0) + 1
+        return self.next_number(source)
+
+    def _add_pending(self) -> None:
+        while self._pending:
+            source, count = self._pending.popitem()
+            self.beyond_runs = True
+            self.add(source, Series(solves=count, unwatched=count, last=self._last[source]))
 
     def add(self, source: Source, series: Series) -> None:
         self._last[source] = max(self._last[source], series.last)
@@ -128,6 +146,7 @@ class Sites:
 
     def copy(self) -> "Sites":
         """For a report, while other threads go on solving."""
+        self._add_pending()
         twin = Sites()
         twin.beyond_runs = self.beyond_runs
         twin.numbers, twin.counted, twin._last = self.numbers.copy(), self.counted.copy(), self._last.copy()
@@ -137,6 +156,7 @@ class Sites:
 
     def attach_findings(self, records: Collection[Record]) -> None:
         """Give each site's findings to the latest of its runs. They are not final, since the next solve may move."""
+        self._add_pending()
         changed, self._changed = self._changed, set()
         found = {source: findings for source in changed if (findings := site_findings(self.own(source)))}
         for source in changed & self._bearers.keys():

@@ -13,6 +13,7 @@ class Fact(StrEnum):
     INDEFINITE_INNER = "indefinite_inner"  # a squared norm below zero
     RELATIVE_RESIDUAL = "relative_residual"  # ||b - Ax|| / ||b||, from the solver's own numbers
     MONITOR_FAULT = "monitor_fault"  # none
+    UNWATCHED = "unwatched"  # none: sampling passed over the solve, which then failed
     # What a solver said as it gave up
     SOLVER_BREAKDOWN = "solver_breakdown"  # none: its recurrence could not go on
     CONDITION_LIMIT = "condition_limit"  # its estimate of the condition number, which passed its limit

@@ -76,6 +76,7 @@ class Series:
     scope: str | None = None  # as on a record
     solves: int = 0
     unwatched: int = 0  # sampling only counted them, and read that they had not failed
+    belated: int = 0  # it passed over them too, but they failed, and so have a run without steps
     estimated: int = 0  # their residual is the solver's own
     last: int = 0  # the largest number
     last_moved: int = 0  # the number of the last solve that took a step
@@ -90,6 +91,7 @@ class Series:
         self.scope = self.scope or other.scope
         self.solves += other.solves
         self.unwatched += other.unwatched
+        self.belated += other.belated
         self.estimated += other.estimated
         self.last, self.last_moved = max(self.last, other.last), max(self.last_moved, other.last_moved)
         if other.first_bad and not 0 < self.first_bad <= other.first_bad:

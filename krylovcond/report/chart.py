@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..conditioning.arrays import Array
-from .scale import power_of_ten, scale_of
+from ..records.series import Series
+from .scale import decades, power_of_ten, scale_of
+from .series import Course
 from .signals import Signal
 
 _ROWS, _MARGIN = 5, 5
@@ -17,6 +19,37 @@ def text_chart(signals: Sequence[Signal]) -> list[str]:
     panels, width = [_panel(signal, columns) for signal in signals], _MARGIN + 1 + columns
     lines = ("  ".join(part.ljust(width) for part in parts).rstrip() for parts in zip(*panels, strict=True))
     return [line for line in lines if line]
+
+
+def series_chart(series: Series, courses: Sequence[Course]) -> list[str]:
+    """A column shows the largest value of its solves, as # if one of them was bad."""
+    if not courses:
+        return []
+    panels, width = [_course_panel(series, course) for course in courses], _MARGIN + 2 + _COLUMNS
+    return [f"  {''.join(part.ljust(width) for part in parts)}".rstrip() for parts in zip(*panels, strict=True)]
+
+
+def _course_panel(series: Series, course: Course) -> list[str]:
+    places = np.round((series.numbers - 1) / (series.last - 1) * (_COLUMNS - 1)).astype(int)
+    values, bad = np.full(_COLUMNS, np.nan), np.zeros(_COLUMNS)
+    np.fmax.at(values, places, course.largest)
+    np.add.at(bad, places, series.column("bad"))
+    if course.logarithmic:
+        scale = decades(values)
+        heights, ends = scale.height(values), [power_of_ten(scale.low), power_of_ten(scale.high)]
+        ends[1] = "inf" if np.isposinf(values).any() else ends[1]
+    else:
+        most = max(np.nanmax(values), 1)
+        heights, ends = values / most, ["0", f"{most:.0f}" if most < 10**_MARGIN else f"{most:.0e}"]
+    grid = [[" "] * _COLUMNS for _ in range(_ROWS)]
+    for column in np.flatnonzero(~np.isnan(heights)):
+        grid[round(heights[column] * (_ROWS - 1))][column] = "#" if bad[column] else "*"
+    labels = {0: ends[0], _ROWS - 1: ends[1]}
+    return [
+        " " * (_MARGIN + 1) + course.name + " (# bad)" * bool(series.first_bad and not course.logarithmic),
+        *(f"{labels.get(row, ''):>{_MARGIN}}|{''.join(grid[row])}" for row in reversed(range(_ROWS))),
+        f"{'solve':>{_MARGIN}} 1{series.last:>{_COLUMNS - 1}}",
+    ]
 
 
 def _by_column(signal: Signal, columns: int) -> Array:

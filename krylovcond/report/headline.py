@@ -74,7 +74,7 @@ def overall_headline(sites: Sequence[SiteSummary], *, unfinished: bool = False) 
     runs = [run for site in sites for run in site.runs]
     total, tally = sum(site.count for site in sites), sum((site.statuses for site in sites), Counter[Status]())
     # No verdict may cover a run that sampling passed over, or that an older trace only counts.
-    seen = "watched" if any(site.series.unwatched for site in sites) else "kept"
+    seen = "sampled" if any(site.series.unwatched for site in sites) else "kept"
     judged = tally.total()
     scope = counted(total, "run") if total == judged else f"the {judged} {seen} of {counted(total, 'run')}"
     scope += f" ({counted(len(sites), 'call site')})"
@@ -103,7 +103,13 @@ def overall_headline(sites: Sequence[SiteSummary], *, unfinished: bool = False) 
     unfinished = unfinished or any(run.record.cut_off for run in runs)
     if unfinished and status.is_pressing and not tally[Status.UNFINISHED]:
         text += "; unfinished"
-    return Headline(status, text, _CUT_OFF * unfinished, merged(checks))
+    return Headline(status, text, " ".join(filter(None, [_CUT_OFF * unfinished, _sampling(sites)])), merged(checks))
+
+
+def _sampling(sites: Sequence[SiteSummary]) -> str:
+    watched, total = sum(site.watched for site in sites), sum(site.count for site in sites)
+    words = f"Sampling: {watched} of {total} solves were watched in full, and of the others only the status was read."
+    return words * (watched < total)
 
 
 def merged(phrases: Mapping[str, int], *, counts: bool = True) -> list[str]:

@@ -11,10 +11,11 @@ from ..records import Finding, Record
 from ..records.text import inert
 from .headline import Headline, headline, merged, overall_headline
 from .nothing import NO_RUNS, OUT_OF_SIGHT, hooks_to_try
+from .series import courses, first_bad
 from .sites import Judged, SiteSummary, by_site, notable_runs, spans_processes
 from .status import Cause, Status, causes, named_step
 from .summary import STEP_HEADINGS, facts, name_of, process_of, whereabouts, worst_steps
-from .svg import svg_charts
+from .svg import course_chart, svg_charts
 from .words import counted, listed
 
 # Colours are translucent or inherited, so that they suit a light or a dark notebook.
@@ -30,6 +31,7 @@ _STYLE = """
 .krylovcond .kc-finding{margin:.7em 0;padding-left:.7em}
 .krylovcond .kc-finding .kc-finding{margin:.3em 0 .3em 1em;border-left-width:2px}
 .krylovcond .kc-status{color:var(--kc,inherit);font-weight:600;white-space:nowrap}
+.krylovcond .kc-onset{font-weight:600}
 .krylovcond .kc-number{background:var(--kc);color:#fff;border-radius:1em;padding:0 .45em;font-size:.85em}
 .krylovcond .kc-aside,.krylovcond figcaption{opacity:.75}
 .krylovcond table{border-collapse:collapse;margin:.7em 0;table-layout:auto}
@@ -57,6 +59,7 @@ _STYLE = """
 .krylovcond .kc-curve{stroke:#2b7fd4;stroke-width:2}
 .krylovcond .kc-thin{stroke:#2b7fd4;opacity:.6}
 .krylovcond .kc-dots{stroke:#2b7fd4;stroke-width:4}
+.krylovcond .kc-bad{stroke:#e5392d}
 .krylovcond .kc-wanted{stroke:#e8a33d;stroke-width:10}
 .krylovcond .kc-true{stroke:currentColor;stroke-width:1.5}
 """
@@ -94,13 +97,15 @@ def html_runs(
     if len(shown) < len(records):
         parts.append(f"<p>Of {counted(len(records), 'run')}, the worst of each call site follow.</p>")
     for place, run in enumerate(shown):
-        record = run.record
-        title = ", ".join(filter(None, [f"Run {run.number}: {name_of(record)}", process_of(record, needed=several)]))
+        record, healthy = run.record, not run.status.is_pressing
+        title = ", ".join(
+            filter(None, [f"Run {run.number}: {name_of(record)}", process_of(record, needed=several), run.at_its_site])
+        )
         anchor = f' id="run-{run.number}"' * whole_page
         back = '<p><a href="#top">Back to the summary</a></p>' * whole_page
         parts.append(
-            f"<details{anchor}{' open' * (whole_page or not place)}>"
-            f"<summary>{_text(title)}, {_status(run.status)}</summary>{_run(record)}{back}</details>"
+            f"<details{anchor}{' open' * (not healthy and (whole_page or not place))}>"
+            f"<summary>{_text(title)}, {_status(run.status)}</summary>{_run(record, brief=healthy)}{back}</details>"
         )
     return _fragment("\n".join(parts))
 
@@ -192,10 +197,19 @@ def _site(site: SiteSummary, linked: Container[int], with_processes: bool, quoti
     checks = _checks(merged(site.checks, counts=site.count > 1))
     details = filter(None, [site.facts(with_processes=with_processes), checks, site.codes()])
     parts.append(f'<p class="kc-aside">{"<br>".join(map(_text, details))}</p>')
+    parts.append(_paragraphs([first_bad(site, with_process=with_processes)], "kc-onset"))
+    if quoting and (charts := "".join(course_chart(site.series, course) for course in courses(site))):
+        parts.append(f'<div class="kc-charts">{charts}</div>')
+    parts += [_finding(cause) for cause in site.notes()]
     for run, quoted in site.quoted() if quoting else ():
-        whose = ", ".join(filter(None, [f"in run {run.number}", process_of(run.record, needed=with_processes)]))
+        whose = ", ".join(
+            filter(None, [f"in run {run.number}", process_of(run.record, needed=with_processes), run.at_its_site])
+        )
         whose += " (the worst)" * (run is site.runs[0])
-        parts += [_finding(cause.in_brief(), aside=whose * (site.count > 1)) for cause in quoted]
+        parts += [
+            _finding(cause.in_brief(), aside=whose * (site.count > 1 and cause.finding not in site.findings))
+            for cause in quoted
+        ]
     parts.append(_paragraphs(site.remarks()))
     if len(links) > 1:
         parts.append(f"<p>Worst first: {' '.join(links)}</p>")
@@ -218,11 +232,11 @@ def _finding(cause: Cause, markers: Mapping[int, str] | None = None, aside: str 
     return block(finding, f'<span class="kc-status">{finding.severity}</span>', aside, rest)
 
 
-def _run(record: Record, *, unfinished: bool = False) -> str:
+def _run(record: Record, *, unfinished: bool = False, brief: bool = False) -> str:
     findings = diagnose(record)
     ordered = causes(record, findings)
     listing = [each for cause in ordered for each in (cause.finding, *cause.consequences)]
-    charts, marked = svg_charts(record, listing)
+    charts, marked = svg_charts(record, listing, brief=brief)
     markers = {
         id(each): f'<span class="kc-number">{n}</span> <span class="kc-aside">at step {named_step(each)}</span>'
         for n, each in marked

@@ -31,6 +31,11 @@ class Signal(NamedTuple):
         return not np.isnan(self.values).all()
 
     @property
+    def is_dull(self) -> bool:
+        """Whether a summary can do without its chart, if the run is healthy."""
+        return self.word != "residual" and not (self.values > self.threshold).any()
+
+    @property
     def short_name(self) -> str:
         return self.name if self.word == "residual" else self.word
 

@@ -36,6 +36,10 @@ class Judged(NamedTuple):
     solve: int = 0  # its place at its call site, in its process
 
     @property
+    def at_its_site(self) -> str:
+        return f"solve {self.solve} of its site" * (1 < self.solve != self.number)
+
+    @property
     def leading_codes(self) -> list[str]:
         return list(dict.fromkeys(each.code for each in leading(self.record, self.found)))
 
@@ -60,6 +64,10 @@ class SiteSummary:
     def count(self) -> int:
         return max(len(self.runs) + self.dropped + self.series.unwatched, self.series.solves)
 
+    @property
+    def watched(self) -> int:
+        return self.count - self.series.unwatched - self.series.belated
+
     @cached_property
     def kinds(self) -> Counter[Kind]:
         """How many runs had each status, outcome and set of findings, whether or not they were kept."""
@@ -78,14 +86,21 @@ class SiteSummary:
 
     @cached_property
     def statuses(self) -> Counter[Status]:
-        return self.tally(lambda kind: [Status(kind.status)])
+        statuses = self.tally(lambda kind: [Status(kind.status)])
+        if any(finding.severity != "info" for finding in self.findings):  # it is about all the solves without a step
+            statuses[Status.WARNING] += statuses.pop(Status.NO_STEPS, 0)
+        return statuses
 
     @cached_property
-    def findings(self) -> list[tuple[Judged, Finding]]:
-        """Those of the site as a whole, each once, with the run that bears it."""
+    def findings(self) -> list[Finding]:
+        """Those of the site as a whole, each once, however many processes have it."""
         bearers = (run for run in self.runs if any(each.code in SITE_CODES for each in run.found))
-        pairs = [(run, each) for run in bearers for each in diagnose(run.record) if each.code in SITE_CODES]
-        return list({(each.code, each.severity): (run, each) for run, each in reversed(pairs)}.values())
+        found = [each for run in bearers for each in diagnose(run.record) if each.code in SITE_CODES]
+        return list({each.code: each for each in reversed(found)}.values())
+
+    def notes(self) -> list[Cause]:
+        """The site's own findings that no example quotes."""
+        return [Cause(finding, []) for finding in self.findings if finding.code not in self.examples]
 
     @property
     def status(self) -> Status:
@@ -98,8 +113,6 @@ class SiteSummary:
     @property
     def affected(self) -> int:
         """The number of runs that have the site's status, or any fault."""
-        if any(each.severity != "info" for _, each in self.findings):
-            return self.count
         return sum(count for status, count in self.statuses.items() if status is self.status or status.is_fault)
 
     @property
@@ -138,8 +151,10 @@ class SiteSummary:
     def facts(self, *, with_processes: bool = False) -> str:
         records = [run.record for run in self.runs]
         parts = [f"{self.dropped} not kept (memory bound)"] if self.dropped else []
+        if self.series.unwatched or self.series.belated:
+            parts.append(f"{self.watched} watched in full")
         if not records:
-            return "".join(parts)
+            return "; ".join(parts)
         outcomes = self.tally(lambda kind: [kind.outcome])
         parts.append(", ".join(word if self.count == 1 else f"{n} {word}" for word, n in outcomes.most_common()))
         whole = self.series.whole

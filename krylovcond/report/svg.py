@@ -9,9 +9,11 @@ import numpy as np
 
 from ..conditioning.arrays import Array
 from ..records import Finding, Record
+from ..records.series import Series
 from ..records.text import inert
 from .ritz import LARGEST_DRAWN, Spectrum, Wanted, operator_words, spectrum_of, wanted_history
 from .scale import Decades, breaks, decades, outline, power_of_ten, round_ticks, scale_of
+from .series import Course
 from .signals import Signal, signal_for, signals
 from .status import named_step
 from .summary import restart_steps
@@ -28,10 +30,13 @@ class _Axis(NamedTuple):
     label: str = ""
 
 
-def svg_charts(record: Record, findings: Sequence[Finding]) -> tuple[str, list[tuple[int, Finding]]]:
-    """The charts, and the findings that they mark, each with its marker's number."""
+def svg_charts(
+    record: Record, findings: Sequence[Finding], *, brief: bool = False
+) -> tuple[str, list[tuple[int, Finding]]]:
+    """The charts, and the findings that they mark, each with its marker's number. ``brief`` leaves out dull ones."""
     wanted = wanted_history(record)
     drawn, restarts, charts = signals(record, wanted), restart_steps(record), []
+    drawn = [signal for signal in drawn if not (brief and signal.is_dull)]
     within = [finding for finding in findings if drawn and 1 <= named_step(finding) <= record.steps]
     marked = list(enumerate(within[:_MOST_MARKS], start=1))
     for signal in drawn:
@@ -146,6 +151,36 @@ def _signal_chart(signal: Signal, restarts: Array, marks: Sequence[tuple[int, Fi
     meaning += " An infinite value is drawn at the top." * bool(np.isposinf(values).any())
     meaning += " Dotted lines are restarts." * (signal.word == "residual" and 0 < len(restarts) <= _MOST_RESTARTS)
     return canvas.figure(signal.name, signal.limit and f"- - {signal.limit}", meaning)
+
+
+def course_chart(series: Series, course: Course) -> str:
+    known = ~np.isnan(course.values)
+    numbers, values, bad = series.numbers[known], course.values[known], series.column("bad")[known] > 0
+    ends = np.concatenate([course.least, course.largest])
+    up = _log_axis(decades(ends)) if course.logarithmic else _step_axis(float(np.nanmax(ends)))
+    canvas = _Canvas(_counting_axis(series.last, "solve"), up)
+    meaning = "The solves of this call site, in their order."
+    if (course.least < course.largest).any():
+        for extreme in (course.least, course.largest):
+            canvas.curve(numbers, extreme[known], "kc-thin")
+        meaning += f" The thick line is the {'largest' if course.logarithmic else 'mean'} of neighbouring solves,"
+        meaning += " and the thin one the least." if course.logarithmic else " and the thin ones their extremes."
+    canvas.curve(numbers, values, "kc-curve")
+    if len(numbers) <= _MOST_RESTARTS or series.unwatched:
+        canvas.dots(numbers, values, "kc-dots")
+        meaning += " Sampling watched those at the dots." * bool(series.unwatched)
+    if series.first_bad:
+        canvas.upright(series.first_bad, "kc-mark kc-error")
+        canvas.dots(numbers[bad], values[bad], "kc-dots kc-bad")
+        meaning += " Red marks the bad ones."
+    return canvas.figure(
+        course.name, f"first bad: {series.first_bad:,}" * bool(series.first_bad and not course.logarithmic), meaning
+    )
+
+
+def _step_axis(most: float) -> _Axis:
+    top = 1.06 * max(most, 1.0)
+    return _Axis(lambda at: at / top, [(tick, f"{tick:,.0f}") for tick in round_ticks(0, top, whole=True)])
 
 
 def _wanted_chart(record: Record, wanted: Wanted, restarts: Array) -> str:

@@ -9,10 +9,11 @@ from ..recording.history import Site
 from ..recording.sites import Sites
 from ..records import Finding, Record
 from ..records.text import inert
-from .chart import text_chart
+from .chart import series_chart, text_chart
 from .headline import Headline, headline, merged, overall_headline
 from .nothing import NO_RUNS, OUT_OF_SIGHT, hooks_to_try
 from .ritz import Wanted, operator_words, spectrum_of, wanted_history
+from .series import courses, first_bad
 from .signals import signals
 from .sites import Judged, SiteSummary, by_site, spans_processes
 from .status import Cause, causes, leading
@@ -22,16 +23,19 @@ from .words import clip, counted, listed, number
 WIDTH = 79
 _FINDING_LINES, _LEADING_FINDINGS = 16, 6
 _SITE_LINES, _FULL_SITES, _COMPARED_SITES, _BRIEF_SITES = 24, 12, 40, 6
+_CHARTED_SITES = 3
 _WANTED_ROWS, _WANTED_COLUMNS = 6, 3
 
 
 @quiet
-def report_run(record: Record, *, unfinished: bool = False) -> str:
+def report_run(record: Record, *, unfinished: bool = False, brief: bool = False) -> str:
+    """``brief`` leaves out the dull charts of a healthy run."""
     findings, wanted = diagnose(record), wanted_history(record)
     verdict = headline(record, findings, unfinished=unfinished)
     heading = [*_verdict(verdict), *wrap(facts(record), most=3)]
     heading += [_path_line(f"{key} ", text) for key, text in whereabouts(record)]
-    chart = text_chart(signals(record, wanted))
+    brief = brief and not verdict.status.is_pressing
+    chart = text_chart([signal for signal in signals(record, wanted) if not (brief and signal.is_dull)])
     if record.purpose == "linear" and (spectrum := spectrum_of(record, wanted)) is not None:
         chart += wrap(spectrum.describe())
     explained = _findings(record, findings, verdict.text + verdict.unseen)
@@ -40,31 +44,42 @@ def report_run(record: Record, *, unfinished: bool = False) -> str:
 
 @quiet
 def report_runs(
-    records: Sequence[Record], dropped: Mapping[Site, int], known: Sites | None = None, *, unfinished: bool = False
+    records: Sequence[Record],
+    dropped: Mapping[Site, int],
+    known: Sites | None = None,
+    *,
+    unfinished: bool = False,
+    brief: bool = False,
 ) -> str:
     """``dropped`` counts the runs of each call site that the memory bound let go."""
     if len(records) == 1 and not dropped:
-        return report_run(records[0], unfinished=unfinished)
+        return report_run(records[0], unfinished=unfinished, brief=brief)
     if not (sites := by_site(records, dropped, known)):
         return _join([_verdict(overall_headline([], unfinished=True))]) if unfinished else _no_runs()
     entries: list[list[str]] = []
     several, rest, room, remedies = spans_processes(records), [], _SITE_LINES, set[str]()
     for place, site in enumerate(sites):
-        if len(entries) < _FULL_SITES and place < _COMPARED_SITES and (room > 0 or site.status.is_pressing):
+        if (
+            len(entries) < _FULL_SITES
+            and place < _COMPARED_SITES
+            and (room > 0 or site.status.is_pressing or site.findings)
+        ):
             entry = _site(site, with_checks=len(sites) > 1, with_processes=several)
             own = {cause.finding.remedy for _, quoted in site.quoted() for cause in quoted}
+            own |= {finding.remedy for finding in site.findings}
             room -= len(entry) + 1
             # Once the screen is full, only a remedy that has not been given yet earns a whole entry.
             if room >= 0 or not entries or own - remedies:
-                entries.append(entry)
+                chart = series_chart(site.series, courses(site)) if len(entries) < _CHARTED_SITES else []
+                entries.append([*entry, *chart])
                 remedies |= own
                 continue
         rest.append(site)
-    brief = [_site_line(site, with_code=True) for site in rest[:_BRIEF_SITES]]
+    short = [_site_line(site, with_code=True) for site in rest[:_BRIEF_SITES]]
     if unlisted := rest[_BRIEF_SITES:]:
         runs, faulty = sum(site.count for site in unlisted), sum(site.status.is_fault for site in unlisted)
-        brief.append(f"and {counted(len(unlisted), 'more call site')} ({counted(runs, 'run')}), {faulty} with faults")
-    return _join([_verdict(overall_headline(sites, unfinished=unfinished)), *entries, brief])
+        short.append(f"and {counted(len(unlisted), 'more call site')} ({counted(runs, 'run')}), {faulty} with faults")
+    return _join([_verdict(overall_headline(sites, unfinished=unfinished)), *entries, short])
 
 
 def wrap(text: str, indent: int = 0, most: int | None = None, hanging: int = 2) -> list[str]:
@@ -187,8 +202,11 @@ def _site(site: SiteSummary, *, with_checks: bool, with_processes: bool) -> list
     lines += wrap(site.facts(with_processes=with_processes), 2, most=4)
     lines += check_lines(merged(site.checks, counts=site.count > 1), 2) if with_checks else []
     lines += wrap(site.codes(), 2, most=2)
+    lines += wrap(first_bad(site, with_process=with_processes), 2)
+    lines += [line for cause in site.notes() for line in quotation(cause, named=True)]
     for run, quoted in site.quoted():
-        lines += _which_run(site, run, with_processes)
+        if not quoted or any(cause.finding not in site.findings for cause in quoted):
+            lines += _which_run(site, run, with_processes)
         for cause in quoted:
             lines += quotation(cause, named=len(site.examples) > 1)
     return lines + [line for remark in site.remarks() for line in wrap(remark, 2, most=8)]
@@ -201,5 +219,7 @@ def _which_run(site: SiteSummary, run: Judged, with_processes: bool) -> list[str
     if not site.status.is_pressing and not label:
         return []
     lead = "worst run" if run is site.runs[0] else "another"
-    words = filter(None, [f"{lead}: number {run.number}", process_of(run.record, needed=with_processes)])
+    words = filter(
+        None, [f"{lead}: number {run.number}", process_of(run.record, needed=with_processes), run.at_its_site]
+    )
     return [_path_line(f"  {', '.join(words)}", f", label {label}" if label else "")]

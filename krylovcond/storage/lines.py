@@ -94,5 +94,11 @@ def series_line(source: Source, series: Series) -> str:
     return _line("dropped", origin=None, call_site=place, name=name, count=0, process=process, series=encode(saved))
 
 
+def unwatched_line(source: Source) -> str:
+    """Its start, which the count and the last solve's number follow."""
+    (place, name), process = source
+    return _line("dropped", origin=None, call_site=place, name=name, process=process, unwatched=True)[:-2] + ',"count":'
+
+
 def _line(kind: str, **keys: Any) -> str:
     return _to_json({"kind": kind, **keys}) + "\n"

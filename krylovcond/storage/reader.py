@@ -212,16 +212,19 @@ def _absorb(line: Any, contents: _Contents) -> None:
 
 def _absorb_dropped(line: Line, contents: _Contents) -> None:
     origin, call_site, name = _optional_text(line, "origin"), _optional_text(line, "call_site"), _text(line, "name")
-    if count := _count(line["count"], "count"):
+    count, series = _count(line["count"], "count"), _series(line["series"]) if "series" in line else None
+    if line.get("unwatched"):
+        series = Series(solves=count, unwatched=count, last=_count(line["last"], "last"))
+    elif count:
         contents.history.dropped[origin, call_site, name] += count
-    if "series" in line:
+    if series is not None:
         process = None if line["process"] is None else _count(line["process"], "process")
         if process is None or process != contents.known_process:
-            contents.history.add_series(((origin or call_site, name), process), _series(line["series"]))
+            contents.history.add_series(((origin or call_site, name), process), series)
 
 
 def _series(saved: Line) -> Series:
-    whole = ("solves", "unwatched", "estimated", "last", "last_moved", "first_bad", "width")
+    whole = ("solves", "unwatched", "belated", "estimated", "last", "last_moved", "first_bad", "width")
     counts: dict[str, Any] = {name: _count(saved[name], name) for name in whole}
     series = Series(_text(saved, "purpose"), _optional_text({"scope": None, **saved}, "scope"), **counts)
     if saved["first_bad_process"] is not None:

@@ -16,7 +16,7 @@ from ..recording.guard import Guard
 from ..recording.history import History, Site, site_of
 from ..recording.job import job_name
 from ..recording.logbook import logger
-from ..recording.sites import Sites, place_of, series_of
+from ..recording.sites import Sites, Source, place_of, series_of
 from ..recording.transparent import transparent_block
 from ..records import OFFSET, STRIDE, Record
 from ..records.text import inert
@@ -31,6 +31,7 @@ from .lines import (
     run_line,
     series_line,
     step_lines,
+    unwatched_line,
 )
 from .replacing import replace_file
 from .sinks import Pipe, SharedFile, is_pipe
@@ -93,6 +94,7 @@ class TraceStream:
 
     def __init__(self, target: Path | SharedFile | Pipe, history: History) -> None:
         self._history, self._failing = history, False
+        self.counts_unwatched = True
         self._start_numbering()
         self._sink: SharedFile | Pipe
         if isinstance(target, SharedFile | Pipe):
@@ -113,6 +115,7 @@ class TraceStream:
         self._unwritten: History | None = None  # the runs that ended while the file could not be written
         self._block: str | None = None  # see `marking_its_end`
         self._announced = False
+        self._unwatched: dict[Source, int] = {}  # how many of each site the file counts
         self._begun: dict[int, None] = {}  # the numbers under which the file may hold part of an unwritten run
 
     def stepped(self, record: Record, number: int) -> None:
@@ -152,7 +155,16 @@ class TraceStream:
 
     def flush(self) -> bool:
         """Write any runs left from a failed write, and say whether the file now holds all runs that have ended."""
-        return self._unwritten is None or self._process != os.getpid() or self._write([])
+        owes = self._unwritten is not None and self._process == os.getpid()
+        return not (owes or self._uncounted()) or self._write([])
+
+    def _uncounted(self) -> list[tuple[Source, int, int]]:
+        unwatched = self._history.unwatched() if self.counts_unwatched else {}
+        return [
+            (source, count, last)
+            for source, (count, last) in unwatched.items()
+            if source[1] == os.getpid() and count > self._unwatched.get(source, 0)
+        ]
 
     def close(self) -> None:
         """Finish the runs of a user's loops, which have no end of their own, and flush."""
@@ -201,6 +213,9 @@ class TraceStream:
         if self._block is not None and (anew or not self._announced):
             self._announced = True
             yield writer_mark("opened", self._block)
+        for source, count, last in self._uncounted():
+            yield f'{unwatched_line(source)}{count - self._unwatched.get(source, 0)},"last":{last}}}\n'.encode()
+            self._unwatched[source] = count
         if (unwritten := self._unwritten) is None:
             return
         for record in unwritten.records():

@@ -31,6 +31,8 @@ it one of these hooks, and print its report():
 
 def end_job(plan: Plan, watcher: "Watcher | None", pipe: Pipe | None) -> None:
     note, whole = "", watcher is None or watcher.stream is None or watcher.stream.flush()
+    if plan.counters:
+        whole &= _pass_on_counts(plan)
     if whole and plan.spool == plan.output:
         _mark_as_whole(plan, SharedFile(plan.output))
     if plan.election:
@@ -57,6 +59,18 @@ def end_job(plan: Plan, watcher: "Watcher | None", pipe: Pipe | None) -> None:
     finally:
         for path in filter(os.path.exists, scratch):
             os.unlink(path)
+
+
+def _pass_on_counts(plan: Plan) -> bool:
+    from ...storage.counters import counted_lines
+
+    try:
+        lines = counted_lines(plan.counters)
+        os.unlink(plan.counters)
+        SharedFile(plan.spool).append(lambda anew: lines)
+    except OSError:
+        return False
+    return True
 
 
 def _mark_as_whole(plan: Plan, output: SharedFile | Pipe) -> None:

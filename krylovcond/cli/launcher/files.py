@@ -27,6 +27,8 @@ def prepare(plan: Plan, output: str | None) -> None:
     if not plan.spool and (spool := _private_file(_temporary_folders(), f"{name}.jsonl")):
         SharedFile.begin(spool, job)
         plan.spool = spool
+    if plan.sample and plan.spool:
+        plan.counters = _private_file(_temporary_folders(), f"krylovcond-{os.urandom(8).hex()}.counts")
 
 
 def _announce(plan: Plan, output: SharedFile | Pipe) -> None:

@@ -13,6 +13,8 @@ class Plan:
     leader = ""  # the id of the process that reports; NEXT until the interpreter has started
     title = ""
     verify = ""
+    sample = ""
+    counters = ""  # the file in which workers count the solves that sampling passes over
     output = ""  # -o
     pipe = ""  # the leader's descriptor of an output that is not a regular file
     spool = ""  # where the other processes write: the output if it is a regular file, or else a temporary one

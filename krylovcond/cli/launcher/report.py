@@ -33,7 +33,7 @@ def report(plan: Plan, watcher: Watcher | None) -> str | None:
             say(plan, f"krylovcond: error: {plan.html!a}: {error.strerror}")
     if not records and not dropped:
         return None
-    text = _with_flag(report_runs(*summary))
+    text = _with_flag(report_runs(*summary, brief=True))
     if (processes := len({(record.rank, record.process) for record in records})) > 1:
         text += f"\n\nThe runs come from {processes} processes."
     return _coloured(text)

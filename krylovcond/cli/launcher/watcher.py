@@ -4,11 +4,15 @@ import os
 from contextlib import AbstractContextManager, ExitStack
 from functools import partial
 
+from ...conditioning.exceptions import pass_on_if_theirs
 from ...hooks.watching import watching
 from ...recording.history import History
 from ...recording.logbook import Logbook, set_aside
 from ...recording.observer import Observer
+from ...recording.sites import Source
+from ...storage.counters import Counters
 from ...storage.digest import Digest
+from ...storage.lines import unwatched_line
 from ...storage.sinks import Pipe, SharedFile
 from ...storage.writer import TraceStream
 from .plan import Plan
@@ -21,7 +25,9 @@ class Watcher:
         self._blocks = ExitStack()
         self._entered: dict[str, object] = {}
         self.observer = Observer(verify=bool(plan.verify) or "auto", logbook=Logbook(say=partial(say, plan)))
+        self.observer.sample = bool(plan.sample)
         self.stream: TraceStream | None = None
+        self._counters: Counters | None = None
         self._connect()
         set_aside(partial(say, plan))
         if hasattr(os, "register_at_fork"):
@@ -56,6 +62,16 @@ class Watcher:
         elif plan.spool and not reports:
             self.stream = Digest(SharedFile(plan.spool), history)
         self.observer.listeners = [] if self.stream is None else [self.stream]
+        if plan.counters and self.stream is not None and not plan.leads:
+            self.observer.on_unwatched, self._counters, self.stream.counts_unwatched = self._count, None, False
+
+    def _count(self, source: Source, count: int, last: int) -> None:
+        try:
+            self._counters = self._counters or Counters(self._plan.counters, unwatched_line)
+            self._counters.set(source, count, last)
+        except (OSError, ValueError) as error:
+            pass_on_if_theirs(error)
+            self.observer.sample, self.observer.on_unwatched = False, None  # then every solve is counted as a run
 
     def _forked(self) -> None:
         self._pipe, self.observer.history = None, History()

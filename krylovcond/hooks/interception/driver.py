@@ -16,6 +16,8 @@ from .self_test import objection
 class FunctionTap(Tap):
     """Listens to one call of one function. ``arguments`` are the call's, by name."""
 
+    may_stop_early = False  # it is a step of an outer iteration that needs only some progress from it
+
     def __init__(self, recorder: Recorder, arguments: dict[str, Any]) -> None:
         super().__init__(recorder)
         self.arguments = arguments

@@ -12,6 +12,7 @@ from ...recording.callsite import callers, is_applying, module_of
 from ...recording.checks.checker import Checker
 from ...recording.checks.linear import check_linear
 from ...recording.lifecycle import Conclusion
+from ...records import Fact
 from ...verification.vectors import Vectors
 from ..interception.arguments import is_plain, operand
 from ..interception.private_module import PrivateModule
@@ -30,6 +31,17 @@ class PyamgTap(LibraryTap):
 
     routine: Routine
     frame: FrameType | None = None
+    sampled = True
+
+    @classmethod
+    def failed(cls, keywords: dict[str, Any], result: Any) -> bool:
+        return bool(result[1])
+
+    def begin_late(self, result: Any) -> None:
+        self._note_call()
+        limit, b = self.arguments["maxiter"], np.asarray(self.arguments["b"] if result is None else result[0])
+        self.recorder.describe(b.size, working_dtype(b.dtype))
+        self.recorder.record.describe_call(rtol=float(self.arguments["tol"]), maxiter=limit and int(limit))
 
     def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:
         self.routine.check(module)
@@ -96,11 +108,15 @@ class PyamgTap(LibraryTap):
         """Whether the residual passed the solver's own test."""
         return info == 0
 
+    def _converted(self) -> dict[str, Any]:
+        """The operands as the solver holds them, for a solve whose frame we never saw."""
+        return {**self.arguments, "b": np.ravel(self.arguments["b"])}
+
     def check(self, result: Any) -> None:
         record, checker = self.recorder.record, Checker(self.recorder)
-        if self.frame is None or self.may_stop_early:
+        if (self.frame is None and Fact.UNWATCHED not in record.evidence) or self.may_stop_early:
             return
-        variables = self.frame.f_locals
+        variables = self._converted() if self.frame is None else self.frame.f_locals
         A, M = (
             operand(name, given if is_plain(given := self.arguments[name]) else variables[name], record.dtype)
             for name in "AM"

@@ -24,6 +24,7 @@ def vectors(columns: Array) -> Any:
 class GramSchmidtTap(LibraryTap):
     """R has each step's coefficients. The steps are recorded when the call ends, and its check gives their loss."""
 
+    sampled = True
     solver = "pymor.gram_schmidt"
 
     def install(self, module: PrivateModule, keywords: dict[str, Any]) -> None:

@@ -20,6 +20,7 @@ from ..interception.driver import FunctionTap, drive
 from ..interception.private_module import by_name, own_code, unredirected
 from ..interception.redirection import Redirection
 from ..interception.self_test import expect, recorded
+from ..interception.unwatched import passed_over, run_unwatched
 
 # Runs the library's function under its tap, and returns the record and the result.
 Attempt = Callable[..., tuple[Record, Any]]
@@ -54,6 +55,15 @@ def unheard(name: str) -> Iterator[None]:
 
 class LibraryTap(FunctionTap):
     solver: ClassVar[str]  # in the catalogue
+    sampled: ClassVar[bool] = False  # its status can be read without the tap, so sampling may pass over a call
+
+    @classmethod
+    def failed(cls, keywords: dict[str, Any], result: Any) -> bool:
+        """Of a call that sampling passed over."""
+        return False
+
+    def begin_late(self, result: Any) -> None:
+        """In place of `install`, for such a call that failed. ``result`` is None if it raised."""
 
     @classmethod
     def obstacle(cls) -> str | None:
@@ -92,6 +102,15 @@ class _Handler:
         keywords: dict[str, Any],
     ) -> Any:
         kind = self._kind
+        if kind.sampled and observers[-1].sample and (source := passed_over(kind.solver, function, observers)):
+
+            def open_tap(result: Any) -> LibraryTap:
+                late = kind(begin(kind.solver, observers), by_name(function, args, keywords))
+                late.recorder.guard(late.begin_late, result)
+                return late
+
+            failed = partial(kind.failed, keywords)
+            return run_unwatched(function, observers, args, keywords, source, failed=failed, open_tap=open_tap)
         recorder = begin(kind.solver, observers)
         if (obstacle := kind.obstacle()) is not None:
             recorder.record.unmonitored = obstacle

@@ -36,6 +36,7 @@ class GroundStateTap(LibraryTap):
 
     solver = "tenpy.LanczosGroundState"
     evolves: ClassVar[bool] = False
+    sampled, _unseen_steps = True, 0
     _frame: FrameType | None = None
     _process: LanczosWithVectors | ArnoldiWithVectors | None = None
 
@@ -56,6 +57,19 @@ class GroundStateTap(LibraryTap):
             to_cache(psi)
 
         engine._to_cache = self._hook = cache_and_tell
+
+    @classmethod
+    def failed(cls, keywords: dict[str, Any], result: Any) -> bool:
+        return bool(result[-1] >= keywords["self"].N_max)
+
+    def begin_late(self, result: Any) -> None:
+        engine = self._engine = self.arguments["self"]
+        self._note_call(engine)
+        self.may_stop_early = self._swept
+        if result is not None:
+            steps = self._unseen_steps = int(result[-1])
+            last = float(np.abs(engine._result_krylov[steps - 1]).flat[0])
+            self._error = last if self.evolves else last * float(abs(engine._h_krylov[steps, steps - 1]))
 
     def _note_call(self, engine: Any) -> None:
         record = self.recorder.record
@@ -115,7 +129,7 @@ class GroundStateTap(LibraryTap):
             self._process.read_last()
 
     def outcome(self, result: Any) -> Conclusion:
-        engine, steps = self._engine, self.recorder.count
+        engine, steps = self._engine, self.recorder.count or self._unseen_steps
         if not steps:
             return "finished", None
         exhausted = abs(engine._h_krylov[steps, steps - 1]) < engine._cutoff

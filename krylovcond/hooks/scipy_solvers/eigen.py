@@ -8,7 +8,7 @@ import numpy as np
 from ...conditioning.arrays import Array, in_double
 from ...recording.checks.checker import Checker
 from ...recording.checks.eigen import check_eigenpairs, check_operands
-from ...records import Record
+from ...records import Fact, Record
 from ...verification.eigenproblem import Eigenproblem
 from ...verification.operands import Operand
 from ...verification.vectors import Vectors
@@ -34,6 +34,9 @@ class EigenTap(ScipyTap):
 
     def check(self, result: Any) -> None:
         record, checker = self.recorder.record, Checker(self.recorder)
+        if Fact.UNWATCHED in record.evidence and record.entry.hermitian and record.size is not None:
+            with checker.checking(self.opaque_arguments):
+                checker.check_symmetry(self.operand("A"), Vectors(record.size, "complex" in record.dtype))
         if not record.steps or record.size is None or self.recorder.verify is False:
             return
         vectors = Vectors(record.size, "complex" in record.dtype)

@@ -1,7 +1,7 @@
 """Run one call of a SciPy solver under its tap."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from functools import partial
 from types import FunctionType
@@ -13,13 +13,15 @@ from ...recording.lifecycle import begin
 from ...recording.observer import Observer
 from ...records import Record
 from ...records.catalogue import look_up
+from ..interception.arguments import NAMES, is_plain
 from ..interception.driver import drive
 from ..interception.private_module import PrivateModule, by_name, own_code, unredirected
 from ..interception.self_test import expect, recorded
+from ..interception.unwatched import passed_over, run_unwatched
 from .arpack import ArpackTap
 from .bidiagonal import LsmrTap, LsqrTap, PropackTap
 from .hessenberg import FunmTap, GcrotmkTap, GmresTap, LgmresTap
-from .internals import SVDS, SVDS_ENGINES, UNORTHOGONAL
+from .internals import CONDITION_LIMITS, ITERATION_LIMIT, SVDS, SVDS_ENGINES, UNORTHOGONAL, status_of
 from .linear import UnorthogonalTap
 from .lobpcg import LobpcgTap
 from .self_tests import try_solver
@@ -49,7 +51,43 @@ _ENGINE_TAPS: dict[str, tuple[type[ScipyTap], str]] = {
 }
 
 
+def _has_info(result: Any) -> bool:
+    return status_of(result) != 0
+
+
+def _met_a_limit(result: Any) -> bool:
+    return status_of(result) in (*CONDITION_LIMITS, ITERATION_LIMIT)
+
+
+def _raises_instead(result: Any) -> bool:
+    return False
+
+
+_STATUS_TESTS: dict[type[ScipyTap], Callable[[Any], bool] | None] = {
+    ArpackTap: _raises_instead,
+    LsqrTap: _met_a_limit,
+    LsmrTap: _met_a_limit,
+    LobpcgTap: None,
+    FunmTap: None,
+}
+
+
 def solve(
+    function: FunctionType, observers: Sequence[Observer], args: tuple[Any, ...], keywords: dict[str, Any]
+) -> Any:
+    name = function.__name__
+    if (
+        observers[-1].sample
+        and (failed := _status_test(name, args, keywords))
+        and (source := passed_over(name, function, observers))
+    ):
+        call = function, observers, args, keywords
+        late, again = partial(_describe_late, *call), partial(_repeat, *call)
+        return run_unwatched(*call, source, failed=failed, open_tap=late, repeat=again)
+    return _watch(function, observers, args, keywords)
+
+
+def _watch(
     function: FunctionType, observers: Sequence[Observer], args: tuple[Any, ...], keywords: dict[str, Any]
 ) -> Any:
     name, arguments = function.__name__, by_name(function, args, keywords)
@@ -72,6 +110,45 @@ def solve(
     self_test = (key, partial(_trial, function, engine)) if engine or name != SVDS.name else None
     title = f"{name} (SciPy {scipy.__version__})"
     return drive(function, args, keywords, tap, title=title, install=install, self_test=self_test)
+
+
+def _status_test(name: str, args: tuple[Any, ...], keywords: dict[str, Any]) -> Callable[[Any], bool] | None:
+    """Whether a result says that the solve failed. None if only a tap can tell, which rules out sampling."""
+    if name == SVDS.name:
+        return _raises_instead if len(args) < 2 and keywords.get("solver", "arpack") == "arpack" else None
+    return _STATUS_TESTS.get(TAPS[name], _has_info)
+
+
+def _describe_late(
+    function: FunctionType, observers: Sequence[Observer], args: tuple[Any, ...], keywords: dict[str, Any], _: Any
+) -> ScipyTap:
+    kind = TAPS[function.__name__]
+    tap = (ArpackTap if kind is ScipyTap else kind)(
+        begin(function.__name__, observers), by_name(function, args, keywords)
+    )
+
+    def describe() -> None:
+        tap.keep_settings()
+        tap.note_call(by_name(function, (), {}))
+        tap.describe_from_arguments()
+
+    tap.recorder.guard(describe)
+    return tap
+
+
+def _repeat(
+    function: FunctionType, observers: Sequence[Observer], args: tuple[Any, ...], keywords: dict[str, Any]
+) -> bool:
+    """Solve a failed system again to see its steps, if that runs none of the user's code and leaves no mark."""
+    given = by_name(function, args, keywords)
+    if any(observer.on_step is not None or observer.verify is False for observer in observers):
+        return False
+    if given.get("show") or any(given.get(name) is not None for name in ("callback", "outer_v", "CU")):
+        return False
+    if not all(given.get(name) is None or is_plain(given[name]) for name in NAMES):
+        return False
+    _watch(function, observers, args, keywords)
+    return True
 
 
 def _trial(function: FunctionType, engine: str | None, observer: Observer) -> None:

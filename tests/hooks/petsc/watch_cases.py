@@ -257,3 +257,40 @@ def case_where_the_c_stack_is_hidden_nested_solves_are_folded():
     finally:
         overseer.place_of_solve = original
     assert names(traces) == ["ksp.gmres"]
+
+
+def case_sampling_counts_every_solve_and_checks_the_one_that_fails():
+    def job(ksp):
+        results = []
+        for number in range(1, 21):
+            ksp.setTolerances(max_it=2 if number == 14 else 500)
+            results.append(solve(ksp))
+        return results
+
+    for kind in ("cg", "gmres", "bcgs"):
+        expected = job(make_ksp(laplacian(), f"-ksp_type {kind} -pc_type none"))
+        with kc.watch(petsc=True, sample=True) as monitor:
+            assert job(make_ksp(laplacian(), f"-ksp_type {kind} -pc_type none")) == expected
+        (failed,) = [trace for trace in monitor.traces if trace.outcome != "converged"]
+        assert (len(failed), failed.findings[0].code) == (0, "out_of_iterations")
+        assert "Checks: true residual" in failed.report()
+        assert "17 of 20 solves were watched in full" in monitor.report()
+        assert "first bad solve: number 14" in monitor.report()
+
+
+def case_ranks_that_count_differently_agree_on_which_solves_to_watch():
+    ksp = make_ksp(hermitian(), "-ksp_type cg -pc_type none")
+    with kc.watch(petsc=True, sample=WORLD.rank == 0) as monitor:
+        for _ in range(14):
+            solve(ksp)
+    assert len(monitor.traces) == (11 if WORLD.size == 1 else 14)
+
+
+def case_a_frozen_solution():
+    A = matrix(hermitian())
+    ksp, x = make_ksp(A, "-ksp_type cg -pc_type none -ksp_initial_guess_nonzero"), vector(A, np.ones(SIZE))
+    b = vector(A, hermitian() @ np.full(SIZE, 1 + 1e-7))
+    with kc.watch(petsc=True) as monitor:
+        for _ in range(10):
+            ksp.solve(b, x)
+    assert [(finding.code, finding.severity) for finding in monitor.findings] == [("frozen_solution", "warning")]

@@ -181,7 +181,7 @@ class Dispatcher:
         if running.outer is not None and running.outer.answers_for():
             tap.recorder.outer = running.outer
         tap.record.describe_call(nested=place.preconditions or tap.recorder.outer is not None or None)
-        solve = Solve(tap)
+        solve = Solve(tap, observers)
         running.solves.append(solve)
         solve.begin(calls_back=any(observer.on_step is not None for observer in observers))
 

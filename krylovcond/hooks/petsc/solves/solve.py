@@ -1,15 +1,25 @@
 """Run one solve under its tap, and end the watch on all ranks together."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import product
 
 from ....conditioning.exceptions import pass_on_if_theirs
-from ....recording.lifecycle import abandon, deliver, ending, finish, settle
+from ....recording.lifecycle import (
+    abandon,
+    back_to_full_watch,
+    count_unwatched,
+    deliver,
+    ending,
+    finish,
+    is_due,
+    settle,
+)
 from ....recording.logbook import logger
 from ....recording.observer import Observer
 from ....recording.ranks import Ranks
 from ....recording.recorder import Recorder
+from ....recording.sites import place_of
 from ..binding.events import Listener, Subscription
 from ..binding.library import Handle, alive
 from ..tap import PetscTap
@@ -35,7 +45,9 @@ def agree_on_options(ranks: Ranks, options: Observer | Recorder, *flags: bool) -
 
 
 class Solve:
-    def __init__(self, tap: PetscTap) -> None:
+    def __init__(self, tap: PetscTap, observers: Sequence[Observer]) -> None:
+        self._observers, self._passed_over = observers, False
+        self._source = place_of(tap.record), tap.record.process
         self._tap, self.recorder, self.ranks = tap, tap.recorder, tap.ranks
         self._subscription: Subscription | None = None
         self._reported = 0
@@ -48,10 +60,13 @@ class Solve:
 
     def begin(self, *, calls_back: bool) -> None:
         self.ranks.guard(self._listen)
-        if (
-            anyone := agree_on_options(self.ranks, self.recorder, calls_back, not self.recorder.may_defer_steps)
-        ) is not None:
-            self._tap.calls_back, self._tap.awaited = anyone
+        # Ranks may count a call site's solves differently, so one that wants to watch decides for all.
+        due = self._tap.solver.klass != "KSP" or is_due(self._observers, self._source)
+        anyone = agree_on_options(self.ranks, self.recorder, calls_back, not self.recorder.may_defer_steps, due)
+        if anyone is not None:
+            self._tap.calls_back, self._tap.awaited, due = anyone
+            self._passed_over = not due and not self._tap.declined
+            self._tap.declined |= self._passed_over
         if self.ranks.over or self._tap.declined:
             self._stop_early()
 
@@ -93,11 +108,23 @@ class Solve:
     def end(self, inner_solves: int) -> None:
         self._stop_listening()
         self.recorder.record.inner_solves = inner_solves or None
-        finish(self._tap)
+        if self._passed_over and (status := self._tap.status())[0] != "not converged":
+            self.recorder.record.outcome = status[0]  # for the solves inside it
+            self.recorder.discard()
+            count_unwatched(self._observers, self._source, shared=self.ranks.rank > 0)
+        else:
+            self._note_if_passed_over()
+            finish(self._tap)
         self._tap.release()
+
+    def _note_if_passed_over(self) -> None:
+        if self._passed_over:
+            self.recorder.missed_by_sampling()
+            back_to_full_watch(self._observers, self._source)
 
     def abandon(self, error: BaseException | None) -> None:
         self._stop_listening()
+        self._note_if_passed_over()
         if isinstance(error, SystemError) and error.__cause__ is not None:
             error = error.__cause__  # some builds of slepc4py raise SLEPc's errors in this way
         if alive():
