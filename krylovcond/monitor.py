@@ -21,6 +21,8 @@ from .recording.ranks import Ranks
 from .records import Finding, Record, Step
 from .report.progress import Progress
 from .report.text import report_runs
+from .storage.case_names import prepare_folder
+from .storage.cases import CaseFolder
 from .storage.writer import TraceStream, write_traces
 from .trace import Trace
 
@@ -42,6 +44,7 @@ class Monitor:
         verify: how far to check a library solver's answer. ``"auto"`` never calls your code; ``True`` also applies
             your operators after the solve, and searches for missed eigenvalues; ``False`` checks nothing.
         sample: watch each call site of a library's solver in full at first, and then ever more rarely.
+        capture: a folder in which to save the first failing solve of each call site, for ``krylovcond check``.
     """
 
     def __init__(
@@ -55,6 +58,7 @@ class Monitor:
         stream: str | os.PathLike[str] | None = None,
         progress: bool = False,
         verify: bool | Literal["auto"] = "auto",
+        capture: str | os.PathLike[str] | None = None,
         sample: bool = False,
     ) -> None:
         if on_step is not None and not callable(on_step):
@@ -74,6 +78,8 @@ class Monitor:
         leads = comm is None or Ranks(comm).rank == 0
         threshold = None if warn_above is None else float(warn_above)
         self._observer = Observer(on_step, threshold, orthogonality, verify, sample=sample, saves=leads)
+        if capture is not None:
+            self._observer.cases = CaseFolder(prepare_folder(capture))
         self._stream = TraceStream(stream, self._observer.history) if stream is not None and leads else None
         if self._stream is not None:
             self._observer.listeners.append(self._stream)

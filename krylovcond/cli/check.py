@@ -16,6 +16,7 @@ from ..matrices.reader import FORMATS
 from ..records.text import inert
 from ..report.terminal import print_report
 from ..report.words import counted
+from ..storage.cases import is_case
 from ..storage.encoding import encode
 from ..trace import Trace
 from .cure import Cure, try_remedy
@@ -76,7 +77,11 @@ def _option(text: str) -> tuple[str, Any]:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", metavar="FILE[:NAME]", help="Matrix Market, Harwell-Boeing, NumPy, MATLAB, PETSc, triplets, CSV, ...")
+    add(
+        "file",
+        metavar="FILE[:NAME]",
+        help="a saved case, or Matrix Market, Harwell-Boeing, NumPy, MATLAB, PETSc, CSV, ...",
+    )
     add("--name", help="the variable or member to read, where the file holds several")
     add("--format", choices=FORMATS, metavar="FORMAT", help=f"override the guess: {', '.join(FORMATS)}")
     add("--symmetric", action="store_true", help="the file stores one triangle: mirror it")
@@ -119,6 +124,13 @@ def _check(options: argparse.Namespace, output: dict[str, Any]) -> int:
         if not options.json:
             print_report(text, sys.stdout)
 
+    if is_case(options.file):
+        from .case import check_case
+
+        trace, output["case"] = check_case(options, say)
+        output["traces"].append(_as_json(trace) | {"timed_out": trace.outcome == "stopped"})
+        faulty = any(finding.severity != "info" for finding in trace.findings)
+        return _INTERRUPTED if output["case"]["interrupted"] else int(options.strict and faulty)
     problem = read_problem(options)
     experiment = _set_up(problem, options)
     facts, mass_facts = survey(experiment.matrix), problem.mass and survey(problem.mass.matrix)

@@ -5,6 +5,7 @@ import os
 import sys
 from types import SimpleNamespace
 
+from ..recording.job import job_name
 from ..storage.sinks import identity
 from .launcher import files, interpreter
 from .launcher.plan import NEXT, Plan
@@ -13,15 +14,18 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     import argparse
 
-_FILE_FLAGS = {"-o": "output", "--output": "output", "--html": "html"}
+_FILE_FLAGS = {"-o": "output", "--output": "output", "--html": "html", "--capture": "capture"}
 
 
 def add_arguments(parser: "argparse.ArgumentParser") -> None:
     from argparse import REMAINDER
 
-    parser.usage = "krylovcond run [--verify] [--sample] [--html FILE] [-o TRACE] SCRIPT|-m MODULE [ARGS ...]"
+    parser.usage = (
+        "krylovcond run [--verify] [--sample] [--capture DIR] [--html FILE] [-o TRACE] SCRIPT|-m MODULE [ARGS ...]"
+    )
     parser.add_argument("--verify", action="store_true", help="check each answer, even by applying your operators")
     parser.add_argument("--sample", action="store_true", help="watch each call site ever more rarely, to cost less")
+    parser.add_argument("--capture", metavar="DIR", help="save the first failing solve of each call site here")
     parser.add_argument("--html", metavar="FILE", help="also write the summary as one self-contained page")
     parser.add_argument("-o", "--output", metavar="TRACE", help="write the traces here as the script runs")
     parser.add_argument("-m", dest="module", nargs=REMAINDER, help="run a module, as python -m does")
@@ -34,7 +38,7 @@ def read_plain_words(words: list[str]) -> SimpleNamespace | None:
     Return None for any other form and for every error, which leaves them to argparse.
     """
     options = SimpleNamespace(execute=execute, verify=False, html=None, output=None, module=None, script=words)
-    options.sample = False
+    options.sample, options.capture = False, None
     while options.script:
         word, *rest = options.script
         if not word.startswith("-"):
@@ -71,6 +75,10 @@ def execute(options: "argparse.Namespace") -> int:
     plan.title, plan.verify = os.path.basename(target), "1" * options.verify
     plan.sample = "1" * options.sample
     plan.html = "" if options.html is None else os.path.abspath(options.html)
+    if options.capture is not None:
+        from ..storage.case_names import job_mark, prepare_folder
+
+        plan.capture, plan.mark = prepare_folder(options.capture), job_mark(job_name())
     files.prepare(plan, options.output or None)
     lead = ["-m"] if is_module else ["--"] * target.startswith("-")
     return interpreter.start([*lead, *command], plan, replace_process=options.owns_process)

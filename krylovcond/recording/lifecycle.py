@@ -13,8 +13,10 @@ from ..conditioning.arrays import Array
 from ..conditioning.exceptions import error_text
 from ..diagnosis.outcome import after_all_checks
 from ..records import Outcome, Record, Stop
+from ..records.case import CannotSave, Case
 from ..records.catalogue import look_up
 from .callsite import is_running, locate
+from .capture import save_case, wants_case
 from .checks.corrections import correct_outcome
 from .observer import Observer
 from .outer_iteration import OuterIteration, under_way
@@ -54,6 +56,10 @@ class Tap:
     def iterate(self) -> Array | None:
         """The current approximate solution, for `Stop`."""
         return None
+
+    def case(self, result: Any) -> Case:
+        """The solve as a case that can be repeated. ``result`` is None if the solver raised. Not collective."""
+        raise CannotSave("only the solves of SciPy, PETSc and SLEPc can be saved")
 
     def is_preconditioning(self) -> bool:
         """Whether the caller runs inside this solve's preconditioner, or its inverse of a shifted matrix."""
@@ -151,6 +157,9 @@ def abandon(tap: Tap, error: BaseException | None) -> None:
     if tap._ranks is None and conclusion[0] == "not converged":
         _check_and_close(tap, None, conclusion, call_back=False)
     else:
+        if isinstance(error, Exception) and tap.recorder.cases is not None:
+            tap.recorder.record.outcome = conclusion[0]
+            guard.attempt(_capture, tap, None)
         tap.recorder.close(*conclusion, call_back=False)
 
 
@@ -159,6 +168,8 @@ def _check_and_close(tap: Tap, result: Any, conclusion: Conclusion, *, call_back
     record.outcome, record.detail = conclusion
     try:
         recorder.guard(_check, tap, result)
+        if recorder.cases is not None:
+            recorder.attempt(_capture, tap, result)
     except BaseException as interruption:
         recorder.close(*ending(interruption), call_back=False)
         raise
@@ -168,6 +179,12 @@ def _check_and_close(tap: Tap, result: Any, conclusion: Conclusion, *, call_back
 def _check(tap: Tap, result: Any) -> None:
     tap.check(result)
     correct_outcome(tap.recorder.record, after_all_checks)
+
+
+def _capture(tap: Tap, result: Any) -> None:
+    store, record = tap.recorder.cases, tap.recorder.record
+    if store is not None and (tap._ranks is None or not tap._ranks.rank) and wants_case(store, record):
+        save_case(store, record, partial(tap.case, result))
 
 
 def deliver(recorder: Recorder, ranks: Ranks, *, last: bool = False) -> None:

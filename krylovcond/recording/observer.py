@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
 from ..records import Record, Step
+from .capture import CaseStore
 from .history import History
 from .logbook import Logbook
 from .sites import Source
@@ -30,3 +31,4 @@ class Observer:
     sample: bool = False
     on_unwatched: Callable[[Source, int, int], None] | None = None  # gets a site's count of those, and the last number
     saves: bool = True  # false where rank 0 holds the same runs, and would write the same file
+    cases: CaseStore | None = None  # where failing solves are saved

@@ -42,6 +42,7 @@ class Recorder(Guard):
         self.record = record
         self.verify = observers[-1].verify
         self.orthogonality = observers[-1].orthogonality
+        self.cases = next((o.cases for o in reversed(observers) if o.cases is not None), None)
         self.count = self.cycle = self.width = 0
         self.closed = self.calling_back = self._undecided = self._spoilt = False
         self._observers = observers
@@ -271,6 +272,8 @@ class Recorder(Guard):
         """Judge a closed run, log it, and tell the listeners."""
         self.outer, self.record.findings = None, None
         self.record.excused = excused or None
+        if excused and self.cases is not None and (self.record.case or self.record.unsaved):
+            self.cases.withdraw(self.record)
         self.measure(self._judge)
         self._tell("finished")
 

@@ -61,6 +61,8 @@ class Record:
     unchecked: str | None = None  # what ended the checks of the answer early
     excused: bool | None = None  # its outer iteration converged, in spite of its faults
     inner_solves: int | None = None  # those of its preconditioner, which have no run of their own
+    case: str | None = None  # the file that holds the first failing solve of its call site
+    unsaved: str | None = None  # what that file lacks, or why there is none
     evidence: dict[Fact, Evidence] = field(default_factory=dict)
     table: "array[float]" = field(default_factory=lambda: array("d"))
     hessenberg: dict[int, Array] = field(default_factory=dict)  # a column for each step index

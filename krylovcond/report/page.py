@@ -9,6 +9,7 @@ from ..recording.history import Site
 from ..recording.sites import Sites
 from ..records import Finding, Record
 from ..records.text import inert
+from .cases import case_remarks
 from .headline import Headline, headline, merged, overall_headline
 from .nothing import NO_RUNS, OUT_OF_SIGHT, hooks_to_try
 from .series import courses, first_bad
@@ -210,7 +211,7 @@ def _site(site: SiteSummary, linked: Container[int], with_processes: bool, quoti
             _finding(cause.in_brief(), aside=whose * (site.count > 1 and cause.finding not in site.findings))
             for cause in quoted
         ]
-    parts.append(_paragraphs(site.remarks()))
+    parts += [_paragraphs(site.remarks()), _cases([run.record for run in site.runs])]
     if len(links) > 1:
         parts.append(f"<p>Worst first: {' '.join(links)}</p>")
     return f'<div class="kc-site">{"".join(parts)}</div>'
@@ -244,7 +245,12 @@ def _run(record: Record, *, unfinished: bool = False, brief: bool = False) -> st
     parts = [_verdict(headline(record, findings, unfinished=unfinished)), _paragraphs([facts(record)], "kc-aside")]
     parts += [f'<p class="kc-aside">{key} <code>{_text(text)}</code></p>' for key, text in whereabouts(record)]
     parts += [_finding(cause, markers) for cause in ordered]
-    parts.append(f'<div class="kc-charts">{charts}</div>')
+    parts += [_cases([record]), f'<div class="kc-charts">{charts}</div>']
     if rows := worst_steps(record):
         parts.append(_table((*STEP_HEADINGS, "worst steps"), rows, "kc-steps"))
     return "\n".join(parts)
+
+
+def _cases(records: Sequence[Record]) -> str:
+    remarks = case_remarks(records)
+    return "".join(f"<p>{_text(text)}{f' <code>{_text(code)}</code>' if code else ''}</p>" for text, code in remarks)

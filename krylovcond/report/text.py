@@ -9,6 +9,7 @@ from ..recording.history import Site
 from ..recording.sites import Sites
 from ..records import Finding, Record
 from ..records.text import inert
+from .cases import case_remarks
 from .chart import series_chart, text_chart
 from .headline import Headline, headline, merged, overall_headline
 from .nothing import NO_RUNS, OUT_OF_SIGHT, hooks_to_try
@@ -39,7 +40,7 @@ def report_run(record: Record, *, unfinished: bool = False, brief: bool = False)
     if record.purpose == "linear" and (spectrum := spectrum_of(record, wanted)) is not None:
         chart += wrap(spectrum.describe())
     explained = _findings(record, findings, verdict.text + verdict.unseen)
-    return _join([heading, explained, _wanted(record, wanted), _worst_steps(record), chart])
+    return _join([heading, explained, _wanted(record, wanted), _worst_steps(record), chart, _cases([record])])
 
 
 @quiet
@@ -79,7 +80,15 @@ def report_runs(
     if unlisted := rest[_BRIEF_SITES:]:
         runs, faulty = sum(site.count for site in unlisted), sum(site.status.is_fault for site in unlisted)
         short.append(f"and {counted(len(unlisted), 'more call site')} ({counted(runs, 'run')}), {faulty} with faults")
-    return _join([_verdict(overall_headline(sites, unfinished=unfinished)), *entries, short])
+    return _join([_verdict(overall_headline(sites, unfinished=unfinished)), *entries, short, _cases(records)])
+
+
+def _cases(records: Sequence[Record]) -> list[str]:
+    """A command stays on one line, however long, so that it can be copied."""
+    lines: list[str] = []
+    for text, command in case_remarks(records):
+        lines += [*wrap(text), *([f"  {inert(command)}"] if command else [])]
+    return lines
 
 
 def wrap(text: str, indent: int = 0, most: int | None = None, hanging: int = 2) -> list[str]:

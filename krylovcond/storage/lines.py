@@ -24,7 +24,7 @@ STEP_ARRAYS = {"hessenberg": 1, "block_columns": 2, "equilibrated": 1}  # option
 _SCALAR_FACTS = (*REQUIRED_TEXT, *OPTIONAL_TEXT, "size", "warn_above", "process", "rank", "scope")
 _scalar_facts = attrgetter(*_SCALAR_FACTS)
 # A run's "settings" hold its call and these fields of its record, with their types.
-OUTCOMES = {"faulty_operand": str, "unchecked": str, "excused": bool, "inner_solves": int}
+OUTCOMES = {"faulty_operand": str, "unchecked": str, "excused": bool, "inner_solves": int, "case": str, "unsaved": str}
 SAVED_AS = {"faulty_operand": "culprit", "nested": "inner"}
 _outcomes = attrgetter(*OUTCOMES)
 _to_json = json.JSONEncoder(allow_nan=False, separators=(",", ":")).encode

@@ -20,6 +20,8 @@ class Plan:
     spool = ""  # where the other processes write: the output if it is a regular file, or else a temporary one
     writer = ""  # the name under which the output says that this job has opened it, and at the end closed it
     html = ""
+    capture = ""  # the folder for failing solves
+    mark = ""  # ends the names of this job's files there
     stderr = ""  # the identity of the job's standard error
     election = ""  # the file in which the ranks of an MPI job sign in and out, to choose the one that reports
     ranks = ""  # how many ranks are expected to sign in

@@ -10,6 +10,7 @@ from ...recording.history import History
 from ...recording.logbook import Logbook, set_aside
 from ...recording.observer import Observer
 from ...recording.sites import Source
+from ...storage.cases import CaseFolder
 from ...storage.counters import Counters
 from ...storage.digest import Digest
 from ...storage.lines import unwatched_line
@@ -26,6 +27,7 @@ class Watcher:
         self._entered: dict[str, object] = {}
         self.observer = Observer(verify=bool(plan.verify) or "auto", logbook=Logbook(say=partial(say, plan)))
         self.observer.sample = bool(plan.sample)
+        self.observer.cases = CaseFolder(plan.capture, plan.mark) if plan.capture else None
         self.stream: TraceStream | None = None
         self._counters: Counters | None = None
         self._connect()

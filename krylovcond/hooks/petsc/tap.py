@@ -2,14 +2,21 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
+from ...conditioning.arrays import Array
+from ...recording.capture import save_case, wants_case
+from ...recording.checks.checker import Checker
 from ...recording.lifecycle import Conclusion, Tap, ending
 from ...recording.ranks import Ranks
 from ...recording.recorder import Recorder
 from ...records import NON_FINITE
+from ...records.case import CannotSave, Case
 from .binding.events import Listeners
 from .binding.library import petsc
+from .case import petsc_case
 
 
 class PetscTap(Tap):
@@ -21,6 +28,8 @@ class PetscTap(Tap):
         super().__init__(recorder, ranks)
         self.calls_back = False  # whether any rank has an on_step; known from the first event on
         self.awaited = False  # whether any rank needs each step as it comes, for that or for a stream or a log
+        self.captures = False  # whether any rank saves failing solves
+        self.guess: Array | None = None  # for that: this rank's rows of the initial guess
         self.solver, self.ranks = solver, ranks
         self.dtype = petsc().ScalarType
         self.steps = 0  # finished steps; unlike the recorder's count, the same on a rank that has failed
@@ -43,6 +52,29 @@ class PetscTap(Tap):
         if self.ranks.vote():
             self.examine()
         self._examined = record.outcome, record.detail
+        if self.captures:
+            self._capture()
+
+    def _capture(self) -> None:
+        """Rank 0 decides, and all ranks take part in the saving. Collective."""
+        store, record, leads = self.recorder.cases, self.record, not self.ranks.rank
+
+        def wishes() -> list[complex]:
+            lacks_guess = self.solver.klass == "KSP" and record.call.start_given and self.guess is None
+            return [leads and not self.preconditions and wants_case(store, record), bool(lacks_guess)]
+
+        if (totals := self.ranks.total(2, wishes)) is None or not totals[0]:
+            return
+        guess = None if totals[1] else self.guess
+        make = partial(petsc_case, self.solver, Checker(self.recorder), self.ranks, guess, transposed=self.transposed)
+        if leads and store is not None:
+            save_case(store, record, make)
+        else:
+            with suppress(CannotSave, petsc().Error):  # rank 0 reports it
+                make()
+
+    def case(self, result: None) -> Case:
+        raise CannotSave("PETSc ended it with an error, after which its ranks cannot be relied on to meet")
 
     def catch_up(self) -> None:
         """Record what the solver did after its last event. Collective."""

@@ -92,6 +92,8 @@ class ArpackTap(EigenTap):
         elif request == "start":
             # ARPACK draws a random vector only when it finds a residual of zero.
             self._random_start = True
+            if self.recorder.cases is not None and not self.recorder.count and "v0" not in self.given:
+                self.given["v0"] = arpack.residual.copy()  # so that a saved case repeats this very solve
             if self._open is not None:
                 self._record(arpack, arpack.column(self._open), 0.0)
         elif request == "done":

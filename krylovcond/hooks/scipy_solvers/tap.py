@@ -1,6 +1,7 @@
 """What all of the solver hooks have in common."""
 
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
 from types import FrameType
 from typing import Any
@@ -11,14 +12,17 @@ from ...conditioning.arrays import Array
 from ...conditioning.precision import working_dtype
 from ...processes.symmetry import SymmetryTest
 from ...recording.callsite import callers, is_applying, is_ours
+from ...recording.checks.checker import Checker
 from ...recording.lifecycle import Conclusion, Tap, ending
 from ...records.call import options_among
+from ...records.case import Case
 from ...records.catalogue import Stopping
 from ...verification.operands import Operand
 from ..interception.arguments import NAMES, is_plain, operand, symmetry_test
 from ..interception.driver import FunctionTap
 from ..outer_iterations import note_outer_iteration
-from .internals import SOLUTION, status_of
+from .case import scipy_case
+from .internals import SOLUTION, pairs_of, solution_of, status_of, triplets_of
 
 _SETTINGS = (
     "k",
@@ -44,6 +48,7 @@ class ScipyTap(FunctionTap):
     """Listens to one call of one of SciPy's solvers."""
 
     frame: FrameType | None = None
+    given: dict[str, Any]  # for a case: the arguments that are not defaults, as they were before the solve
 
     def without_steps(self) -> Tap:
         """The solver's public status can be read whatever its internals are."""
@@ -87,6 +92,8 @@ class ScipyTap(FunctionTap):
 
     def note_call(self, defaults: dict[str, Any]) -> None:
         record, arguments = self.recorder.record, self.arguments
+        if self.recorder.cases is not None:
+            self._keep_given(defaults)
         limit = str(record.entry.limit)
         record.describe_call(capped=record.call.limit is not None and arguments.get(limit) != defaults.get(limit))
         named = note_outer_iteration(self.recorder, next(callers(), None))
@@ -100,6 +107,22 @@ class ScipyTap(FunctionTap):
             record.describe_call(preconditioned=given or hasattr(arguments.get("A"), "psolve"))
         else:
             record.describe_call(generalized=arguments.get("B" if "B" in arguments else "M") is not None)
+
+    def _keep_given(self, defaults: dict[str, Any]) -> None:
+        self.given = {name: value for name, value in self.arguments.items() if value is not defaults.get(name)}
+        for name in self.given.keys() & {"X", "CU", "outer_v"}:  # the solver writes over these
+            self.given[name] = copy(self.given[name])
+
+    def case(self, result: Any) -> Case:
+        record, answer = self.recorder.record, {}
+        if result is not None and record.purpose == "linear":
+            answer = {"x": solution_of(result)}
+        elif result is not None and record.entry.adjoint:
+            answer = dict(zip(("left", "values", "right"), triplets_of(result), strict=True))
+        elif result is not None and record.purpose == "eigen":
+            answer = dict(zip(("values", "vectors"), pairs_of(result), strict=True))
+        # A start vector makes the generator needless, so it goes first.
+        return scipy_case(Checker(self.recorder), dict(sorted(self.given.items(), key=lambda a: a[0] != "v0")), answer)
 
     def is_preconditioning(self) -> bool:
         is_mass = self.recorder.record.entry.family == "arpack"  # there M is part of the problem

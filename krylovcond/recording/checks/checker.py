@@ -55,14 +55,20 @@ class Checker:
     @contextmanager
     def checking(self, users_objects: Iterable[object] = ()) -> Iterator[None]:
         """Run all of a solve's checks inside this block. ``users_objects`` are those whose code they may run."""
-        with ExitStack() as stack:
-            if self.thorough and (theirs := list(users_objects)):
-                stack.enter_context(unwatched())
-                stack.enter_context(random_states_kept(theirs))
+        with self.sandbox(users_objects):
             try:
                 yield
             except OperatorFailed as failure:
                 self.record.unchecked = str(failure)
+
+    @contextmanager
+    def sandbox(self, users_objects: Iterable[object]) -> Iterator[None]:
+        """While the code of these objects runs for us, its solves are no runs, and its random draws are undone."""
+        with ExitStack() as stack:
+            if self.thorough and (theirs := list(users_objects)):
+                stack.enter_context(unwatched())
+                stack.enter_context(random_states_kept(theirs))
+            yield
 
     def check_consistency(self, operand: Operand | None, vectors: Vectors, images: Vectors | None = None) -> None:
         """Test that an operand is repeatable and linear. Of several operands, the record keeps the worst."""

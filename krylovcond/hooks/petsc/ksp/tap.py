@@ -44,6 +44,9 @@ class KspTap(PetscTap):
         if record.call.test is not None:
             with self.rows(ksp.getSolution().handle) as start:
                 self._start_vector = start.copy()
+        if self.recorder.cases is not None and not self._from_zero:
+            with self.rows(ksp.getSolution().handle) as start:
+                self.guess = start.copy()
         self._hides_norm = ksp.getType() == "ibcgs"
         self.history = ResidualHistory(ksp)
         return self.listeners()

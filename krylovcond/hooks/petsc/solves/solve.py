@@ -62,9 +62,10 @@ class Solve:
         self.ranks.guard(self._listen)
         # Ranks may count a call site's solves differently, so one that wants to watch decides for all.
         due = self._tap.solver.klass != "KSP" or is_due(self._observers, self._source)
-        anyone = agree_on_options(self.ranks, self.recorder, calls_back, not self.recorder.may_defer_steps, due)
+        flags = calls_back, not self.recorder.may_defer_steps, self.recorder.cases is not None
+        anyone = agree_on_options(self.ranks, self.recorder, *flags, due)
         if anyone is not None:
-            self._tap.calls_back, self._tap.awaited, due = anyone
+            self._tap.calls_back, self._tap.awaited, self._tap.captures, due = anyone
             self._passed_over = not due and not self._tap.declined
             self._tap.declined |= self._passed_over
         if self.ranks.over or self._tap.declined:
