@@ -5,11 +5,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from ..cure.replay import ScipyReplay
 from ..records.case import Case
 from ..report.text import wrap
 from ..storage.cases import read_case
 from ..trace import Trace
+from .replay import ScipyReplay
 
 _SECONDS = 10.0
 _TIME_TO_REPEAT = 6  # times the time for a cure, since the finding may show only at the end of a long solve
@@ -43,7 +43,7 @@ def check_case(options: argparse.Namespace, say: Callable[[str], None]) -> tuple
         )
     case, seconds = read_case(options.file), options.seconds or _SECONDS
     if case.solver.startswith(("ksp", "eps")):
-        from ..cure.petsc_replay import PetscReplay
+        from .petsc_replay import PetscReplay
 
         replay: ScipyReplay | PetscReplay = PetscReplay(case)
     else:

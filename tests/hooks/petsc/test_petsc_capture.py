@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from mpi_launch import launch
 
-from krylovcond.cure.petsc_replay import _read
+from krylovcond.cli.petsc_replay import _read
 from krylovcond.storage.cases import read_case
 
 JOB = """

@@ -10,18 +10,18 @@ from scipy.sparse import linalg
 
 from ..conditioning.arrays import Array
 from ..conditioning.exceptions import error_text
+from ..cure.eigen_reference import EigenReference
+from ..cure.limits import REFERENCE_SHARE, Clock, OutOfTime
+from ..cure.linear_reference import LinearReference
+from ..cure.question import Question
+from ..cure.trials import AS_GIVEN, Judgement, Trial, Trials
 from ..hooks.petsc.binding.library import petsc
 from ..hooks.petsc.rebuild import require_petsc, solve_case
 from ..matrices.petsc_binary import index_size, read_petsc_binary
 from ..records import Finding, Stop
 from ..records.case import Case
 from ..trace import Trace
-from .eigen_reference import EigenReference
-from .limits import REFERENCE_SHARE, Clock, OutOfTime
-from .linear_reference import LinearReference
-from .question import Question
 from .replay import timed_monitor
-from .trials import AS_GIVEN, Judgement, Trial, Trials
 
 Options = dict[str, Any]
 

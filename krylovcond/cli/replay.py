@@ -9,14 +9,14 @@ from typing import Any
 from scipy.sparse import linalg
 
 from ..conditioning.exceptions import error_text
+from ..cure.question import CURABLE
+from ..cure.search import search
+from ..cure.trials import Trials
 from ..monitor import Monitor
 from ..recording.logbook import Logbook
 from ..records import Finding, Step, Stop
 from ..records.case import Case
 from ..trace import Trace
-from .question import CURABLE
-from .search import search
-from .trials import Trials
 
 
 def timed_monitor(seconds: float) -> Monitor:
