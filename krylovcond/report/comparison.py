@@ -106,7 +106,7 @@ class Pair:
             for signal in (drawn := signals(record, wanted_history(record))):
                 known = outline(signal.values, _PIECES)
                 curves[signal.name][word] = Curve(known + 1, signal.values[known])
-                if signal is drawn[0] or record.purpose == "basis" or (signal.values > signal.threshold).any():
+                if signal is drawn[0] or record.purpose == "basis" or not signal.is_dull:
                     telling.add(signal.name)
         return {name: sides for name, sides in curves.items() if name in telling}
 
@@ -123,7 +123,8 @@ class Pair:
 
 def _shown_run(site: SiteSummary) -> Record:
     """The worst run of a site that needs attention, and otherwise a usual one."""
-    runs = site.runs[:1] if site.status.is_pressing else site.runs
+    runs = [run for run in site.runs if run.record.steps and run.status is site.status] or site.runs
+    runs = runs[:1] if site.status.is_pressing else runs
     return min((run.record for run in runs), key=lambda record: abs(record.steps - site.series.usual_steps))
 
 
@@ -141,7 +142,7 @@ def _codes(site: SiteSummary) -> dict[tuple[str, str], int]:
     """The number of runs with each severity and code, or 0 for a gap or a finding of the whole site."""
     counts: dict[tuple[str, str], int] = {(severity, code): 0 for code, severity in faults_of(site).items()}
     counts.update(site.tally(lambda kind: [*kind.codes, *[("warning", GAVE_UP)] * kind.gave_up]))
-    return counts | {(finding.severity, finding.code): 0 for _, finding in site.findings}
+    return counts | {(finding.severity, finding.code): 0 for finding in site.findings}
 
 
 def _example(site: SiteSummary, severity: str, code: str) -> Finding | None:
@@ -160,7 +161,7 @@ def _figures(site: SiteSummary) -> dict[str, str]:
     figures = {
         "status": site.status_words,
         "runs": str(site.count),
-        "watched in full": str(series.watched) if series.unwatched else "-",
+        "watched in full": str(site.watched) if site.watched < site.count else "-",
         "size": _span([record.size for record in records if record.size is not None], "d"),
         "tolerance": _span([asked for record in records if (asked := tolerance(record)) >= 0], ".2g"),
     }

@@ -6,16 +6,16 @@ import numpy as np
 
 from ..conditioning.quiet import quiet
 from ..records.text import inert
-from . import page, svg
+from . import page
 from .comparison import Curve, Job, Pair, overview, paired
 from .scale import decades, power_of_ten
+from .svg import overlay_chart
 from .text import wrap
 from .words import clip, counted, listed
 
 _TEXT_SITES, _PAGE_SITES = 12, 50  # in full; the rest get a line each
 _ROWS, _COLUMNS = 7, 60
 _MARKS = {"old": "o", "new": "n"}
-_STROKES = {"old": "kc-old", "new": "kc-curve"}
 _STYLE = """<style>
 .krylovcond .kc-old{stroke:#c96a04;stroke-width:3;stroke-dasharray:3 6}
 </style>"""
@@ -103,11 +103,11 @@ def _section(pair: Pair, *, alone: bool) -> str:
         )
     parts.append(page._table(["", *pair.sides], [list(map(page._text, row)) for row in pair.rows()], "kc-sides"))
     charts = [
-        _overlay(name, curves, "solve", "Over the solves of this call site.")
+        overlay_chart(name, curves, "solve", "Over the solves of this call site.")
         for name, curves in pair.solve_curves().items()
     ]
     charts += [
-        _overlay(name, curves, "step", f"Over the steps{_of_which_run(pair)}.")
+        overlay_chart(name, curves, "step", f"Over the steps{_of_which_run(pair)}.")
         for name, curves in pair.step_curves().items()
     ]
     return (
@@ -115,13 +115,3 @@ def _section(pair: Pair, *, alone: bool) -> str:
         f"<summary>{page._text(f'{pair.title}: {_news(pair)}')}</summary>"
         f'{"".join(parts)}<div class="kc-charts">{"".join(charts)}</div></details>'
     )
-
-
-def _overlay(title: str, curves: Mapping[str, Curve], unit: str, meaning: str) -> str:
-    values = np.concatenate([curve.up for curve in curves.values()])
-    up = svg._linear_axis(np.append(values, 0.0)) if title == "steps" else svg._log_axis(decades(values))
-    canvas = svg._Canvas(svg._counting_axis(max(int(np.ceil(curve.across[-1])) for curve in curves.values()), unit), up)
-    for word, curve in reversed(list(curves.items())):  # dashes on top, so that both show
-        canvas.curve(*curve, _STROKES[word])
-    key = ", ".join(f"{word} {'dashed' if word == 'old' else 'solid'}" for word in curves)
-    return canvas.figure(title, key, meaning)

@@ -9,7 +9,7 @@ from ..diagnosis import diagnose, thresholds
 from ..diagnosis.answer import confirmed
 from ..diagnosis.status import Status, gave_up, unseen_status
 from ..recording.scope import UNKNOWN_FUNCTION, scope
-from ..records import Record
+from ..records import Fact, Record
 from ..records.text import inert
 from ..storage.baseline import Baseline, Key, read_baseline, write_baseline
 from .sites import SiteSummary
@@ -27,10 +27,13 @@ _EXPLAINED = 3  # new faults, which the report may have passed over for worse on
 def shortcomings(record: Record) -> list[str]:
     """That the solver gave up, and that the run has a gap.
 
-    It is no gap that a method has only a residual to show, or that a direct solve has a confirmed answer and no steps.
+    It is no gap that a method has only a residual to show, that a direct solve has a confirmed answer and no steps, or
+    that sampling passed over a solve, which the user asked for.
     """
     # A run that the memory bound shortened was judged whole, and so lacks the finding.
     unseen = unseen_status(record) if any(each.code == "not_monitored" for each in judgements(record)) else None
+    if Fact.UNWATCHED in record.evidence:
+        unseen = None
     solved = record.purpose == "linear" and record.outcome == "converged"
     needed_no_step = solved and record.call.reference == 0
     found = {
@@ -65,7 +68,7 @@ class SiteFacts(NamedTuple):
     reasons: dict[str, str]  # by code, from the worst run that has it
     steps: float  # the usual number; NaN if it is not known
     solves: int
-    unwatched: int  # sampling only read that they had not failed
+    unwatched: int  # sampling passed over their steps
     unjudged: int  # nothing is known of them
 
 
@@ -74,7 +77,7 @@ def facts_at(site: SiteSummary) -> SiteFacts:
     faults, series = faults_of(site), site.series
     unjudged = site.count - site.kinds.total() - series.unwatched
     reasons = {code: _reason(site, code) for code in faults}
-    counts = site.count, series.unwatched, unjudged
+    counts = site.count, site.count - site.watched, unjudged
     return SiteFacts(tuple(key_of(site)), site.place or "an unknown line", faults, reasons, series.usual_steps, *counts)
 
 

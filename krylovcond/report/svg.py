@@ -1,7 +1,7 @@
 """Charts as inline SVG, which needs no Matplotlib. Each has a caption that says what it means."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from html import escape
 from typing import NamedTuple
 
@@ -175,6 +175,18 @@ def course_chart(series: Series, course: Course) -> str:
         meaning += " Red marks the bad ones."
     return canvas.figure(
         course.name, f"first bad: {series.first_bad:,}" * bool(series.first_bad and not course.logarithmic), meaning
+    )
+
+
+def overlay_chart(title: str, curves: Mapping[str, tuple[Array, Array]], unit: str, meaning: str) -> str:
+    """An "old" curve and a "new" one, either of which may be missing."""
+    across, values = (np.concatenate(parts) for parts in zip(*curves.values(), strict=True))
+    up = _step_axis(float(values.max())) if title == "steps" else _log_axis(decades(values))
+    canvas = _Canvas(_counting_axis(math.ceil(across.max()), unit), up)
+    for word in sorted(curves):  # the old one's dashes go on top, so that both show where they agree
+        canvas.curve(*curves[word], "kc-old" if word == "old" else "kc-curve")
+    return canvas.figure(
+        title, ", ".join(f"{word} {'dashed' if word == 'old' else 'solid'}" for word in curves), meaning
     )
 
 

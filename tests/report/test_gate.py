@@ -135,6 +135,22 @@ def test_the_memory_bound_neither_makes_a_gap_nor_hides_a_fault(job, report, mon
     assert report(job("for limit in (3, 4, 99, 99, 99): poisson(maxiter=limit)"), "--strict")[0] == 1
 
 
+@pytest.mark.parametrize("bad", [200, 201])
+def test_a_sampled_job_fails_on_a_solve_that_was_passed_over_and_shares_a_baseline(job, report, baseline, bad):
+    lines = f"for solve in range(300): poisson(5, maxiter=2 if solve == {bad} else 99)"
+    status, text = report(job(lines, sample=True), "--strict")
+    assert (status, "the gate: 1 fault. Sampling watched" in text, "warning not_converged" in text) == (1, True, True)
+    report(job("poisson(5); poisson(5); poisson(5, maxiter=2)"), "--write-baseline", baseline)
+    assert report(job(lines, sample=True), "--baseline", baseline)[0] == 0
+    assert report(job(lines.replace("(5", "(14"), sample=True), "--baseline", baseline)[0] == 1
+
+
+def test_sampling_is_no_gap_and_does_not_hide_a_frozen_site(job, report):
+    assert report(job("for _ in range(99): poisson(5)", sample=True), "--strict")[0] == 0
+    status, text = report(job("for _ in range(9): heat()", sample=True), "--strict")
+    assert (status, "heat cg warning frozen_solution" in text) == (1, True)
+
+
 def test_a_baseline_survives_edits_and_moves_and_fails_on_what_is_new(job, report, baseline):
     assert report(job("Flow().step(); poisson()"), "--write-baseline", baseline)[0] == 0
     taken = []
