@@ -52,7 +52,7 @@ def test_the_plugin_is_inert_unless_asked(tmp_path):
 import sys
 def test_imports():
     assert {name for name in sys.modules if name.startswith(("krylovcond", "numpy", "scipy"))} == {
-        "krylovcond", "krylovcond._pytest_plugin"
+        "krylovcond", "krylovcond._pytest_plugin", "krylovcond.cure"
     }
 """
     done = run_pytest(tmp_path, source)
