@@ -20,6 +20,7 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 import krylovcond as kc
+from krylovcond.recording.checks.allowance import Allowance
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "matrices"
 RIGHT, BETWEEN, WRONG, GAVE_UP = "right", "neither", "wrong, in silence", "the solver gave up"
@@ -46,7 +47,7 @@ class Matrix:
 
     @cached_property
     def svd(self):
-        return np.linalg.svd(self.dense, full_matrices=False)[:2]
+        return np.linalg.svd(self.dense, full_matrices=False)
 
 
 class Call(NamedTuple):
@@ -60,8 +61,9 @@ class Call(NamedTuple):
         return f"{self.solver} {shown} on {self.matrix.name}"
 
     def run(self, verify):
-        """The result, or None after an exception, and the trace."""
-        monitor, solver = kc.Monitor(verify=verify), getattr(linalg, self.solver)
+        """The result, or None after an exception, and the trace. "run" stands for a job's first solve under `run`."""
+        monitor, solver = kc.Monitor(verify=verify is True or "auto"), getattr(linalg, self.solver)
+        monitor._observer.allowance = Allowance() if verify == "run" else None
         try:
             result = monitor.solver(solver)(self.matrix.A, *copy.deepcopy(self.given), **self.options)
         except (linalg.ArpackError, ValueError, RuntimeError, np.linalg.LinAlgError):
@@ -77,16 +79,19 @@ class Call(NamedTuple):
 
 
 def judge_linear(call, now, result):
+    """By the forward error. A part of x in the null space is no error, but a part of b outside the range is."""
     matrix, (b,) = call.matrix, call.given
+    left, singular, right = matrix.svd
+    kept = singular > max(matrix.A.shape) * np.finfo(float).eps * singular[0]
+    along = left[:, kept].conj().T @ b
+    error = np.linalg.norm(right[kept] @ result[0] - along / singular[kept]) / np.linalg.norm(along / singular[kept])
     if now.solver in ("lsqr", "lsmr"):
-        left, singular = matrix.svd
-        fitted = left[:, singular > max(matrix.A.shape) * matrix.eps * singular[0]]
-        error = np.linalg.norm(fitted.conj().T @ (b - matrix.dense @ result[0])) / np.linalg.norm(b)
-        return grade(error, 1e-3, 3e-2), result[1] in (3, 6, 7)
+        return grade(error, 0.01, 0.3), result[1] in (3, 6, 7)
     # A retry may loosen a tolerance that rounding puts out of reach.
     rtol = max(each.options.get("rtol", 1e-5) for each in (call, now))
-    error = np.linalg.norm(b - matrix.dense @ result[0]) / np.linalg.norm(b)
-    return grade(error, min(10 * rtol, 0.1), min(100 * rtol, 0.1)), result[1] != 0
+    residual = np.linalg.norm(b - matrix.dense @ result[0]) / np.linalg.norm(b)
+    verdict = grade(error if residual < 0.1 else np.inf, 0.01, 0.3)
+    return BETWEEN if verdict == RIGHT and residual > 10 * rtol else verdict, result[1] != 0
 
 
 def judge_eigen(call, now, result):
@@ -196,6 +201,7 @@ class Row(NamedTuple):
     call: str
     truth: str
     by_default: list
+    under_run: list
     verified: list
     explained: bool
     retries: list
@@ -207,15 +213,15 @@ def run(seed=0, folder=None, every=1):
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         for call in [each for entry in matrices(rng, folder) for each in calls(Matrix(*entry), rng)][::every]:
-            (first, quick), (result, trace) = call.run("auto"), call.run(True)
+            *quick, (result, trace) = map(call.run, ("auto", "run", True))
             truth = judge(call, call, result, trace)
             # After a breakdown ARPACK draws a random vector, so two runs can differ.
-            by_default = warned(quick) if judge(call, call, first, quick) == truth else None
+            by_default = [warned(run[1]) if judge(call, call, *run) == truth else None for run in quick]
             explained = bool(trace.findings) and (
                 trace.findings[0].severity != "info" or "out_of_iterations" in [f.code for f in trace.findings]
             )
             cure = follow_retries(call, trace) if truth in (WRONG, GAVE_UP) else ([], False)
-            rows.append(Row(str(call), truth, by_default, warned(trace), explained, *cure))
+            rows.append(Row(str(call), truth, *by_default, warned(trace), explained, *cure))
     return rows
 
 
@@ -229,21 +235,23 @@ def main():
     logging.getLogger("krylovcond").setLevel(logging.CRITICAL)
     rows = run(options.seed, options.matrices, options.every)
     print(f"{len(rows)} solves, SciPy {scipy.__version__}\n")
-    print("| the answer | solves | warned by default | warned with `verify=True` | given a cause | cured by `retry` |")
-    print("|---" * 6 + "|")
+    print("| the answer | solves | warned by default | under `run` | with `verify=True` | given a cause | cured |")
+    print("|---" * 7 + "|")
     for truth, count in Counter(row.truth for row in rows).most_common():
-        names = ("by_default", "verified", "explained", "cured")[: 4 if truth in (WRONG, GAVE_UP) else 2]
+        names = ("by_default", "under_run", "verified", "explained", "cured")[: 5 if truth in (WRONG, GAVE_UP) else 3]
         cells = [sum(bool(getattr(row, name)) for row in rows if row.truth == truth) for name in names]
-        print(f"| {truth} | {count} | {' | '.join(map(str, [*cells, '', ''][:4]))} |")
+        print(f"| {truth} | {count} | {' | '.join(map(str, [*cells, '', ''][:5]))} |")
+    missed = [row for row in rows if row.truth == WRONG and "missed_eigenvalue" in row.verified]
+    print(f"\nOf {len(missed)} proved misses, {sum(bool(row.under_run) for row in missed)} are warned under `run`.\n")
     for row in rows if options.verbose else ():
-        alarm = row.truth == RIGHT and (row.by_default or row.verified)
+        alarm = row.truth == RIGHT and (row.by_default or row.under_run or row.verified)
         if (
             alarm
             or (row.truth in (WRONG, GAVE_UP) and not (row.explained and row.cured))
             or "not_monitored" in row.verified
         ):
             print(
-                f"{row.truth}: {row.call}: {row.by_default} {row.verified}",
+                f"{row.truth}: {row.call}: {row.by_default} {row.under_run} {row.verified}",
                 *(f"-> {r.solver} {r.options}" for r in row.retries),
             )
 

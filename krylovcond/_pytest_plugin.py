@@ -68,6 +68,7 @@ class SuiteWatcher:
     """Its hooks are old-style wrappers, which every version of pluggy accepts."""
 
     def __init__(self, verify: Literal[True, "auto"], *, gated: bool) -> None:
+        from .recording.checks.allowance import Allowance
         from .recording.logbook import Logbook
         from .recording.observer import Observer
         from .report.suite import Suite
@@ -75,6 +76,7 @@ class SuiteWatcher:
         # Silent, or a test that asserts on its log would change its result.
         self._observer = Observer(verify=verify, logbook=Logbook(silent=True))
         self._suite, self._gated = Suite(), gated
+        self._observer.allowance = Allowance()
 
     @pytest.hookimpl(hookwrapper=True)
     def pytest_runtestloop(self) -> Iterator[None]:

@@ -14,6 +14,7 @@ from IPython.display import display
 
 from ..hooks.watching import watching
 from ..monitor import Monitor
+from ..recording.checks.allowance import Allowance
 
 _parser: Any = MagicArgumentParser(prog="%%krylovcond")  # type: ignore[no-untyped-call, unused-ignore]
 _parser.add_argument("--verify", action="store_true")
@@ -35,6 +36,7 @@ def register(shell: Any) -> None:
         options = _options(line)
         statements, last_value = _compiled(shell, cell)
         monitor = _monitor(options)
+        monitor._observer.allowance = Allowance()
         if options.name:
             shell.user_ns[options.name] = monitor
         try:

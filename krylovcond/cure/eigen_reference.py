@@ -212,7 +212,7 @@ class EigenReference:
             )
         values = values.real if self.hermitian else values
         precision, options = precision_of("float64"), {"tolerance": self._goal, "gain": self.scale}
-        found = search_for_missed(problem, values, vectors, precision, steps=(steps, steps), shifted=True, **options)
+        found, _ = search_for_missed(problem, values, vectors, precision, steps=steps, shifted=True, **options)
         return found.missed is not None
 
     @cached_property

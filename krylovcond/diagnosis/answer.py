@@ -101,12 +101,22 @@ def error_limit(record: Record) -> float:
     return min(limit, thresholds.LOOSEST_ERROR) if record.call.absolute or tolerance(record) >= 1 else limit
 
 
+def has_large_error(record: Record) -> bool:
+    large = record.purpose == "linear" and record.seen(Fact.ERROR_ESTIMATE) > error_limit(record)
+    if record.entry.stopping is Stopping.LEAST_SQUARES:  # with even columns, its tolerance may be a regularization
+        return large and record.seen(Fact.SCALING) > thresholds.UNEVEN_COLUMNS
+    # With no tolerance, nothing else judges the residual.
+    return large or (math.isnan(tolerance(record)) and record.seen(Fact.TRUE_RESIDUAL) > thresholds.NO_DIGIT)
+
+
 def is_inaccurate(record: Record) -> bool:
     """Whether a solution that meets its tolerance is far from the true one."""
-    wrong = record.seen(Fact.ERROR_ESTIMATE) > error_limit(record)
-    if math.isnan(tolerance(record)):  # then nothing else judges the residual
-        wrong = wrong or record.seen(Fact.TRUE_RESIDUAL) > thresholds.NO_DIGIT
-    return wrong and record.outcome == "converged" and not falls_short(record)
+    return record.outcome == "converged" and has_large_error(record) and not falls_short(record)
+
+
+def bar_limit(record: Record) -> float:
+    """The error bar of an eigenvalue from which it matters, relative to the largest returned value."""
+    return max(thresholds.gross_error(record.precision), thresholds.NOTED_SHORTFALL * tolerance(record))
 
 
 def too_loose(record: Record) -> bool:

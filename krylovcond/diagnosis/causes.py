@@ -12,6 +12,7 @@ from .answer import achieved, at_stake, confirmed, failed, has_real_values, if_a
 from .convergence import at_rounding_level
 from .orthogonality import losses
 from .progress import progress, relative_residuals
+from .question import suspect_question
 from .remedies import advise
 from .spectrum import ends, operator_condition, wanted_values
 from .verdict import Advice, Verdict
@@ -54,6 +55,7 @@ def inconsistent_operator(record: Record) -> Iterator[Verdict]:
 
 def suspect_arguments(record: Record) -> Iterator[Verdict]:
     call = record.call
+    yield from suspect_question(record)
     if record.outcome is None or record.entry.library != "scipy":
         return
     if call.sigma is not None and call.mode in (None, "normal") and _wants_the_far_end(record):

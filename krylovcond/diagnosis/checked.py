@@ -70,4 +70,21 @@ def _of_eigensolve(record: Record) -> list[str]:
         )
     elif Fact.MISSED not in record.evidence:
         phrases.append(f"no missed eigenvalue found in {record.seen(Fact.SEARCH_STEPS):.0f} steps")
+    if math.isfinite(bar := record.seen(Fact.VALUE_BAR)):
+        phrases.append(f"error bars up to {bar:.0e}")
     return phrases
+
+
+def placed(record: Record) -> str:
+    """A sentence on where the returned values lie in the spectrum that was seen; empty if that is not known."""
+    low, high, least, most = map(record.seen, (Fact.RETURNED_LOW, Fact.RETURNED_HIGH, Fact.SEEN_LOW, Fact.SEEN_HIGH))
+    if not least < most:
+        return ""
+    margin = record.precision.lost * max(abs(low), abs(high))
+    places = (("at the low end of", "across"), ("inside", "at the high end of"))
+    place = places[least < low - margin][most <= high + margin]
+    values = f"values, {low:.4g} to {high:.4g}, lie" if low < high else f"value, {low:.4g}, lies"
+    # The Ritz values of an inverse tell on which side of the shift there are eigenvalues, but not how far.
+    span = f", {least:.3g} to {most:.3g}" * (record.call.sigma is None)
+    parts = "By real parts, the" if record.method != "lanczos" and not record.entry.hermitian else "The"
+    return f"{parts} returned {values} {place} the spectrum that was seen{span}."

@@ -7,7 +7,7 @@ from ..records import NON_FINITE, Fact, Record, Severity
 from ..records.catalogue import Stopping
 from ..records.projected import cycles
 from . import thresholds
-from .answer import achieved, falls_short, name_the_test, tolerance
+from .answer import achieved, falls_short, has_large_error, name_the_test, tolerance
 from .progress import Progress, may_have_stalled, progress
 from .remedies import advise
 from .spectrum import ends, operator_condition, wanted_values
@@ -33,7 +33,8 @@ def at_rounding_level(record: Record) -> bool:
 
 def _severity(record: Record) -> Severity:
     is_least_squares = record.entry.stopping is Stopping.LEAST_SQUARES
-    return "info" if is_least_squares and Fact.REDUCIBLE in record.evidence and not falls_short(record) else "warning"
+    near_enough = Fact.REDUCIBLE in record.evidence and not falls_short(record) and not has_large_error(record)
+    return "info" if is_least_squares and near_enough else "warning"
 
 
 def stagnation(record: Record) -> Iterator[Verdict]:
@@ -69,10 +70,25 @@ def stagnation(record: Record) -> Iterator[Verdict]:
         message = (
             f"Step {index + 1}: the solve makes no more headway from here to step {record.steps}, and ends at {level}."
         )
-        return or_singular(record, message + name_the_test(record) + _why_slow(record), advise("stagnation", record))
+        return or_singular(
+            record, message + name_the_test(record) + _why_slow(record), _or_keep_the_limit("stagnation", record)
+        )
 
     # Without an outcome, the plateau may be one that the solver was about to leave.
-    yield Verdict("stagnation", "warning" if gave_up else "info", index + 1, explain)
+    meant = record.entry.least_squares and _may_regularize(record)
+    yield Verdict("stagnation", "warning" if gave_up and not meant else "info", index + 1, explain)
+
+
+def _may_regularize(record: Record) -> bool:
+    """CG and its least squares forms find the smooth part of x first, so a limit regularizes an ill-posed problem."""
+    return bool(record.call.capped) and (record.entry.least_squares or record.entry.family == "cg")
+
+
+def _or_keep_the_limit(cause: str, record: Record) -> Advice:
+    advice = advise(cause, record)
+    if not _may_regularize(record):
+        return advice
+    return advice._replace(text=f"{advise('regularizing', record).text} Otherwise: {advice.text}")
 
 
 def or_singular(record: Record, message: str, advice: Advice) -> tuple[str, Advice]:
@@ -81,7 +97,7 @@ def or_singular(record: Record, message: str, advice: Advice) -> tuple[str, Advi
     The projected matrix cannot settle it: short cycles and minres show a singular operator's condition as 1e9 or so.
     """
     unsearched = record.purpose == "linear" and record.call.opaque and Fact.NOT_REPEATABLE not in record.evidence
-    if not unsearched or not operator_condition(record) > record.precision.ill_conditioned:
+    if not unsearched or record.call.verified or not operator_condition(record) > record.precision.ill_conditioned:
         return message, advice
     return (
         f"{message} The operator may be singular, with a part of b outside its range.",
@@ -116,7 +132,7 @@ def out_of_iterations(record: Record) -> Iterator[Verdict]:
     def explain() -> tuple[str, Advice]:
         limit = "the caller's limit" if record.call.capped else "its limit"
         message = f"Step {record.steps}: the solver reached {limit}{_forecast(record, progress(record))}."
-        return message + name_the_test(record) + _why_slow(record), advise("out_of_iterations", record)
+        return message + name_the_test(record) + _why_slow(record), _or_keep_the_limit("out_of_iterations", record)
 
     yield Verdict("out_of_iterations", "info" if record.call.capped else _severity(record), record.steps, explain)
 

@@ -50,7 +50,14 @@ def rows_may_be_unseen(share: float) -> bool:
 
 
 def error_may_be_large(record: Record) -> bool:
-    return error_limit(record) < 1 and record.seen(Fact.SCALED_RESIDUAL) > thresholds.SUSPECT_SCALED_RESIDUAL
+    """Whether scaling shows a large residual, or one that is nearly so and far above what the solver saw."""
+    scaled, level = record.seen(Fact.SCALED_RESIDUAL), thresholds.SUSPECT_SCALED_RESIDUAL
+    hidden = scaled > max(level / thresholds.RESIDUAL_SLACK, thresholds.SHORTFALL * achieved(record))
+    return error_limit(record) < 1 and (hidden or scaled > level or record.seen(Fact.JACOBI_STEP) > level)
+
+
+def columns_are_uneven(record: Record) -> bool:
+    return record.seen(Fact.SCALING) > thresholds.UNEVEN_COLUMNS
 
 
 def error_is_unsettled(record: Record) -> bool:
@@ -119,13 +126,9 @@ def harmless_residual(record: Record) -> float:
 
 
 def value_may_be_sensitive(record: Record) -> bool:
-    """Whether the part of a condition number that the projected matrix shows is neither harmless nor decisive."""
-    condition, asked = record.seen(Fact.VALUE_CONDITION), max(tolerance(record), record.precision.eps)
-    return (
-        condition > thresholds.WELL_CONDITIONED
-        and condition * condition * asked > thresholds.VISIBLE_ERROR
-        and not is_sensitive(record)
-    )
+    """Whether the part of a condition number that the projected matrix shows is not harmless."""
+    condition, asked = record.seen(Fact.VALUE_CONDITION), max(record.precision.eps, tolerance(record))
+    return condition > thresholds.WELL_CONDITIONED and condition * condition * asked > thresholds.VISIBLE_ERROR
 
 
 def search_can_be_trusted(record: Record) -> bool:

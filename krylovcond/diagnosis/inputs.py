@@ -58,7 +58,7 @@ def _explain_asymmetry(record: Record) -> tuple[str, Advice]:
     advice = advise("mass_not_hermitian" if call.generalized and name in ("M", "B") else "not_hermitian", record)
     if has_real_values(record):
         message += " The values came out real all the same, as they can with a real FFT; the vectors are in doubt."
-    elif call.opaque and Fact.NOT_REPEATABLE not in record.evidence:
+    elif call.opaque and not call.verified and Fact.NOT_REPEATABLE not in record.evidence:
         message += " Or an operator changes from call to call, as it does if it draws a minibatch, or is not linear."
         advice = advice._replace(text=f"First pass verify=True, which tells these apart. {advice.text}")
     return message, advice

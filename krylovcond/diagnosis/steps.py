@@ -126,6 +126,13 @@ def step_verdict(record: Record, code: str, severity: Severity, indices: Sequenc
 
     def explain() -> tuple[str, Advice]:
         cause, advice = _EXPLAINERS[code](record, indices)
+        if (
+            code == "breakdown"
+            and may_have_cost_a_copy(record)
+            and record.entry.verifiable
+            and not record.call.verified
+        ):
+            advice = advice._replace(text=f"{advice.text} To search for a missed value, pass verify=True.")
         if severity == "info" and not fills_the_space(record, indices[0]):
             advice = NO_HARM
             if record.outcome and not _converging(record, indices[0]) and _dominated(record, indices[0]):

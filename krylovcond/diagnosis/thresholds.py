@@ -63,7 +63,7 @@ def oblique_cosine(precision: Precision) -> float:
 # Eigenvalues of a matrix that is far from normal. To first order, error = condition number * residual.
 
 SENSITIVE_CONDITION = 1e4  # separates a nearly defective value from an ordinary one computed to a loose tolerance
-SENSITIVE_ERROR = 1e-2  # that first-order error, where it leaves two digits or fewer
+UNDERSTATED = 1e3  # where the projected matrix shows an extreme condition number, allow for this much wider bars
 
 
 def sensitive_at_any_tolerance(precision: Precision) -> float:
@@ -251,6 +251,7 @@ def shift_offset(precision: Precision) -> float:
 
 # Printing
 
+NAMED_VALUES = 4  # eigenvalues whose error bars a message gives
 NAMED_COLUMNS = 5  # each dependent column gets its own finding, up to this many, so that a report stays short
 USUAL_DIGITS, ALL_DIGITS = 6, 17  # of a value; 17 tell any two doubles apart
 RATE_DIGITS = 2  # of a rate of convergence, after its leading nines, since those alone say little

@@ -7,7 +7,7 @@ from ..records import Fact, Record, Severity
 from ..records.catalogue import Stopping
 from ..records.projected import cycles
 from . import thresholds
-from .answer import achieved, at_end, falls_short, is_inaccurate, name_the_test, tolerance, too_loose
+from .answer import achieved, at_end, bar_limit, falls_short, is_inaccurate, name_the_test, tolerance, too_loose
 from .convergence import at_rounding_level, or_singular
 from .remedies import advise
 from .spectrum import wanted_values
@@ -113,6 +113,9 @@ def inaccurate_solution(record: Record) -> Iterator[Verdict]:
 
 def _cause_of_error(record: Record) -> tuple[str, str]:
     reached, scaled, ratio = achieved(record), record.seen(Fact.SCALED_RESIDUAL), record.seen(Fact.ROW_RATIO)
+    if record.entry.stopping is Stopping.LEAST_SQUARES:
+        spread = f"The norms of the columns differ by a factor of {record.seen(Fact.SCALING):.2g}"
+        return "uneven_columns", f"{spread}, and the residual does not see the entries of x that belong to short ones."
     if tolerance(record) >= 1 or (record.call.absolute and tolerance(record) > thresholds.INACCURATE):
         return "loose_absolute", f"The absolute tolerance is {tolerance(record):.2g} times ||b||" + (
             ", so even x = 0 meets it." if tolerance(record) >= 1 else "."
@@ -201,30 +204,47 @@ def vectors_not_orthogonal(record: Record) -> Iterator[Verdict]:
 
 
 def is_sensitive(record: Record) -> bool:
-    """Whether a returned eigenvalue is so ill-conditioned that its small residual says little of its error."""
-    condition, asked, precision = record.seen(Fact.VALUE_CONDITION), tolerance(record), record.precision
-    if Fact.VALUE_ERROR in record.evidence:
-        allowed = max(thresholds.gross_error(precision), thresholds.NOTED_SHORTFALL * asked)
-        return record.seen(Fact.VALUE_ERROR) > allowed
-    return condition > thresholds.sensitive_at_any_tolerance(precision) or (
-        condition > thresholds.SENSITIVE_CONDITION and condition * asked > thresholds.SENSITIVE_ERROR
-    )
+    """Whether a returned eigenvalue is so ill-conditioned that its error bar matters, in spite of its residual."""
+    condition = record.seen(Fact.VALUE_CONDITION)
+    if Fact.VALUE_ERROR not in record.evidence:
+        extreme = condition > thresholds.sensitive_at_any_tolerance(record.precision)
+        error = record.seen(Fact.ERROR_ESTIMATE) * (thresholds.UNDERSTATED if extreme else 1.0)
+        return (extreme or condition > thresholds.SENSITIVE_CONDITION) and error > bar_limit(record)
+    residual = record.seen(Fact.PAIR_RESIDUAL) * record.seen(Fact.OPERATOR_GAIN)
+    explained = math.isnan(condition) and record.seen(Fact.VALUE_BAR) < thresholds.WELL_CONDITIONED * residual
+    return record.seen(Fact.VALUE_ERROR) > bar_limit(record) and not explained
 
 
 def sensitive_eigenvalue(record: Record) -> Iterator[Verdict]:
-    if not is_sensitive(record):
+    condition, matters = record.seen(Fact.VALUE_CONDITION), is_sensitive(record)
+    if not matters and not condition > thresholds.sensitive_at_any_tolerance(record.precision):
         return
-    error = record.seen(Fact.VALUE_ERROR)
-    rest = (
-        "it may have a far larger one in A"
-        if math.isnan(error)
-        else f"a left eigenvector puts its error near {error:.2g}"
-    )
-    message = (
-        f"Step {record.steps}: a returned eigenvalue has a condition number of "
-        f"{record.seen(Fact.VALUE_CONDITION):.2g} in the projected matrix, and {rest}. The matrix is far from "
-        "normal, so a small residual does not put the value near an eigenvalue."
-    )
-    yield Verdict(
-        "sensitive_eigenvalue", "warning", record.steps, lambda: (message, advise("sensitive", record)), is_cause=True
-    )
+
+    def explain() -> tuple[str, Advice]:
+        measured = Fact.VALUE_ERROR in record.evidence
+        known = f": a condition number in the projected matrix is {condition:.2g}" * (condition > 0)
+        source = (
+            "A second computation gives"
+            if measured
+            else "The projected matrix, which can understate them many times, gives"
+        )
+        message = f"{at_end(record)} problem is far from normal{known}. {source} {_bars(record)}."
+        if matters:
+            return f"{message} A small residual does not put such a value near an eigenvalue.", advise(
+                "sensitive", record
+            )
+        unsettled = not measured and not record.call.verified
+        return message, Advice(
+            "To measure the bars, pass verify=True." if unsettled else "Nothing to change, if those digits will do."
+        )
+
+    yield Verdict("sensitive_eigenvalue", "warning" if matters else "info", record.steps, explain, is_cause=True)
+
+
+def _bars(record: Record) -> str:
+    named, rest = record.bars[: thresholds.NAMED_VALUES], len(record.bars) - thresholds.NAMED_VALUES
+    if not named:
+        return f"error bars of up to {record.seen(Fact.VALUE_BAR):.1g}"
+    listed = ", ".join(f"{value if value.imag else value.real:.5g} +/- {bar:.1g}" for value, bar in named)
+    more = f", and {rest} more" * (rest > 0)
+    return f"error bars that matter for {len(record.bars)} of the values: {listed}{more}"

@@ -113,7 +113,7 @@ def _run(
 ) -> Record:
     recorder = begin(name, [observer], dtype=dtype, rank=0 if comm is None else comm.Get_rank())
     recorder.verify, recorder.record.outcome = True, "converged"  # the caller takes it for an answer
-    recorder.record.describe_call(**options)
+    recorder.record.describe_call(verified=True, **options)
     try:
         recorder.guard(checks, recorder)
     except BaseException as interruption:

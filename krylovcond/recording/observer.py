@@ -6,6 +6,7 @@ from typing import Literal, Protocol
 
 from ..records import Record, Step
 from .capture import CaseStore
+from .checks.allowance import Allowance
 from .history import History
 from .logbook import Logbook
 from .sites import Source
@@ -30,5 +31,6 @@ class Observer:
     listeners: list[Listener] = field(default_factory=list)
     sample: bool = False
     on_unwatched: Callable[[Source, int, int], None] | None = None  # gets a site's count of those, and the last number
+    allowance: Allowance | None = None  # for checks that the default's budget does not cover
     saves: bool = True  # false where rank 0 holds the same runs, and would write the same file
     cases: CaseStore | None = None  # where failing solves are saved

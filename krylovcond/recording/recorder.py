@@ -40,7 +40,7 @@ class Recorder(Guard):
         """``rank`` is this process's among those that share the run. Only rank 0 logs and streams it."""
         self._leads = rank == 0
         self.record = record
-        self.verify = observers[-1].verify
+        self.verify, self.allowance = observers[-1].verify, observers[-1].allowance
         self.orthogonality = observers[-1].orthogonality
         self.cases = next((o.cases for o in reversed(observers) if o.cases is not None), None)
         self.count = self.cycle = self.width = 0
@@ -56,6 +56,8 @@ class Recorder(Guard):
         record.process, record.rank = os.getpid(), job_rank()
         record.scope = scope_of(record.origin or record.call_site)
         record.warn_above = observers[-1].warn_above
+        if self.verify is True:
+            record.describe_call(verified=True)
         self.describe(record.size, record.dtype)
         for observer in observers:
             observer.history.add(record)

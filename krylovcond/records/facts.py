@@ -38,6 +38,7 @@ class Fact(StrEnum):
     COLUMN_COSINE = "column_cosine"  # the largest of a least squares residual with a column
     REDUCIBLE = "reducible"  # the share of ||b|| that a better x takes out of that residual, at least
     SCALED_RESIDUAL = "scaled_residual"  # the relative residual with each row divided by its size
+    JACOBI_STEP = "jacobi_step"  # the residual divided by the diagonal, over ||x||
     ERROR_ESTIMATE = "error_estimate"  # ||e|| / ||x + e||, for an approximate solution of A e = b - A x
     HOLDING_ROWS = "holding_rows"  # how many rows hold all but a thousandth of ||b||
     FIRST_HOLDING_ROW = "first_holding_row"  # counted from 0, over all ranks
@@ -51,7 +52,16 @@ class Fact(StrEnum):
     VECTOR_COSINE = "vector_cosine"  # the largest between two returned vectors
     OFF_THE_AXIS = "off_the_axis"  # how far the real parts of the returned values are from Arnoldi's Ritz values
     VALUE_CONDITION = "value_condition"  # the worst of a returned value, in the projected matrix
-    VALUE_ERROR = "value_error"  # its estimated error, over the largest returned value
+    VALUE_BAR = "value_bar"  # the widest error bar of a returned value; ERROR_ESTIMATE is that over the largest value
+    VALUE_ERROR = "value_error"  # that ratio, if a second computation gave the bars
+    RETURNED_LOW = "returned_low"  # the least real part of a returned value
+    RETURNED_HIGH = "returned_high"
+    SEEN_LOW = "seen_low"  # and of any Ritz value, as an eigenvalue of the problem
+    SEEN_HIGH = "seen_high"
+    TIED_VALUE = "tied_value"  # the real part of the last returned value, if another is wanted as much
+    TIED_RIVAL = "tied_rival"  # that of the other
+    DECOUPLED_VECTORS = "decoupled_vectors"  # how many live only on rows with nothing off the diagonal
+    DECOUPLED_VALUE = "decoupled_value"  # the value of the first
     SEARCH_STEPS = "search_steps"  # the products that the search for a missed value took
     MISSED = "missed"  # the real part of a missed eigenvalue or singular value, or of a bound on it
     MISSED_IMAGINARY = "missed_imaginary"

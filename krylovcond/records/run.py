@@ -73,6 +73,7 @@ class Record:
     # What a restart kept of the projected matrix, by cycle: (k + 1) x k, or rows alpha and beta.
     heads: dict[int, Array] = field(default_factory=dict)
     cosines: list[Array] = field(default_factory=list)  # |V^H V| above the diagonal, in the last cycle
+    bars: tuple[tuple[complex, float], ...] = ()  # eigenvalues and their error bars, for a message; not saved
     findings: list[Finding] | None = None  # set once the run is over
     backlog: Callable[[], None] | None = None  # brings the table up to date, while a hook defers its steps
 

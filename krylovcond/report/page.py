@@ -5,6 +5,7 @@ from html import escape
 
 from ..conditioning.quiet import quiet
 from ..diagnosis import diagnose
+from ..diagnosis.checked import placed
 from ..recording.history import Site
 from ..recording.sites import Sites
 from ..records import Finding, Record
@@ -242,7 +243,10 @@ def _run(record: Record, *, unfinished: bool = False, brief: bool = False) -> st
         id(each): f'<span class="kc-number">{n}</span> <span class="kc-aside">at step {named_step(each)}</span>'
         for n, each in marked
     }
-    parts = [_verdict(headline(record, findings, unfinished=unfinished)), _paragraphs([facts(record)], "kc-aside")]
+    parts = [
+        _verdict(headline(record, findings, unfinished=unfinished)),
+        _paragraphs([facts(record), placed(record)], "kc-aside"),
+    ]
     parts += [f'<p class="kc-aside">{key} <code>{_text(text)}</code></p>' for key, text in whereabouts(record)]
     parts += [_finding(cause, markers) for cause in ordered]
     parts += [_cases([record]), f'<div class="kc-charts">{charts}</div>']

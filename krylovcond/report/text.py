@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from ..conditioning.quiet import quiet
 from ..diagnosis import diagnose
+from ..diagnosis.checked import placed
 from ..recording.history import Site
 from ..recording.sites import Sites
 from ..records import Finding, Record
@@ -33,7 +34,7 @@ def report_run(record: Record, *, unfinished: bool = False, brief: bool = False)
     """``brief`` leaves out the dull charts of a healthy run."""
     findings, wanted = diagnose(record), wanted_history(record)
     verdict = headline(record, findings, unfinished=unfinished)
-    heading = [*_verdict(verdict), *wrap(facts(record), most=3)]
+    heading = [*_verdict(verdict), *wrap(facts(record), most=3), *wrap(placed(record))]
     heading += [_path_line(f"{key} ", text) for key, text in whereabouts(record)]
     brief = brief and not verdict.status.is_pressing
     chart = text_chart([signal for signal in signals(record, wanted) if not (brief and signal.is_dull)])

@@ -7,7 +7,6 @@ import scipy.linalg
 
 from ..conditioning.arrays import Array
 from .eigenproblem import Eigenproblem
-from .krylov_schur import KrylovSchur
 from .operands import Operand
 from .ranking import merit
 from .results import EigenpairResult
@@ -16,19 +15,22 @@ from .vectors import Apply, Vectors
 _DENSE_UP_TO = 100
 
 
-def _joined(apply: Apply, vector: Array, vectors: Vectors) -> Array:
+def joined(apply: Apply, vector: Array, vectors: Vectors) -> Array:
     """The product with a vector that may be complex where the operator is real."""
     if vectors.dtype.kind == "c" or not np.iscomplexobj(vector):
         return apply(vector.astype(vectors.dtype))
     return apply(vector.real.astype(float)) + 1j * apply(vector.imag.astype(float))
 
 
-def _residual_norm(A: Operand, M: Operand | None, value: complex, vector: Array, vectors: Vectors) -> float:
-    """``||A x - value M x|| / ||x||``."""
+def _residual_norm(
+    A: Operand, M: Operand | None, value: complex, vector: Array, vectors: Vectors
+) -> tuple[float, float]:
+    """``||A x - value M x||`` over ``||x||``, and over ``||M x||``."""
     whole = Vectors(vectors.length, np.iscomplexobj(vector) or vectors.dtype.kind == "c", vectors.comm)
     vector = vector.astype(whole.dtype)
-    weighted = vector if M is None else _joined(M.apply, vector, vectors)
-    return whole.norm(_joined(A.apply, vector, vectors) - value * weighted) / (whole.norm(vector) or math.nan)
+    weighted = vector if M is None else joined(M.apply, vector, vectors)
+    residual, length = whole.norm(joined(A.apply, vector, vectors) - value * weighted), whole.norm(vector) or math.nan
+    return residual / length, residual / (length if M is None else whole.norm(weighted) or math.nan)
 
 
 def pair_residuals(
@@ -50,9 +52,15 @@ def pair_residuals(
     mass, largest, transformed = sizes[1], float(np.abs(values).max()), problem.forward(values)
     gain = max(sizes[0], mass * largest)
     order = np.argsort(merit("LM" if problem.which == "BE" else problem.which, transformed))[:count]
-    norms = [_residual_norm(problem.A, problem.M, values[i], returned[:, i], problem.vectors) for i in order]
+    norms, bars = np.array(
+        [_residual_norm(problem.A, problem.M, values[i], returned[:, i], problem.vectors) for i in order]
+    ).T
     worst = float(np.max(norms))
     result = EigenpairResult(math.inf if math.isnan(worst) else worst / gain if worst else 0.0, count)
+    if problem.hermitian:  # then an eigenvalue lies within the residual
+        near, far = (problem.shown(values[order].real + move) for move in (0.0, np.copysign(bars, values[order].real)))
+        bar = np.abs(far - near).max()
+        result = result._replace(value_bar=bar, error_estimate=bar / (problem.shown(np.array(largest)) or math.nan))
     if not reference:
         return result
     # The solver's test is of its own operator, whose residuals count relative to its eigenvalues if it inverts.
@@ -74,44 +82,10 @@ def distance_from_axis(ritz: Array, real_values: Array) -> EigenpairResult:
     return EigenpairResult(off_the_axis=np.abs(ritz[:, None] - real_values).min(axis=0).max() / np.abs(ritz).max())
 
 
-def sensitivity(projected: Array, values: Array, resolution: float) -> tuple[EigenpairResult, int]:
-    """Find the largest condition number of a returned value in the square projected matrix, and that value's index.
-
-    Ritz values count as copies if they agree to within ``resolution``, relative to the largest.
-    """
-    ritz, conditions, _ = eigenvalue_conditions(projected.astype(np.result_type(projected, float)))
-    nearest = np.abs(ritz[:, None] - values).argmin(axis=0)
-    # Copies of a value have no condition numbers of their own; and if they agree, no small change parts them.
-    repeated = (np.abs(ritz[:, None] - ritz[nearest]) <= resolution * np.abs(ritz).max()).sum(axis=0) > 1
-    own = np.where(repeated, 1.0, conditions[nearest])
-    return EigenpairResult(value_condition=own.max()), int(own.argmax())
-
-
 def eigenvalue_conditions(matrix: Array) -> tuple[Array, Array, Array]:
     """A small matrix's eigenvalues, their condition numbers, and its unit right eigenvectors."""
     values, left, right = scipy.linalg.eig(matrix, left=True, check_finite=False)
     return values, 1 / np.abs(np.sum(left.conj() * right, axis=0)), right
-
-
-def value_error(problem: Eigenproblem, values: Array, index: int, vector: Array, steps: int) -> EigenpairResult:
-    """How far a value is from its eigenvalue, to first order: ``y^H r / y^H x`` for a left eigenvector y.
-
-    Arnoldi on the adjoint, from x, gives y. Stopped early it leaves y nearer to x, and the estimate too low.
-    """
-    A, vectors, which, value = problem.A, problem.vectors, problem.which, values[index]
-    assert A.adjoint is not None
-    adjoint, real = A.adjoint, vectors.dtype.kind == "f"
-    whole = Vectors(vectors.length, True, vectors.comm)
-    residual = _joined(A.apply, vector, vectors) - value * vector
-    size = int(vectors.total(vectors.length))
-    process = KrylovSchur(
-        lambda x: _joined(adjoint, x, vectors), whole, vector, min(20, size), np.finfo(float).eps.item()
-    )
-    for _ in range(steps // 10 + 1):
-        if not (process.extend() and size > 20 and process.restart(lambda z: merit(which, z.conj(), real=real))):
-            break
-    along, off = (whole.gram(process.basis[:, : process.count], x) for x in (vector, residual))
-    return EigenpairResult(value_error=abs(np.vdot(along, off)) / np.vdot(along, along).real / np.abs(values).max())
 
 
 def smallest_gain(alpha: Array, beta: Array) -> float:

@@ -38,6 +38,12 @@ def scaled_residual(scales: Array, b: Array, residual: Array, vectors: Vectors) 
     return ErrorResult(scaled_residual=vectors.norm(scales * residual) / (vectors.norm(scales * b) or math.nan))
 
 
+def jacobi_step(diagonal: Array, x: Array, residual: Array, vectors: Vectors) -> ErrorResult:
+    """How far one step of Jacobi's method would move x. It sees short columns, which scaling the rows does not."""
+    step = np.divide(residual, diagonal, out=np.zeros_like(residual), where=diagonal != 0)
+    return ErrorResult(jacobi_step=vectors.norm(step) / (vectors.norm(x) or math.nan))
+
+
 def estimate_error(
     A: Operand, b: Array, x: Array, vectors: Vectors, *, steps: int = STEPS, scales: Array | None = None
 ) -> ErrorResult:
@@ -52,7 +58,7 @@ def estimate_error(
     size = int(vectors.total(vectors.length))
     width, error = min(size, steps, 2 * STEPS, max(_SHORTEST_CYCLE, _BASIS_ENTRIES // size)), np.zeros_like(x)
     for _ in range(1 if width == size else -(-steps // width)):
-        correction = _gmres(lambda y: rows * A.apply(columns * y), rows * (b - A.apply(x + error)), vectors, width)
+        correction = gmres(lambda y: rows * A.apply(columns * y), rows * (b - A.apply(x + error)), vectors, width)
         if correction is None:
             return ErrorResult()
         error = error + columns * correction
@@ -63,7 +69,8 @@ def relative_error(error: Array, x: Array, vectors: Vectors) -> float:
     return size / (vectors.norm(x + error) or size) if (size := vectors.norm(error)) else 0.0
 
 
-def _gmres(apply: Apply, residual: Array, vectors: Vectors, width: int) -> Array | None:
+def gmres(apply: Apply, residual: Array, vectors: Vectors, width: int) -> Array | None:
+    """One cycle from zero; None if the data are not finite."""
     if not 0 < (length := vectors.norm(residual)) < math.inf:
         return None if length else residual
     process = KrylovSchur(apply, vectors, residual, width, DOUBLE_EPS)

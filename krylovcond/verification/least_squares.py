@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from ..conditioning.arrays import Array
+from .error import STEPS, gmres, relative_error
 from .linear import scales_of, shrink_by_normal_equations
 from .operands import Operand
-from .results import SolutionResult
+from .results import ErrorResult, SolutionResult
 from .vectors import Vectors
 
 
@@ -17,16 +18,16 @@ class ScaledProblem:
     def __init__(self, A: Operand, damp: float, norms: Array, eps: float, vectors: Vectors) -> None:
         """``norms`` are those of the stacked columns, and ``eps`` is that of the solver."""
         self.A, self.damp, self.eps, self.vectors = A, damp, eps, vectors
-        self._scales = scales_of(norms, 10 * eps * norms.max())
+        self.scales = scales_of(norms, 10 * eps * norms.max())
 
     def apply(self, y: Array) -> Array:
-        image = self.A.apply(self._scales * y)
-        return np.concatenate([image, self.damp * self._scales * y]) if self.damp else image
+        image = self.A.apply(self.scales * y)
+        return np.concatenate([image, self.damp * self.scales * y]) if self.damp else image
 
     def adjoint(self, r: Array) -> Array:
         assert self.A.adjoint is not None
         rows = len(r) - (self.vectors.length if self.damp else 0)
-        product: Array = self._scales * (self.A.adjoint(r[:rows]) + (self.damp * r[rows:] if self.damp else 0.0))
+        product: Array = self.scales * (self.A.adjoint(r[:rows]) + (self.damp * r[rows:] if self.damp else 0.0))
         return product
 
 
@@ -52,3 +53,13 @@ def continued_solve(
     shrunk = shrink_by_normal_equations(problem.apply, problem.adjoint, residual, spaces, steps, done)
     ratio = images.norm(shrunk) / (before := images.norm(residual) or math.inf)
     return SolutionResult(reducible=before * math.sqrt(max(0.0, 1 - ratio * ratio - 1e-15)) / b_norm)
+
+
+def least_squares_error(problem: ScaledProblem, residual: Array, x: Array) -> ErrorResult:
+    """Estimate the relative error of x from the scaled normal equations. An error in the null space counts as none."""
+    vectors = problem.vectors
+    width = min(STEPS, vectors.length)
+    correction = gmres(lambda y: problem.adjoint(problem.apply(y)), problem.adjoint(residual), vectors, width)
+    if correction is None:
+        return ErrorResult()
+    return ErrorResult(error_estimate=relative_error(problem.scales * correction, x, vectors))

@@ -34,14 +34,14 @@ def search_for_missed(
     precision: Precision,
     *,
     tolerance: float,
-    steps: tuple[int, int],
+    steps: int,
     gain: float,
     shifted: bool,
-) -> SearchResult:
-    """Look for an eigenvalue that is more wanted than one of those returned.
+) -> tuple[SearchResult, Array]:
+    """Look for an eigenvalue that is more wanted than one of those returned. Also give the outer Ritz values seen.
 
-    ``tolerance`` is the solver's relative one, ``steps`` are those allowed to Lanczos and to Arnoldi, ``gain`` is the
-    size of the matrix or NaN, and ``shifted`` says that the solver was given a shift.
+    ``tolerance`` is the solver's relative one, ``steps`` are those allowed, ``gain`` is the size of the matrix or NaN,
+    and ``shifted`` says that the solver was given a shift.
     """
     assert problem.operator is not None
     vectors, rivals = problem.vectors, problem.forward(values)
@@ -56,10 +56,10 @@ def search_for_missed(
         returned = np.column_stack([returned, problem.constraints])
     weigh = None if problem.inner is None else problem.inner.apply
     search = Search(problem.operator.apply, weigh, vectors, problem.which, precision.eps, tolerance)
-    miss = search.run(returned, rivals, steps[0] if hermitian else steps[1], hermitian=hermitian)
+    miss = search.run(returned, rivals, steps, hermitian=hermitian)
     if miss is None:
-        return SearchResult(search.steps)
-    return _described(miss, search.steps, problem, values, precision, gain, shifted)
+        return SearchResult(search.steps), np.array(search.seen)
+    return _described(miss, search.steps, problem, values, precision, gain, shifted), np.array(search.seen)
 
 
 def _described(
@@ -101,6 +101,7 @@ class Search:
     eps: float  # of the solver, whose products these are
     tolerance: float  # the relative one that the solver was given
     steps: int = 0  # products taken
+    seen: tuple[complex, ...] = ()
 
     def run(self, returned: Array, values: Array, allowed: int, *, hermitian: bool) -> Miss | None:
         """``returned`` holds the vectors as columns, and ``values`` the operator's eigenvalues for them."""
@@ -195,6 +196,7 @@ class Search:
             return Miss(unit * float(value[0]), float(abs(beta[-1] * vector[-1, 0])))
 
         low, high = ritz(0), ritz(size - 1)
+        self.seen = low.value, high.value
         if self.which == "BE":
             ordered, half = np.sort(self._values.real), len(self._values) // 2
             contests = [("SA", low, ordered[:half]), ("LA", high, ordered[half:])]
@@ -225,7 +227,7 @@ class Search:
             projected = process.projected[: process.count + 1, : process.count]
             if not np.isfinite(projected).all():
                 return None
-            scale, in_sight = float(np.abs(projected).max()), False
+            scale, in_sight, self.seen = float(np.abs(projected).max()), False, tuple(process.values)
             if (self._excess(self.which, process.values, scale) > 0).any():
                 values, conditions, right = eigenvalue_conditions(projected[:-1])
                 excess, residuals = self._excess(self.which, values, scale), np.abs(projected[-1] @ right)

@@ -87,6 +87,9 @@ class Entries:
             sizes[start : start + len(used)][used] = np.maximum.reduceat(entries, edges[:-1][used] - edges[0])
         return sizes
 
+    def diagonal(self) -> Array:
+        return in_double(self._matrix.diagonal())
+
     def dense(self) -> Array:
         return in_double(self._matrix if isinstance(self._matrix, np.ndarray) else self._matrix.toarray())
 

@@ -29,6 +29,7 @@ class SolutionResult(NamedTuple):
 
 class ErrorResult(NamedTuple):
     scaled_residual: float | None = None
+    jacobi_step: float | None = None
     error_estimate: float | None = None
     holding_rows: float | None = None
     first_holding_row: float | None = None
@@ -45,6 +46,19 @@ class EigenpairResult(NamedTuple):
     off_the_axis: float | None = None
     value_condition: float | None = None
     value_error: float | None = None
+    value_bar: float | None = None
+    error_estimate: float | None = None
+
+
+class QuestionResult(NamedTuple):
+    returned_low: float | None = None
+    returned_high: float | None = None
+    seen_low: float | None = None
+    seen_high: float | None = None
+    tied_value: float | None = None
+    tied_rival: float | None = None
+    decoupled_vectors: int | None = None
+    decoupled_value: float | None = None
 
 
 class SearchResult(NamedTuple):
@@ -57,7 +71,7 @@ class SearchResult(NamedTuple):
     missed_copy: float | None = None
 
 
-Result = OperatorResult | SolutionResult | ErrorResult | EigenpairResult | SearchResult
+Result = OperatorResult | SolutionResult | ErrorResult | EigenpairResult | QuestionResult | SearchResult
 
 
 class Mistake(StrEnum):

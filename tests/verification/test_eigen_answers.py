@@ -49,7 +49,7 @@ def test_copies_of_a_multiple_eigenvalue():
     assert (problems(trace), "multiple" in trace.findings[0].message) == (["missed_eigenvalue"], True)
     (values, _), trace = retried(trace, A, **options)
     assert (values, problems(trace)) == (pytest.approx(np.ones(4)), [])
-    assert re.fullmatch(r"residual \S+ confirmed; no missed eigenvalue found in \d+ steps", said(trace))
+    assert re.fullmatch(r"residual \S+ confirmed; no missed eigenvalue found in \d+ steps; error bars .*", said(trace))
 
 
 def test_a_start_vector_with_a_symmetry():

@@ -55,5 +55,5 @@ def test_exact_eigenpairs_pass_unless_one_is_skipped(chosen, missed):
     assert pair_residuals(problem, values, returned, 2, (30.0, 1.0)).pair_residual == 0
     assert pair_residuals(problem, values + 0.3, returned, 2, (60.0, 1.0)).pair_residual == pytest.approx(0.005)
     assert largest_cosine(returned, None, vectors).vector_cosine == 0
-    found = search_for_missed(problem, values, returned, DOUBLE, tolerance=0, steps=(50, 50), gain=30, shifted=False)
+    found, _ = search_for_missed(problem, values, returned, DOUBLE, tolerance=0, steps=50, gain=30, shifted=False)
     assert found.missed == missed

@@ -6,6 +6,7 @@ from functools import partial
 
 from ...conditioning.exceptions import pass_on_if_theirs
 from ...hooks.watching import watching
+from ...recording.checks.allowance import Allowance
 from ...recording.history import History
 from ...recording.logbook import Logbook, set_aside
 from ...recording.observer import Observer
@@ -28,6 +29,7 @@ class Watcher:
         self.observer = Observer(verify=bool(plan.verify) or "auto", logbook=Logbook(say=partial(say, plan)))
         self.observer.sample = bool(plan.sample)
         self.observer.cases = CaseFolder(plan.capture, plan.mark) if plan.capture else None
+        self.observer.allowance = Allowance()
         self.stream: TraceStream | None = None
         self._counters: Counters | None = None
         self._connect()

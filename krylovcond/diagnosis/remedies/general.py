@@ -77,7 +77,8 @@ HINTS: Hints = {
         "that off the values.",
         "oblique_vectors": "Orthonormalize the returned vectors, as by numpy.linalg.qr, before you use them as a "
         "basis.",
-        "sensitive": "Do not trust these values. If a diagonal scaling makes the matrix nearly symmetric, as it does "
+        "sensitive": "Trust these values to their bars at best. If a diagonal scaling makes "
+        "the matrix nearly symmetric, as it does "
         "for convection and diffusion, solve the scaled problem. Otherwise its pseudospectrum says more than its "
         "spectrum.",
         "non_finite": "Check the operator, the preconditioner and the start vector for NaN and Inf, and scale the "

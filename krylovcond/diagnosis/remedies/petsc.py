@@ -165,7 +165,8 @@ HINTS: Hints = {
         "missed_by_start": "Better still, drop setInitialSpace: a random start has a part along every vector.",
         "oblique_vectors": "Orthonormalize the returned vectors before you use them as a basis, or use -eps_type "
         "krylovschur.",
-        "sensitive": "Do not trust these values. If a diagonal scaling makes the matrix nearly symmetric, solve the "
+        "sensitive": "Trust these values to their bars at best. If a diagonal scaling makes "
+        "the matrix nearly symmetric, solve the "
         "scaled problem; -eps_balance twoside looks for one. Otherwise its pseudospectrum says more than its spectrum.",
         "non_finite": "Check the matrices and the initial space for NaN and Inf, and that -eps_target is not an "
         "eigenvalue.",

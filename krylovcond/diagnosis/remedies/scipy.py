@@ -54,7 +54,7 @@ HINTS: Hints = {
     "arpack": {
         "small_angle": "Pass a random v0, and if A holds a large multiple of the identity, take it out.",
         "breakdown": "Copies of a multiple eigenvalue are found only by chance, and more often with a larger ncv. "
-        "verify=True searches for missed ones; lobpcg or a dense solver finds them all.",
+        "lobpcg or a dense solver finds them all.",
         "lost": "Check that M is positive definite and not nearly singular.",
         "not_hermitian": "eigs needs no symmetry. If the matrix is meant to be Hermitian, pass (A + A.conj().T) / 2, "
         "and tighten any iterative OPinv or Minv.",
@@ -63,7 +63,7 @@ HINTS: Hints = {
     },
     "svds": {
         "small_angle": "Pass a random v0, and keep k below the numerical rank of A.",
-        "breakdown": 'verify=True searches for missed copies of a singular value, and solver="lobpcg" finds them all.',
+        "breakdown": 'solver="lobpcg" finds all copies of a multiple singular value.',
         "lost": 'Use solver="arpack", which reorthogonalizes fully.',
         "not_hermitian": "Make rmatvec the conjugate transpose of matvec.",
         "missed_zero": "A dense SVD finds the null space.",

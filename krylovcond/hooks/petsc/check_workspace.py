@@ -82,7 +82,8 @@ class CheckWorkspace:
             return Operand(name, apply)
         cost = self._size * (self._size if "dense" in matrix.getType() else _ENTRIES_IN_A_ROW)
         operand = Operand(name, apply, lambda vector: transpose(vector.conj()).conj(), plain=True, cost=cost)
-        operand.entries = _ProbedEntries(operand, self.vectors, None if transposed else matrix)
+        diagonal = self.function(name, lambda _, result: matrix.getDiagonal(result))
+        operand.entries = _ProbedEntries(operand, self.vectors, None if transposed else matrix, diagonal)
         return operand
 
     def function(self, name: str, product: Product, *, lends: bool = False) -> Apply:
@@ -143,9 +144,9 @@ class CheckWorkspace:
 class _ProbedEntries(Entries):
     """Estimates from products with random vectors, since the entries may lie on many ranks."""
 
-    def __init__(self, operand: Operand, vectors: Vectors, matrix: Any) -> None:
-        """``matrix`` is the operand's Mat, or None."""
-        self._mat = matrix
+    def __init__(self, operand: Operand, vectors: Vectors, matrix: Any, diagonal: Apply) -> None:
+        """``matrix`` is the operand's Mat, or None. ``diagonal`` gives its diagonal for any vector."""
+        self._mat, self._diagonal = matrix, diagonal
         self._operand, self._vectors = Operand(operand.name, operand.apply, operand.adjoint), vectors
 
     def absolute_product(self, vector: Array) -> Array:
@@ -157,6 +158,9 @@ class _ProbedEntries(Entries):
     @cached_property
     def row_sizes(self) -> Array:
         return probed_row_sizes(self._operand.apply, self._vectors)
+
+    def diagonal(self) -> Array:
+        return self._diagonal(np.zeros(self._vectors.length))
 
     def dense(self) -> Array:
         """Of a small matrix on one rank."""

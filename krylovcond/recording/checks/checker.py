@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 
+import numpy as np
+
 from ...conditioning.arrays import Array
 from ...diagnosis import doubts
 from ...processes.symmetry import asymmetry_limit
@@ -20,6 +22,7 @@ from ..recorder import Recorder
 _SHARE = 0.04  # products for each step of the solve, which costs about two
 _ENTRIES_IN_A_MILLISECOND = 600_000
 _ENTRIES_IN_A_CALL = 10_000
+_VECTORS_IN_A_STEP, _CALLS_IN_A_STEP = 10, 2
 
 
 class Checker:
@@ -28,8 +31,6 @@ class Checker:
     def __init__(self, recorder: Recorder) -> None:
         self.recorder, self.record = recorder, recorder.record
         self.thorough = recorder.verify is True
-        if self.thorough:
-            self.record.describe_call(verified=True)
 
     def allows(self, *operands: Operand | None) -> bool:
         """Whether a check may apply all of these. Only a thorough one may run the user's code."""
@@ -41,6 +42,24 @@ class Checker:
         if self.thorough:
             return math.inf
         return max(_SHARE * self.record.steps, _ENTRIES_IN_A_MILLISECOND / (operand.cost + _ENTRIES_IN_A_CALL))
+
+    def spare_steps(self, steps: int, cost: float, width: int, vectors: Vectors, *, least: int) -> int:
+        """Buy up to ``steps`` of an iteration from the job's allowance, or none if it cannot pay for the ``least``.
+
+        A step reads ``cost`` entries, and is made orthogonal to ``width`` vectors. Collective.
+        """
+        if (allowance := self.recorder.allowance) is None:
+            return 0
+        record = self.record
+        offer = allowance.offer((record.origin, record.call_site), first_only=record.purpose == "linear")
+        # Ranks that also solve alone have less left, and all must come to the same number.
+        offered, ranks, size = vectors.total(np.array([offer, 1.0, vectors.length]))
+        price = (cost + (width + _VECTORS_IN_A_STEP) * size / 2) / ranks + _CALLS_IN_A_STEP * _ENTRIES_IN_A_CALL
+        steps = int(min(steps, offered / ranks / price))
+        if steps < least:
+            return 0
+        allowance.charge(steps * price)
+        return steps
 
     def harmless_residual(self) -> float:
         """The relative residual of an eigenpair under which a hook need not look for a better vector."""

@@ -6,17 +6,19 @@ from collections.abc import Callable
 import numpy as np
 
 from ...conditioning.arrays import Array
-from ...diagnosis import doubts
-from ...diagnosis.answer import falls_short, tolerance
+from ...diagnosis import doubts, thresholds
+from ...diagnosis.answer import bar_limit, falls_short, tolerance
 from ...diagnosis.steps import may_have_cost_a_copy
 from ...records import Fact
 from ...records.projected import projected_matrix, ritz_values
-from ...verification.eigenpairs import distance_from_axis, largest_cosine, pair_residuals, sensitivity, value_error
+from ...verification.eigenpairs import distance_from_axis, largest_cosine, pair_residuals
 from ...verification.eigenproblem import Eigenproblem
 from ...verification.missed import search_for_missed
 from ...verification.operands import Operand
 from ...verification.operators import constant_null_vector, typical_gain
-from ...verification.results import OperatorResult
+from ...verification.question import decoupled_vectors, placement, unreturned
+from ...verification.results import EigenpairResult, OperatorResult
+from ...verification.value_bars import Recomputed, projected_bars, recompute
 from ...verification.vectors import Vectors
 from ..blocks import unwatched
 from .checker import Checker
@@ -25,6 +27,9 @@ _LEAST_STEPS = 50  # allowed to an iterative check, however short the solve was
 _PRODUCTS_FOR_A_CAUSE = 10  # about what it takes to test the symmetry and the size of the matrices
 # Of the solve's products, so that the search and the other checks together take no longer than the solve.
 _LANCZOS_SHARE, _ARNOLDI_SHARE = 0.75, 0.5
+_SECOND_SOLVE = 3  # times the solve's products, since it aims at every digit
+_PRODUCTS_FOR_A_SOLVE = 10  # about what it costs to apply a factorization, or to solve with a mass matrix
+_WORTH_A_SEARCH = 20  # steps
 
 
 def check_eigenpairs(
@@ -42,14 +47,15 @@ def check_eigenpairs(
     record, vectors = checker.record, problem.vectors
     if checker.recorder.verify is False or not len(values) or not np.isfinite(values).all():
         return
-    most_sensitive = 0 if problem.hermitian else _check_sensitivity(checker, problem.forward(values))
+    products = products or record.steps * (record.call.block or 1) // (2 if record.method == "golub-kahan" else 1)
     check_operands(checker, problem)
     if doubts.values_may_have_left_the_axis(record):
         _check_real_values(checker, problem.forward(values.real))
     if doubts.residuals_say_nothing(record):
         return
     doubt, count = doubts.pairs_in_doubt(record), len(values)
-    if not doubt:
+    steps = _search_steps(checker, problem, count, products, needed=doubt and may_have_cost_a_copy(record))
+    if not doubt and not steps:
         count = int(min(count, checker.products(problem.A) / (3 if problem.M is None else 5)))
     multiplies = checker.allows(problem.A, problem.M) and count > 0
     compares = problem.hermitian and problem.promises_orthogonality and checker.allows(problem.inner)
@@ -57,18 +63,23 @@ def check_eigenpairs(
     returned = fetch() if multiplies or compares else None
     if returned is not None and compares:
         checker.keep(largest_cosine(returned, problem.inner, vectors))
+    if returned is None and record.entry.checks_only and steps and problem.which != "BE":
+        returned = _recompute(checker, problem, values, products).vectors
     if returned is not None and multiplies and Fact.PAIR_RESIDUAL not in record.evidence:
         _check_residuals(checker, problem, values, returned, count)
-    if returned is not None and not problem.hermitian:
-        _settle_sensitivity(checker, problem, values, returned[:, most_sensitive], most_sensitive)
-    searches = checker.thorough or (doubt and may_have_cost_a_copy(record))
+    if not problem.hermitian:
+        _check_sensitivity(checker, problem, values, products)
     if falls_short(record):
         _check_symmetry(checker, problem)
-    elif searches and problem.hermitian_mass:  # the search needs an inner product
+        return
+    if steps and problem.hermitian_mass:  # the search needs an inner product
         checker.check_symmetry(problem.M, vectors)
-    searches = searches and problem.operator is not None and checker.allows(problem.operator, problem.inner)
-    if searches and doubts.search_can_be_trusted(record):
-        _search(checker, problem, values, returned, products)
+    rivals = np.zeros(0)
+    if steps and doubts.search_can_be_trusted(record):
+        rivals = _search(checker, problem, values, returned, steps)
+    _place(checker, problem, values, rivals)
+    if returned is not None and multiplies and count == len(values) and not record.entry.adjoint:
+        checker.keep(decoupled_vectors(problem, values, returned, record.precision.eps))
 
 
 def check_operands(checker: Checker, problem: Eigenproblem) -> None:
@@ -99,29 +110,58 @@ def _check_symmetry(checker: Checker, problem: Eigenproblem) -> None:
             checker.check_symmetry(operand, problem.vectors)
 
 
-def _check_sensitivity(checker: Checker, values: Array) -> int:
-    """Read the values' condition numbers from the projected matrix, and return the index of the largest."""
-    record = checker.record
+def _check_sensitivity(checker: Checker, problem: Eigenproblem, values: Array, products: int) -> None:
+    """The projected matrix shows only part of a condition number. Where that part raises a doubt, solve again."""
+    record, bars, condition = checker.record, np.full(len(values), np.nan), None
     matrix = projected_matrix(record, record.cycle_of(record.steps - 1)) if record.steps else None
-    if matrix is None or not np.isfinite(matrix).all():
-        return 0
-    result, index = sensitivity(matrix[:-1], values, resolution=100 * record.precision.lost)
-    checker.keep(result)
-    return index
+    scale = float(np.abs(problem.shown(values)).max())
+    if matrix is not None and np.isfinite(matrix).all():
+        conditions, bars = projected_bars(problem, matrix, values, record.precision.eps)
+        if len(others := unreturned(problem, values, np.linalg.eigvals(matrix[:-1]))) and scale < bars.max():
+            scale = float(np.fmax(scale, np.abs(problem.back(others)).min() * thresholds.NO_DIGIT))  # a 0 has no digits
+        condition = conditions.max()
+        checker.keep(
+            EigenpairResult(value_condition=condition, value_bar=bars.max(), error_estimate=bars.max() / scale)
+        )
+    elif scale < record.precision.lost * record.seen(Fact.OPERATOR_GAIN):
+        scale = record.precision.lost * record.seen(Fact.OPERATOR_GAIN)
+    unknown = condition is None and checker.thorough and Fact.PAIR_RESIDUAL in record.evidence
+    possible = problem.operator is not None and checker.allows(problem.operator) and not falls_short(record)
+    if possible and (unknown or doubts.value_may_be_sensitive(record)):
+        measured = _recompute(checker, problem, values, products).bars
+        if np.isfinite(bar := np.fmax.reduce(bars := np.where(np.isnan(measured), bars, measured))):
+            settled = np.isfinite(measured).all() or np.fmax.reduce(measured) / scale > bar_limit(record)
+            checker.keep(
+                EigenpairResult(value_bar=bar, error_estimate=bar / scale, value_error=bar / scale if settled else None)
+            )
+    order = np.argsort(-bars)
+    record.bars = tuple((complex(values[i]), float(bars[i])) for i in order if bars[i] > bar_limit(record) * scale)
+
+
+def _recompute(checker: Checker, problem: Eigenproblem, values: Array, products: int) -> Recomputed:
+    record = checker.record
+    steps, asked = max(_SECOND_SOLVE * products, 4 * _LEAST_STEPS), tolerance(record)
+    with unwatched():
+        return recompute(problem, values, steps=steps, eps=record.precision.eps, tolerance=asked if asked > 0 else 0.0)
+
+
+def _place(checker: Checker, problem: Eigenproblem, values: Array, rivals: Array) -> None:
+    """Say where the values lie among the Ritz values of the solve, and the ``rivals`` that the search saw."""
+    record, seen = checker.record, np.zeros(0)
+    if record.steps and record.method in ("lanczos", "arnoldi") and not record.call.block:
+        first, last = (record.cycle_of(index) for index in (0, record.steps - 1))
+        if len(first) <= thresholds.WIDEST_HESSENBERG and (ritz := ritz_values(record, last)) is not None:
+            rivals = np.append(rivals, unreturned(problem, values, ritz))
+            if first != last and problem.hermitian and (ritz := ritz_values(record, first)) is not None:
+                seen = ritz[[0, -1]]  # a restart keeps nothing of the far end
+    if len(rivals):
+        checker.keep(placement(problem, values, rivals, seen, record.precision.eps))
 
 
 def _check_real_values(checker: Checker, values: Array) -> None:
     record = checker.record
     if record.steps and (ritz := ritz_values(record, record.cycle_of(record.steps - 1))) is not None:
         checker.keep(distance_from_axis(ritz, values))
-
-
-def _settle_sensitivity(checker: Checker, problem: Eigenproblem, values: Array, vector: Array, index: int) -> None:
-    """The projected matrix shows only part of a condition number. Where that part raises a doubt, find the rest."""
-    record, A = checker.record, problem.A
-    possible = A.adjoint and problem.M is None and record.call.sigma is None and checker.allows(A)
-    if possible and doubts.value_may_be_sensitive(record):
-        checker.keep(value_error(problem, values, index, vector, max(record.steps, _LEAST_STEPS)))
 
 
 def _check_residuals(checker: Checker, problem: Eigenproblem, values: Array, returned: Array, count: int) -> None:
@@ -135,23 +175,35 @@ def _check_residuals(checker: Checker, problem: Eigenproblem, values: Array, ret
     )
 
 
-def _search(
-    checker: Checker, problem: Eigenproblem, values: Array, returned: Array | None, products: int | None
-) -> None:
+def _search_steps(checker: Checker, problem: Eigenproblem, count: int, products: int, *, needed: bool) -> int:
+    """The steps that the search for a missed value may take; 0 for no search. Collective."""
+    if problem.operator is None or not checker.allows(problem.operator, problem.inner):
+        return 0
+    steps = max(int(products * (_LANCZOS_SHARE if problem.hermitian else _ARNOLDI_SHARE)), _LEAST_STEPS)
+    if checker.thorough or needed:
+        return steps
+    solves = problem.M is not None or checker.record.call.sigma is not None
+    cost = problem.A.cost * (_PRODUCTS_FOR_A_SOLVE if solves else 1)
+    width = count if problem.hermitian else 2 * count + 30
+    steps = checker.spare_steps(steps + 3 * count, cost, width, problem.vectors, least=_WORTH_A_SEARCH + 3 * count)
+    return steps and steps - 3 * count  # the rest is for the residuals of all pairs
+
+
+def _search(checker: Checker, problem: Eigenproblem, values: Array, returned: Array | None, steps: int) -> Array:
+    """Returns Ritz values of the operator that belong to no returned pair."""
     record = checker.record
     # An absolute tolerance is covered by the residuals, and svds hands on the square of its own.
     relative = 0.0 if record.call.block else tolerance(record) ** (2 if record.entry.adjoint else 1)
-    products = products or record.steps * (record.call.block or 1) // (2 if record.method == "golub-kahan" else 1)
-    lanczos, arnoldi = (max(int(products * share), _LEAST_STEPS) for share in (_LANCZOS_SHARE, _ARNOLDI_SHARE))
     with unwatched():  # the solver's own inverse may be an iteration
-        result = search_for_missed(
+        result, seen = search_for_missed(
             problem,
             values,
             returned,
             record.precision,
             tolerance=relative if relative > 0 else 0.0,
-            steps=(lanczos, arnoldi),
+            steps=steps,
             gain=record.seen(Fact.OPERATOR_GAIN),
             shifted=record.call.sigma is not None,
         )
     checker.keep(result)
+    return seen if returned is not None else seen[:0]

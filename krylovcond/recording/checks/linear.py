@@ -10,7 +10,7 @@ from ...diagnosis import doubts, outcome
 from ...diagnosis.answer import achieved, at_stake, is_inaccurate, reducible_limit
 from ...records import Fact
 from ...verification import error
-from ...verification.least_squares import ScaledProblem, continued_solve, steepest_column
+from ...verification.least_squares import ScaledProblem, continued_solve, least_squares_error, steepest_column
 from ...verification.linear import column_norms, find_null_vector, likeness, rounding_floor, true_residual
 from ...verification.operands import Operand
 from ...verification.operators import scaling
@@ -70,11 +70,13 @@ def check_linear(
 def _check_error(
     checker: Checker, vectors: Vectors, A: Operand, b: Array, x: Array, residual: Array | None, b_norm: float
 ) -> None:
-    """Two screens, each dearer than the last, and then the estimate. A thorough check goes straight to that."""
+    """Two screens, and then the estimate. A thorough check, or a job's first, skips the screens."""
     record = checker.record
     if record.outcome != "converged" and not checker.thorough:
         return
-    if checker.products(A) < _PRODUCTS_FOR_THE_SCREEN:
+    steps = error.STEPS + 2 * _PRODUCTS_FOR_THE_SCREEN
+    affordable = checker.thorough or checker.spare_steps(steps, A.cost, error.STEPS, vectors, least=steps)
+    if not affordable and checker.products(A) < _PRODUCTS_FOR_THE_SCREEN:
         unseen = error.share_below(b, doubts.unseen_level(record) * b_norm, vectors)
         if not doubts.rows_may_be_unseen(unseen):
             return
@@ -84,7 +86,9 @@ def _check_error(
             checker.keep(result)
     scales = error.row_scales(A, vectors)
     checker.keep(error.scaled_residual(scales, b, residual, vectors))
-    if not (checker.thorough or doubts.error_may_be_large(record)):
+    if A.entries is not None and not affordable:
+        checker.keep(error.jacobi_step(A.entries.diagonal(), x, residual, vectors))
+    if not (affordable or doubts.error_may_be_large(record)):
         return
     checker.keep(error.estimate_error(A, b, x, vectors, scales=scales))
     if doubts.error_is_unsettled(record):
@@ -151,6 +155,27 @@ def check_least_squares(checker: Checker, A: Operand, b: Array, x: Array, damp: 
         checker.keep(scaling(norms))
         problem = ScaledProblem(A, damp, norms, record.precision.eps, vectors)
         _check_minimum(checker, problem, np.concatenate([residual, -damp * moved]) if damp else residual, b_norm)
+    meant_to_end = record.outcome == "converged" or not record.call.capped
+    if meant_to_end and not record.faulty_operand and (damp or len(b) >= len(x)):
+        _check_least_squares_error(checker, A, x, residual, damp, moved, vectors, images)
+
+
+def _check_least_squares_error(
+    checker: Checker,
+    A: Operand,
+    x: Array,
+    residual: Array,
+    damp: float,
+    moved: Array,
+    vectors: Vectors,
+    images: Vectors,
+) -> None:
+    """The solver's tests do not see the entries of x that belong to short columns."""
+    norms = np.hypot(column_norms(A, images), damp)
+    checker.keep(scaling(norms[norms > 10 * checker.record.precision.eps * norms.max()]))
+    if checker.thorough or doubts.columns_are_uneven(checker.record):
+        problem = ScaledProblem(A, damp, norms, checker.record.precision.eps, vectors)
+        checker.keep(least_squares_error(problem, np.concatenate([residual, -damp * moved]) if damp else residual, x))
 
 
 def _check_minimum(checker: Checker, problem: ScaledProblem, residual: Array, b_norm: float) -> None:

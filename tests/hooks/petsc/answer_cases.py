@@ -160,11 +160,12 @@ def case_a_small_error_with_a_larger_residual_is_no_fault():
     assert problems(monitor.trace) == []
 
 
-def case_an_early_end_that_was_asked_for_is_no_fault():
+def case_an_early_end_that_was_asked_for_is_no_fault_unless_it_leaves_no_answer():
     for options in ("-ksp_atol 1e-1", "-ksp_atol 1e-1 -ksp_initial_guess_nonzero", "-ksp_atol 1e3"):
         for kind in ("cg -pc_type jacobi", "gmres -pc_type none", "bcgs -pc_type jacobi"):
             trace = watch(partial(make_ksp, hermitian(), f"-ksp_type {kind} -ksp_rtol 1e-12 {options}"))[1]
-            assert (trace.outcome, problems(trace)) == ("converged", []), options
+            returns_zero = options.endswith("1e3")  # that atol is above ||b||
+            assert (trace.outcome, problems(trace)) == ("converged", ["inaccurate_solution"] * returns_zero), options
 
 
 def case_the_residual_of_a_transposed_solve_is_that_of_the_transpose():
@@ -381,3 +382,13 @@ def case_the_checks_leave_the_invariant_subspace_to_be_had():
         found.append([whole(column).tobytes() for column in eps.getInvariantSubspace()])
     assert found[0] == found[1] != []
     assert (codes(monitor.trace), seen(monitor.trace, Fact.PAIRS_CHECKED)) == ([], 3)
+
+
+def case_a_penalty_hides_the_error_from_the_residual():
+    A = 2 * np.eye(SIZE) - np.eye(SIZE, k=1) - np.eye(SIZE, k=-1)
+    A[-1, -1] = 1e9
+    b = np.r_[np.zeros(SIZE - 1), 1e9]
+    _, trace = watch(partial(make_ksp, A, "-ksp_type cg -pc_type none"), b)
+    assert problems(trace) == ["inaccurate_solution"]
+    assert trace.error_estimate > 0.8
+    assert f"in 1 of the {SIZE} rows (row {SIZE - 1}," in trace.findings[0].message

@@ -159,7 +159,7 @@ class KspTap(PetscTap):
             record.describe_call(rtol=None if met and (absolute or self._from_zero) else record.call.rtol)
             return
         relative = self.residual_norm() / reference
-        record.describe_call(reference=reference)
+        record.describe_call(reference=reference, absolute=absolute or None)
         if record.call.test is not None and self.history.first_norm >= 0:
             rescale_tolerance(self.recorder, self.history.first_norm / reference)
         first = record.seen(Fact.FIRST_RESIDUAL)
