@@ -97,7 +97,7 @@ def _values(record: Record) -> tuple[str, str]:
     value = complex(record.seen(Fact.SLIP_VALUE), record.seen(Fact.SLIP_VALUE_IMAGINARY))
     right = complex(record.seen(Fact.SLIP_RIGHT), record.seen(Fact.SLIP_RIGHT_IMAGINARY))
     gap, digits = abs(value - right), thresholds.USUAL_DIGITS
-    noise = thresholds.slip_match(record.precision) * min(gap, abs(right) or gap) if gap < math.inf else 0.0
+    noise = thresholds.few_roundings(record.precision) * max(abs(value), abs(right)) if gap < math.inf else 0.0
     if 0 < gap < abs(right):
         digits = max(digits, math.ceil(math.log10(abs(right) / gap)) + 2)
 

@@ -32,8 +32,8 @@ class SlipCheck:
 
     def exceeds(self, error: float, amplification: float = 1.0, loss: float = 0.0) -> bool:
         """Whether a relative error, such as a new vector's loss of orthogonality, is too large for rounding."""
-        known = math.isfinite(amplification + loss)
-        return known and error > thresholds.slip_level(self._recorder.precision, amplification, loss)
+        level = thresholds.slip_level(self._recorder.precision, amplification, loss)
+        return math.isfinite(amplification + loss) and level < min(error, 1.0)  # at 1, rounding explains anything
 
     def judge(
         self,

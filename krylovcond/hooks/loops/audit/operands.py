@@ -118,8 +118,8 @@ def _coefficients(projected: Any, *, may_be_pair: bool) -> tuple[Array | None, t
         parts = [_numbers(part, "projected") for part in projected]
         sizes = [part.size for part in parts]
         if may_be_pair and len(parts) == 2 and (isinstance(projected, tuple) or sizes not in ([1, 1], [2, 2])):
-            if not 0 < sizes[0] <= sizes[1] + 1:
-                raise ValueError(f"(alphas, betas) needs a beta between any two alphas, got {sizes[0]} and {sizes[1]}")
+            if not sizes[0]:
+                raise ValueError("projected is a pair (alphas, betas) with no alpha")
             return None, (parts[0].ravel(), parts[1].ravel())
         if len(set(sizes)) > 1:  # the columns, each as long as it was at its step
             return np.column_stack([np.pad(part.ravel(), (0, max(sizes) - part.size)) for part in parts]), None

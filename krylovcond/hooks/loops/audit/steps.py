@@ -60,6 +60,8 @@ class Audit:
         if not self._krylov and (stored is not None or self._independent):
             return given.basis, steps
         used = max(1, _extent(written))
+        # No new vector at all, or a range that is one short, is a slip unless the step before broke down.
+        used += used < count and used in (1, count - 1)
         if stored is not None and used < count:
             # A vector that a filled column needs is missing, not unused. T's upper beta is filled a step ahead.
             steps = max(1, used - 1, _extent(np.tril(stored).any(axis=0) if len(stored) > 1 else stored[0]))
@@ -84,8 +86,8 @@ class Audit:
         if given.pair is not None:
             alphas, betas = given.pair
             betas = betas[1:] if self._begins_with_beta_zero(alphas, betas) else betas
-            betas = np.append(betas, np.zeros(1, betas.dtype))[:steps]
-            alphas = np.append(alphas[:steps], np.zeros(1, alphas.dtype))
+            betas = np.pad(betas, (0, steps))[:steps]
+            alphas = np.pad(alphas[:steps], (0, 1))
             matrix = (np.diag(alphas) + np.diag(betas, -1) + np.diag(betas.conj(), 1))[:, :steps]
         elif given.matrix is not None:
             matrix = given.matrix[:rows, :steps]
@@ -98,12 +100,23 @@ class Audit:
         """Many loops keep a 0, or the norm of the start vector, before the first beta of T."""
         if len(betas) < max(2, len(alphas)):
             return False
-        if not self._independent or self._basis.shape[1] < 2:
-            return len(betas) > len(alphas) or bool(betas[0] == 0)
-        true = np.abs(self._found.vectors.diagonal(-1)[: min(len(betas), self._basis.shape[1]) - 1][:4])
-        misses = [np.nansum(np.abs(np.abs(betas[skip : skip + len(true)]) - true)) for skip in (0, 1)]
-        fits = abs(abs(betas[0]) - true[0]) <= self._precision.lost * true[0]
-        return bool(misses[1] < misses[0] and not (fits and misses[1] > self._precision.lost * true[0]))
+        by_form = len(betas) > len(alphas) or bool(betas[0] == 0)
+        if not self._independent:
+            return by_form
+        basis, vectors = self._found.basis, self._found.vectors
+        for j in range(min(len(betas) - 1, self._steps)):
+            own = basis[:, : j + 1].conj().T @ vectors[:, j] if j else alphas[:1]  # a wrong alpha changes beta
+            norms = [
+                spectral_norm(vectors[j + 1 :, j]),
+                factorization.equation_error(_PLAIN, basis, vectors[:, [j]], own),
+            ]
+            misses = np.abs(np.abs(betas[j : j + 2, None]) - norms).min(axis=1)
+            fits = misses <= self._precision.lost * spectral_norm(vectors[:, j])
+            if not fits.any():
+                break
+            if not fits.all() or misses.max() > self._precision.lost * norms[0]:
+                return bool(misses[1] < misses[0])
+        return by_form
 
     def _implied_vectors(self, matrix: Array) -> Array:
         """Each b as the equation gives it. A beta whose vector is missing goes outside the span."""
@@ -157,6 +170,8 @@ class Audit:
         if self._krylov and math.isfinite(found.norms[0]):
             self._test_norm(0, 0, None)
         for j in range(self._steps):
+            if self._krylov and j and not found.norms[j:].any():
+                break
             # A zero vector stands for a dependent column that was dropped.
             on = np.flatnonzero(found.norms[:width] != 0)[-2 if self.method == "lanczos" else 0 :]
             basis, seen = found.basis[:, on], None
