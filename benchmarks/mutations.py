@@ -131,6 +131,8 @@ def dense_errors(loop, operand, basis, projected):
     steps = operand.shape[1] if projected is None else projected.shape[1]
     if not steps or Q.shape[0] != len(operand) or Q.shape[1] not in (steps, steps + krylov):
         raise ValueError("the shapes do not fit")
+    if krylov and not Q[:, -1].any() and projected[steps - 1, -1] and not projected[steps:].any():
+        Q = Q[:, :steps]  # a spare vector that no coefficient refers to
     errors = []
     for j in range(steps):
         V, b = Q[:, : j + 1 + krylov], operand @ Q[:, j] if krylov else operand[:, j]

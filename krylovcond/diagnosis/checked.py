@@ -29,8 +29,9 @@ def _of_audit(record: Record) -> list[str]:
         phrases = ["norms and orthogonality checked", f"{name} taken on trust and not checked: pass {source}"]
     else:
         phrases = ["only norms and orthogonality checked", "angles and coefficients not checked: pass A= or columns="]
-    unused = record.seen(Fact.UNUSED_VECTORS)
-    return phrases + [f"zero vectors at the end taken as unused: {unused:.0f}"] * (unused > 0)
+    unused, untested = record.seen(Fact.UNUSED_VECTORS), record.seen(Fact.UNTESTED_STEPS)
+    phrases += [f"steps too ill-conditioned to test for a slip: {untested:.0f}"] * (untested > 0)
+    return phrases + [f"unused vectors at the end, not checked: {unused:.0f}"] * (unused > 0)
 
 
 def _hint(record: Record) -> str:

@@ -99,7 +99,7 @@ def non_finite(record: Record) -> Iterator[Verdict]:
         curvature = record.evidence.get(Fact.INDEFINITE_OPERATOR)
         if curvature and curvature.value == 0:
             return f"{message} They come from dividing by p^H A p = 0.", advise("indefinite_operator", record)
-        if index and record.value(index - 1, "csc_theta") >= record.precision.breakdown:
+        if (record.column("csc_theta")[max(0, index - 1) : index + 1] >= record.precision.breakdown).any():
             return f"{message} They come from the breakdown just before.", advise("breakdown", record)
         if record.purpose == "linear" and (relative_residuals(record)[:index] > 1 / record.precision.eps).any():
             return f"{message} The iteration diverged until it overflowed.", advise("diverged", record)

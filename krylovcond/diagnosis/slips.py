@@ -45,10 +45,17 @@ _OF_A_NORM: Wording = _ANYWHERE | {
         "",
         "Divide the vector by its norm. If the loop has another inner product, give it to the monitor as inner=.",
     ),
-    Mistake.LEFT_OUT: ("It was never stored, though its residual is not zero.", "Store the new vector in that place."),
+    Mistake.LEFT_OUT: (
+        "It was never stored, or was overwritten.",
+        "Store it, or pass only the filled part if the loop stopped early.",
+    ),
     Mistake.NOT_DIVIDED: ("That is the residual's own norm: it was never divided.", "Divide the residual by its norm."),
+    Mistake.DIVIDED_BY_ZERO: (
+        "No entry is finite, as after a division by zero.",
+        "Compute the norm before dividing, and read it from the place where it was stored.",
+    ),
     Mistake.MULTIPLIED: ("The residual was multiplied by its norm.", "Divide by the norm instead."),
-    Mistake.SQUARED: ("The residual was divided by its squared norm.", _ANYWHERE[Mistake.SQUARED][1]),
+    Mistake.SQUARED: ("It was divided by its squared norm.", _ANYWHERE[Mistake.SQUARED][1]),
     Mistake.INDEX: ("An index is off by one: it was divided by the last step's norm.", "Divide by this step's norm."),
     Mistake.OTHER_NORM: (
         "It has length 1 in another norm than that of the inner product.",

@@ -71,7 +71,8 @@ class Fact(StrEnum):
     OUTRANKED = "outranked"  # the real part of the returned value that it should have displaced
     # What an audit was given
     AUDITED_BASIS = "audited_basis"  # how many vectors
-    UNUSED_VECTORS = "unused_vectors"  # how many zero vectors follow them
+    UNUSED_VECTORS = "unused_vectors"  # how many at the end belong to no step
+    UNTESTED_STEPS = "untested_steps"  # how many were off, where rounding could explain any error
     AUDITED_VECTORS = "audited_vectors"  # none: A, its products or the columns were there too
     AUDITED_COEFFICIENTS = "audited_coefficients"  # none
     # The first slip of each kind in a loop, with its relative error

@@ -90,3 +90,14 @@ def asymmetries(found: Coordinates) -> Array:
     differences = np.triu(np.abs(projected - projected.conj().T))
     largest: Array = np.maximum.accumulate(np.where(np.isfinite(differences), differences, 0.0).max(axis=0, initial=0))
     return largest
+
+
+def reaches(found: Coordinates, tolerance: float, gain: float) -> list[int]:
+    """For each b, the last vector that it needs, if ``tolerance`` times its norm or the ``gain`` may be left over.
+
+    A b that lies outside the span, or is not finite, gets the number of vectors.
+    """
+    scales = np.maximum([spectral_norm(column) for column in found.vectors.T], gain)
+    squares = np.abs(found.vectors / np.where(scales > 0, scales, 1.0)) ** 2
+    needed = ~(np.cumsum(squares[::-1], axis=0) <= tolerance**2)
+    return list(np.where(needed[0], len(found.norms), needed.sum(axis=0) - 1).tolist())

@@ -91,6 +91,7 @@ class Mistake(StrEnum):
     TRANSPOSED = "slip_transposed"
     COPY = "slip_copy"  # of an earlier vector
     NOT_DIVIDED = "slip_not_divided"
+    DIVIDED_BY_ZERO = "slip_divided_by_zero"
     MULTIPLIED = "slip_multiplied"
     EARLY_NORM = "slip_early_norm"  # of the vector before its projection
     OTHER_NORM = "slip_other_norm"

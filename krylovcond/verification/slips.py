@@ -7,6 +7,7 @@ which the loop stored them, and are counted from 0.
 
 import math
 from collections.abc import Iterable, Mapping
+from itertools import chain
 
 import numpy as np
 
@@ -72,6 +73,8 @@ def wrong_norm(
     mistake = mistake or _match(norm, 1, ((name, np.divide(beta, by)) for name, by in divisors), closeness)
     if mistake is None and norm == 0:
         mistake = Mistake.LEFT_OUT
+    if mistake is None and not space.total(np.array([np.isfinite(made).sum()]))[0]:
+        mistake = Mistake.DIVIDED_BY_ZERO
     if mistake is None and space.comm is None:  # the norm in which it is a unit vector
         others: Guesses = (
             (Mistake.CONJUGATE_MISSING, abs(space.gram(made.conj(), made)[0, 0]) ** 0.5),
@@ -115,8 +118,9 @@ def wrong_direction(
         return slip._replace(mistake=slip.mistake or Mistake.COPY)
     if worst is None or direction_error(space, residual, rest) > closeness * error:
         # No choice of coefficients gives this result.
-        sources = ((Mistake.CONJUGATED, residual.conj()), (Mistake.IMAGINARY_DROPPED, residual.real), *others)
-        for mistake, source in sources:
+        conjugates = ((Mistake.CONJUGATED, each.conj()) for each in (residual, given))
+        real_parts = ((Mistake.IMAGINARY_DROPPED, each.real) for each in (residual, given))
+        for mistake, source in chain(conjugates, real_parts, others):
             if direction_error(space, project_out(space, q, in_double(source))[1], rest) <= closeness * error:
                 return slip._replace(mistake=slip.mistake or mistake)
         return slip
@@ -125,9 +129,11 @@ def wrong_direction(
     used = right - kept * space.gram(rest / rest_norms[1], residual)[0, 0] / rest_norms[1]
     unconjugated = basis[:, [worst]].conj()
     so_far = given - basis[:, :worst] @ used[:worst, None]  # what modified Gram-Schmidt takes its product with
+    products = [space.gram(unconjugated, each)[0, 0] for each in (given, so_far)]
     guesses = (
+        *((Mistake.INDEX, right[worst] - excess) for excess in (used - right)[max(0, worst - 1) : worst + 2]),
         *_miscopied(complex(right[worst])),
-        *((Mistake.CONJUGATE_MISSING, space.gram(unconjugated, each)[0, 0]) for each in (given, so_far)),
+        *((Mistake.CONJUGATE_MISSING, value) for value in (*products, *np.real(products))),
         *((Mistake.INDEX, value) for value in (*right[max(0, worst - 1) : worst + 2], *nearby)),
     )
     named = _match(used[worst], right[worst], guesses, closeness) or slip.mistake

@@ -49,13 +49,14 @@ def check(capsys):
     return run
 
 
-def test_demo_fits_one_screen_and_shows_three_kinds_of_run():
+def test_demo_fits_one_screen_and_shows_four_kinds_of_run():
     done = command("demo")
     lines = done.stdout.splitlines()
     assert (done.returncode, done.stderr, done.stdout.isascii()) == (0, "", True)
     assert len(lines) <= 24
     assert max(map(len, lines)) < 80
-    healthy, small, lost = done.stdout.split("\n\n")[:3]
+    healthy, small, lost, slip = (" ".join(part.split()) for part in done.stdout.split("\n\n")[:4])
+    assert ("wrong_projection: Step 2" in slip, "The sign is wrong" in slip) == (True, True)
     assert ("warning" in healthy, "small_angle" in small, "orthogonality_lost" in lost) == (False, True, True)
 
 
