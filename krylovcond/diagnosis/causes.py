@@ -43,7 +43,7 @@ def inconsistent_operator(record: Record) -> Iterator[Verdict]:
     matters = (at_stake(record) and not defect < tolerance(record)) or (
         gross and not confirmed(record) and not has_real_values(record)
     )
-    severity: Severity = "error" if matters else "info"
+    severity: Severity = "error" if matters else "warning" if Fact.AUDITED_BASIS in record.evidence else "info"
     yield Verdict(
         "inconsistent_operator",
         severity,

@@ -79,10 +79,10 @@ def _severity(record: Record, worst: float) -> Severity:
 def _cause(record: Record, index: int, values: Array) -> tuple[str, Advice]:
     if Fact.ASYMMETRY in record.evidence:
         return "The recurrence needs a Hermitian operator, and this is not one.", advise("not_hermitian", record)
+    if Fact.AUDITED_BASIS in record.evidence and Fact.NOT_REPEATABLE in record.evidence:
+        return "The products are too inexact to keep it.", advise("inconsistent", record)
     if Fact.AUDITED_BASIS in record.evidence and math.isnan(record.value(index, "condition")):
-        return "The basis alone does not show why.", Advice(
-            "Audit it with A= or columns=, to tell rounding from a slip."
-        )
+        return "The basis alone does not show why.", Advice("Pass A= or columns=, to tell rounding from a slip.")
     steps = range(record.cycle_of(index).start, index + 1)
     cscs = np.nan_to_num(record.column("csc_theta")[steps.start : steps.stop], nan=1.0, posinf=np.inf)
     eps, loss, largest = record.precision.eps, values[index], cscs.max()

@@ -123,6 +123,7 @@ NOTED_GROWTH = 2.0  # the worst loss is printed beside the first only if it is s
 # Slips in a loop. Right loops stay within 4 times what rounding explains, and slips pass 1e12 times in float64.
 
 SLIP_OVER_LOSS = 30.0  # times the loss so far, which is measured, so that the bound on its effect has no hidden factor
+SLIP_GROWTH = 30.0  # times that: an error that grows out of rounding gains under three digits a step
 
 
 def slip_level(precision: Precision, amplification: float, loss: float) -> float:

@@ -35,6 +35,13 @@ class SlipCheck:
         level = thresholds.slip_level(self._recorder.precision, amplification, loss)
         return math.isfinite(amplification + loss) and level < min(error, 1.0)  # at 1, rounding explains anything
 
+    def drift(self, error: float, amplification: float, loss: float) -> float:
+        """What to add to ``loss`` at later steps, for a direction's error that the loss does not account for.
+
+        An error that grows out of rounding step by step, as in a basis that was repaired afterwards, is no slip.
+        """
+        return thresholds.SLIP_GROWTH * max(0.0, error / amplification - loss)
+
     def judge(
         self,
         error: float,

@@ -93,6 +93,7 @@ FORMS = {
     "ragged columns": lambda Q, T, A: (Q, [T[: j + 2, j] for j in range(8)], A),
     "vectors with two axes": lambda Q, T, A: (Q.T.reshape(9, 5, 8), T, lambda v: A.reshape(5, 8, 40) @ v.reshape(40)),
     "a pair": lambda Q, T, A: (Q, (T.diagonal(), T.diagonal(-1)), A),
+    "a stacked pair": lambda Q, T, A: (Q, np.array([T.diagonal(), T.diagonal(-1)]), A),
     "a square pair": lambda Q, T, A: (Q[:, :-1], [list(T.diagonal()), list(T.diagonal(1))], A),
     "a pair led by 0": lambda Q, T, A: (Q[:, :-1], (T.diagonal(), [0, *T.diagonal(1)]), A),
     "a pair led by a norm": lambda Q, T, A: (Q, (T.diagonal(), [3.0, *T.diagonal(-1)]), A),
@@ -158,7 +159,7 @@ def test_the_verdict_says_what_was_left_out():
     Q[:, 4] /= np.linalg.norm(Q[:, 4])
     assert problems(audit(Q, T)) == ["wrong_projection"]
     assert "alone does not show why" in audit(Q).findings[0].message
-    assert problems(audit(2 * Q)) == ["not_normalized"]
+    assert problems(audit(2 * Q)) == problems(audit(0 * Q)) == ["not_normalized"]
 
 
 EDITS = [

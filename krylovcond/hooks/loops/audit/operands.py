@@ -126,6 +126,8 @@ def _coefficients(projected: Any, *, may_be_pair: bool) -> tuple[Array | None, t
     matrix = _numbers(projected, "projected")
     if matrix.ndim != 2 or not matrix.size:
         raise ValueError(f"projected must be a matrix H, T or R, or a pair (alphas, betas), got shape {matrix.shape}")
+    if may_be_pair and len(matrix) == 2 and matrix.shape[1] > 3:
+        return None, (matrix[0], matrix[1])
     return matrix, None
 
 

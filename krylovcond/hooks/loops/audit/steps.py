@@ -60,7 +60,7 @@ class Audit:
                 step = self._project(tracker, j, width)
                 made = made if step is None else step.made
             for index in range(first, width + (made and j >= len(run.reaches))):
-                if 0 < found.norms[index] < inf:
+                if found.norms[index] < inf and (not index or found.norms[index:].any()):
                     self._test_norm(index)
             if step is not None:
                 self._test(step)
@@ -170,13 +170,12 @@ class Audit:
         scale = max(step.seen.vector_norm, run.gain)
         amplification = scale / beta if beta else inf
         inexact = run.noise + (run.asymmetries[step.j] if run.method == "lanczos" else 0.0)
-        # An error that grew out of rounding, step by step, is no slip. A basis that was repaired afterwards has one.
         loss = run.departures[width] + inexact + self._drift
         testable = check.exceeds(1.0, amplification, loss)
         if not math.isnan(step.turn):
             if not step.given_up:
                 self._judge(step.turn, partial(self._wrong_direction, step), amplification, loss)
-                self._drift = max(self._drift, step.turn / amplification)
+                self._drift = max(self._drift, check.drift(step.turn, amplification, run.departures[width]))
                 self._excused += not testable and check.exceeds(step.turn)
             # A V = V H + f e^T is often returned with f as it is.
             is_f = run.krylov and run.rows_given == width == run.count - 1
