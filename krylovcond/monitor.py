@@ -28,6 +28,7 @@ from .trace import Trace
 
 P = ParamSpec("P")
 R = TypeVar("R")
+_PURPOSES = ("eigen", "solve", "function")
 
 
 class Monitor:
@@ -184,19 +185,30 @@ class Monitor:
         return attached(solver, self._observer, self)
 
     def run(
-        self, method: str | None = None, *, label: str | None = None, dtype: Any = None, guided: bool = False
+        self,
+        method: str | None = None,
+        *,
+        label: str | None = None,
+        dtype: Any = None,
+        guided: bool = False,
+        purpose: str | None = None,
     ) -> AbstractContextManager[None]:
         """Mark the block as one run of your own loop, and say what the monitor cannot see.
 
         ``dtype`` is the working precision, where the numbers passed do not carry it. ``guided=True``
         promises that the loop reorthogonalizes whenever ``step.reorthogonalize`` is true.
+        ``purpose`` is ``"eigen"``, ``"solve"`` or ``"function"`` (exp(A) b, quadrature). The last two need no
+        orthogonal basis, so a loss that rounding explains, and its ghosts, are then only notes.
         """
+        if purpose is not None:
+            require_choice("purpose", purpose, _PURPOSES)
         if method is not None:
             require_choice("method", method, ("lanczos", "arnoldi", "gram-schmidt"))
         if dtype is not None and not dtype_name(dtype).startswith(("float", "bfloat", "complex")):
             raise ValueError(f"dtype must be a floating type, got {dtype!r}")
         name = None if dtype is None else working_dtype(dtype_name(dtype))
-        return self._loops.runs.declare(Declaration(method, None if label is None else str(label), name, guided))
+        label = None if label is None else str(label)
+        return self._loops.runs.declare(Declaration(method, label, name, guided, purpose))
 
     def check_solution(self, A: Any, b: Any, x: Any, *, rtol: float | None = None) -> Trace:
         """Check a solution of ``A x = b`` from any solver: its true residual against ``rtol``, and its error.

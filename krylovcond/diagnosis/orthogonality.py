@@ -15,7 +15,7 @@ from .convergence import at_rounding_level
 from .remedies import advise
 from .ritz import affordable, block_ghosts, gmres_residual, most_converged, repeated_values
 from .steps import NO_HARM, explain_shift, find_shift, judged_figures
-from .verdict import Advice, Verdict, where
+from .verdict import Advice, Verdict, needs_no_basis, where
 
 
 def losses(record: Record) -> Array:
@@ -33,7 +33,7 @@ def orthogonality_lost(record: Record) -> Iterator[Verdict]:
     if not len(lost):
         return
     index, worst = int(lost[0]), float(values[lost].max())
-    severity = _severity(record, worst)
+    severity = "info" if _is_expected(record, values) else _severity(record, worst)
 
     def explain() -> tuple[str, Advice]:
         cause, advice = _cause(record, index, values)
@@ -52,6 +52,14 @@ def orthogonality_lost(record: Record) -> Iterator[Verdict]:
 def _spares_the_answer(record: Record) -> bool:
     """Whether the caller takes only the lowest Ritz value, which copies of converged values do not move."""
     return bool(record.call.lowest_only) and not at_stake(record) and find_shift(record) is None
+
+
+def _is_expected(record: Record, values: Array) -> bool:
+    """Whether the loop's purpose allows a loss, and rounding explains this one."""
+    if not needs_no_basis(record) or Fact.ASYMMETRY in record.evidence:
+        return False
+    _, advice = _cause(record, int((values > record.precision.lost).argmax()), values)
+    return advice != advise("unexplained_loss", record)
 
 
 def _severity(record: Record, worst: float) -> Severity:
@@ -191,5 +199,5 @@ def ghost_eigenvalues(record: Record) -> Iterator[Verdict]:
             advise("ghosts", record),
         )
 
-    severity: Severity = "info" if _spares_the_answer(record) else "warning"
+    severity: Severity = "info" if _spares_the_answer(record) or _is_expected(record, losses(record)) else "warning"
     yield Verdict("ghost_eigenvalues", severity, cycle.start + max(1, with_copies - kept), explain)

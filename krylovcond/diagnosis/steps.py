@@ -9,7 +9,7 @@ from ..records import Fact, Record, Severity
 from . import thresholds
 from .answer import failed
 from .remedies import advise
-from .verdict import Advice, Verdict, may_be_krylov, where
+from .verdict import Advice, Verdict, may_be_krylov, needs_no_basis, where
 
 NO_HARM = Advice("Nothing to change for this alone: what counts is the answer.")
 
@@ -106,7 +106,9 @@ def _severity(record: Record, index: int, code: str) -> Severity:
     if record.warn_above is not None and code != "breakdown":
         return "warning"  # the user asked to hear of every such step
     if record.purpose == "basis":
-        return "info" if code != "ill_conditioned_basis" and fills_the_space(record, index) else "warning"
+        # An invariant subspace gives such a loop its exact answer, provided that it stops there.
+        ends_well = fills_the_space(record, index) or (needs_no_basis(record) and index == record.steps - 1)
+        return "info" if code != "ill_conditioned_basis" and ends_well else "warning"
     if record.purpose == "linear":
         return "info"  # it needs a small residual, not a good basis, and a failure has a cause of its own
     if code == "small_angle":

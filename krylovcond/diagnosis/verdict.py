@@ -49,6 +49,11 @@ def may_be_krylov(record: Record) -> bool:
     return record.method == "gram-schmidt" and record.steps > 0 and not math.isnan(record.value(0, "alpha"))
 
 
+def needs_no_basis(record: Record) -> bool:
+    """Whether the user declared a Krylov loop to be for a linear system or for f(A) b, which converge without one."""
+    return record.call.purpose in ("solve", "function") and (record.method != "gram-schmidt" or may_be_krylov(record))
+
+
 def where(record: Record, index: int) -> str:
     """The words that open a message: the step, and for Gram-Schmidt its column too."""
     step = f"Step {index + 1}"

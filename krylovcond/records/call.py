@@ -51,6 +51,7 @@ class Call(NamedTuple):
     tests_preconditioned: bool | None = None  # its tolerance is of M r, which stands for the error
     start_given: bool | None = None
     verified: bool | None = None  # the caller asked for every check
+    purpose: str | None = None  # of a loop, as its user declared it: "eigen", "solve" or "function"
     # Shapes
     rows: int | None = None
     columns: int | None = None

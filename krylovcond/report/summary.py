@@ -11,6 +11,7 @@ from .signals import basis_signals
 from .words import clip, counted, figure
 
 STEP_HEADINGS = ("step", "cycle", "csc theta", "condition", "loss")
+_OF_AN_ANSWER = {Fact.TRUE_RESIDUAL, Fact.PAIR_RESIDUAL}
 _ESTIMATORS = {
     "exact": "loss measured exactly",
     "sketch": "loss estimated by a sketch",
@@ -30,6 +31,8 @@ def checks_of(record: Record) -> list[str]:
     for phrase in unless_damaged(checked, record) or []:
         # In a summary each phrase must stand by itself.
         phrases.append(f"{phrases.pop()}, and {phrase}" if phrases and phrase.startswith("its ") else phrase)
+    if record.solver is None and record.steps and not record.evidence.keys() & _OF_AN_ANSWER:
+        return [*phrases, "only the basis was judged, not the answer"]
     if phrases or record.purpose == "basis" or record.outcome not in ("converged", "not converged", "finished"):
         return phrases
     return ["not checked for missed eigenvalues" if Fact.PAIR_RESIDUAL in record.evidence else "answer not checked"]

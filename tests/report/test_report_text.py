@@ -146,7 +146,7 @@ def test_a_hundred_call_sites_fit_with_the_error_first():
     records[70].findings = [Finding("non_finite", "error", 1, "Stored words.", "Stored remedy.")]
     report = report_runs(records, {})
     assert_fits(report)
-    assert re.match(r"ERROR: faults in 100 of 100 runs.*\n\nerror: .*solve\.py:70\n", report)
+    assert re.match(r"ERROR: faults in 100 of 100 runs.*\nChecks: only the basis .*\n\nerror: .*solve\.py:70\n", report)
     assert "Stored remedy." in report
     assert f"and {100 - report.count('solve.py')} more call sites" in report
 

@@ -23,6 +23,7 @@ class Declaration(NamedTuple):
     label: str | None = None
     dtype: str | None = None
     guided: bool = False
+    purpose: str | None = None
 
 
 class Runs:
@@ -65,6 +66,7 @@ class Runs:
             size=size,
             dtype=declared.dtype or dtype,
         )
+        record.describe_call(purpose=declared.purpose)
         recorder = Recorder(record, [self.observer], rank=self.ranks.rank)
         # A loop that drops its operator has ended, and its run must count against the memory bound.
         self._open[recorder] = weakref.finalize(owner, _close_if_alive, weakref.ref(self), weakref.ref(recorder))
