@@ -159,6 +159,28 @@ class Monitor:
             require_choice("method", method, ("lanczos", "arnoldi", "gram-schmidt"))
         return self._trace(audit(self._loops.runs, basis, projected, A=A, columns=columns, method=method, rows=rows))
 
+    @overload
+    def wrap(self, f: Callable[P, R], method: str | None = None, *, purpose: str | None = None) -> Callable[P, R]: ...
+    @overload
+    def wrap(
+        self, *, method: str | None = None, purpose: str | None = None
+    ) -> Callable[[Callable[P, R]], Callable[P, R]]: ...
+    def wrap(self, f: Any = None, method: str | None = None, *, purpose: str | None = None) -> Any:
+        """The same Lanczos, Arnoldi or Gram-Schmidt function, watched. It is also a decorator.
+
+        A basis that comes back is audited. If none does, the steps are found from the operator's products.
+        ``method`` and ``purpose`` are as for `run`; the numbers usually show the method.
+        """
+        from .hooks.loops.wrap.wrapper import wrap
+
+        if method is not None:
+            require_choice("method", method, ("lanczos", "arnoldi", "gram-schmidt"))
+        if purpose is not None:
+            require_choice("purpose", purpose, _PURPOSES)
+        if f is None:
+            return lambda function: wrap(self._loops.runs, function, method, purpose)
+        return wrap(self._loops.runs, f, method, purpose)
+
     def solver(self, f: Callable[P, R]) -> Callable[P, R]:
         """The same SciPy solver, with the same signature and results, monitored. Nothing global is patched."""
         from .hooks.scipy_solvers.ways_in import monitored
@@ -262,6 +284,7 @@ class Monitor:
 
     def _history(self) -> History:
         self._loops.runs.transforms.settle()
+        self._observer.catch_up()
         if self._stream is not None:
             self._stream.flush()
         return self._observer.history

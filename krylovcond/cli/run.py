@@ -6,6 +6,7 @@ import sys
 from types import SimpleNamespace
 
 from ..recording.job import job_name
+from ..hooks.tapped import split_name
 from ..storage.sinks import identity
 from .launcher import files, interpreter
 from .launcher.plan import NEXT, Plan
@@ -21,11 +22,19 @@ def add_arguments(parser: "argparse.ArgumentParser") -> None:
     from argparse import REMAINDER
 
     parser.usage = (
-        "krylovcond run [--verify] [--sample] [--capture DIR] [--html FILE] [-o TRACE] SCRIPT|-m MODULE [ARGS ...]"
+        "krylovcond run [--verify] [--sample] [--capture DIR] [--wrap MODULE:FUNCTION]... "
+        "[--html FILE] [-o TRACE] SCRIPT|-m MODULE [ARGS ...]"
     )
     parser.add_argument("--verify", action="store_true", help="check each answer, even by applying your operators")
     parser.add_argument("--sample", action="store_true", help="watch each call site ever more rarely, to cost less")
     parser.add_argument("--capture", metavar="DIR", help="save the first failing solve of each call site here")
+    parser.add_argument(
+        "--wrap",
+        metavar="MODULE:FUNCTION",
+        action="append",
+        default=[],
+        help="also watch this Lanczos, Arnoldi or Gram-Schmidt function; may be repeated",
+    )
     parser.add_argument("--html", metavar="FILE", help="also write the summary as one self-contained page")
     parser.add_argument("-o", "--output", metavar="TRACE", help="write the traces here as the script runs")
     parser.add_argument("-m", dest="module", nargs=REMAINDER, help="run a module, as python -m does")
@@ -39,6 +48,7 @@ def read_plain_words(words: list[str]) -> SimpleNamespace | None:
     """
     options = SimpleNamespace(execute=execute, verify=False, html=None, output=None, module=None, script=words)
     options.sample, options.capture = False, None
+    options.wrap = []
     while options.script:
         word, *rest = options.script
         if not word.startswith("-"):
@@ -52,6 +62,8 @@ def read_plain_words(words: list[str]) -> SimpleNamespace | None:
         elif word == "-m":
             options.module, options.script = rest, []
             return options
+        elif word == "--wrap":
+            options.wrap, options.script = [*options.wrap, rest[0]], rest[1:]
         elif word in _FILE_FLAGS:
             setattr(options, _FILE_FLAGS[word], rest[0])
             options.script = rest[1:]
@@ -70,7 +82,11 @@ def execute(options: "argparse.Namespace") -> int:
     target = command[0]
     _check_files(_module_file(target) if is_module else target, options.output, options.html)
 
+    for name in options.wrap:
+        split_name(name)
+
     plan = Plan()
+    plan.wrap = " ".join(dict.fromkeys(options.wrap))
     plan.prefix, plan.leader, plan.stderr = sys.prefix, NEXT, identity(2) or ""
     plan.title, plan.verify = os.path.basename(target), "1" * options.verify
     plan.sample = "1" * options.sample

@@ -21,7 +21,9 @@ def checked(record: Record) -> list[str]:
 def _of_audit(record: Record) -> list[str]:
     vectors, coefficients = (fact in record.evidence for fact in (Fact.AUDITED_VECTORS, Fact.AUDITED_COEFFICIENTS))
     source, name = "columns=" if record.method == "gram-schmidt" else "A=", matrix_name(record)
-    if vectors and coefficients:
+    if Fact.REPAIRED in record.evidence:
+        phrases = ["the basis was repaired after the loop, so only its norms and orthogonality were checked"]
+    elif vectors and coefficients:
         phrases = [f"basis and {name} checked against {source[:-1]}"]
     elif vectors:
         phrases = [f"basis checked against {source[:-1]}", f"coefficients not checked: pass {name}"]

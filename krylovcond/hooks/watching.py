@@ -16,7 +16,7 @@ from ..recording.transparent import transparent_block
 from ..records.text import inert
 from .interception.import_hooks import Wait
 from .interception.redirection import Redirection
-from .tapped import tapped_modules
+from .tapped import WRAPPER, tapped_modules
 
 # Never held across an import, which may wait for another thread's.
 _lock = threading.RLock()
@@ -38,6 +38,7 @@ def watching(observer: Observer, *, all_threads: bool = False, outermost: bool =
             BLOCKS[:] = [other for other in BLOCKS if other is not block]
             if not BLOCKS:
                 _disarm()
+        observer.catch_up(final=True)
 
 
 def _arm_when_imported() -> None:
@@ -63,7 +64,7 @@ def _hide_from_compiler() -> None:
 
 def _arm(library: str, tap: str) -> None:
     try:
-        redirections = import_module(tap).redirections()
+        redirections = import_module(tap).redirections(*[library] * (tap == WRAPPER))
     except Exception as error:
         pass_on_if_theirs(error)
         cause = inert(error_text(error))

@@ -34,3 +34,9 @@ class Observer:
     allowance: Allowance | None = None  # for checks that the default's budget does not cover
     saves: bool = True  # false where rank 0 holds the same runs, and would write the same file
     cases: CaseStore | None = None  # where failing solves are saved
+    # Each brings the history up to date with a wrapped call that goes on. It is told whether to stop watching.
+    pending: dict[Callable[[bool], None], None] = field(default_factory=dict)
+
+    def catch_up(self, *, final: bool = False) -> None:
+        for update in tuple(self.pending):
+            update(final)

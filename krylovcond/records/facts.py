@@ -72,6 +72,7 @@ class Fact(StrEnum):
     # What an audit was given
     AUDITED_BASIS = "audited_basis"  # how many vectors
     UNUSED_VECTORS = "unused_vectors"  # how many at the end belong to no step
+    REPAIRED = "repaired"  # none: the basis was orthonormalized after the loop had made it
     UNTESTED_STEPS = "untested_steps"  # how many were off, where rounding could explain any error
     AUDITED_VECTORS = "audited_vectors"  # none: A, its products or the columns were there too
     AUDITED_COEFFICIENTS = "audited_coefficients"  # none

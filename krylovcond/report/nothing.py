@@ -13,6 +13,7 @@ def hooks_to_try() -> list[tuple[str, str]]:
         ("with kc.watch() as monitor:", f"this thread's solvers of scipy.sparse.linalg, {', '.join(libraries)}"),
         ("kc.watch(petsc=True)", "also every KSP and EPS"),
         ("krylovcond run script.py", "all of those, in every thread and worker"),
+        ("monitor.wrap(f)", "a Lanczos, Arnoldi or Gram-Schmidt function"),
         ("monitor.observe(V, w)", "your own loop, before w is projected on V"),
         ("monitor.observe_lanczos(a, b)", "your own loop, from its coefficients"),
         ("monitor.operator(A)", "a loop that you cannot edit, in place of A"),

@@ -22,8 +22,8 @@ It sees these, in every thread, worker and MPI rank:
 It cannot see direct or dense solvers, Krylov code that is compiled into a
 library, or a Python that is started with -I, -E, -S or its own PYTHONPATH.
 
-For a Lanczos, Arnoldi or Gram-Schmidt loop, make a krylovcond.Monitor(), give
-it one of these hooks, and print its report():
+For a Lanczos, Arnoldi or Gram-Schmidt function, add --wrap module:function.
+For a loop, make a krylovcond.Monitor(), give it a hook, and print its report():
   monitor.observe(V, w)                  before w is projected on the basis V
   monitor.observe_lanczos(alpha, beta)   if you have only the coefficients
   monitor.operator(A)                    in place of A, if you cannot edit it"""
@@ -109,15 +109,24 @@ def _flush_program_output() -> None:
 
 
 def _summary(plan: Plan, watcher: "Watcher | None") -> str:
-    text = None
+    text, labels = None, set[str | None]()
     if plan.html or _holds_runs(plan.spool) or (watcher is not None and watcher.observer.history.latest()):
-        text = _report(plan, watcher)
+        text = _report(plan, watcher, labels)
+    parts = [text or _nothing_seen(), *(_unused(name, watcher) for name in plan.wrap.split() if name not in labels)]
     if not plan.spool:
-        return f"{text or _nothing_seen()}\n\nChild processes were not watched: there is no folder for temporary files."
-    return text or _nothing_seen()
+        parts.append("Child processes were not watched: there is no folder for temporary files.")
+    return "\n\n".join(parts)
 
 
-def _report(plan: Plan, watcher: "Watcher | None") -> str | None:
+def _unused(name: str, watcher: "Watcher | None") -> str:
+    if watcher is not None and name in watcher.wrong_names:
+        return f"not_monitored: {watcher.wrong_names[name]}"
+    module = name.partition(":")[0]
+    unknown = module not in sys.modules and (watcher is None or name not in watcher.wrapped)
+    return f"not_monitored: --wrap {name} was never called" + f": {module} was not imported. Is it spelt right?" * unknown
+
+
+def _report(plan: Plan, watcher: "Watcher | None", labels: set[str | None]) -> str | None:
     import threading
 
     # Only workers may have loaded SciPy. From 1.18 it imports a thread pool, which refuses to load this late.
@@ -125,7 +134,7 @@ def _report(plan: Plan, watcher: "Watcher | None") -> str | None:
     try:
         from .report import report
 
-        return report(plan, watcher)
+        return report(plan, watcher, labels)
     finally:
         vars(threading)["_SHUTTING_DOWN"] = shutting_down
 

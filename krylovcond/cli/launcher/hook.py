@@ -5,7 +5,7 @@ import os
 import sys
 
 from ...hooks.interception.import_hooks import Wait
-from ...hooks.tapped import tapped_modules
+from ...hooks.tapped import split_name, tapped_modules
 from ...storage.sinks import Pipe
 from .plan import receive
 from .standard_error import say
@@ -27,6 +27,7 @@ def start() -> None:
     for package, extension in _PETSC_BINDINGS.items():
         Wait(package, lambda package=package: hook.follow_init(package)).begin()  # type: ignore[misc]
         Wait(extension, hook.petsc_may_have_begun).begin()
+    hook.await_named_functions()
 
 
 class _Hook:
@@ -40,6 +41,26 @@ class _Hook:
 
     def library_imported(self) -> None:
         self._with_watcher(lambda watcher: watcher.watch_libraries())
+
+    def await_named_functions(self) -> None:
+        """Those of --wrap. The script's own go by the name of its file, or by __main__."""
+        if not self._plan.wrap:
+            return
+        from functools import partial
+
+        from .main_module import when_defined
+
+        in_script = []
+        for name in self._plan.wrap.split():
+            module, parts = split_name(name)
+            if module != "__main__":
+                Wait(module, partial(self._wrap, name, None)).begin()
+            if module in ("__main__", self._plan.title.removesuffix(".py")):
+                in_script.append((parts[0], partial(self._wrap, name)))
+        when_defined(in_script)  # type: ignore[arg-type]
+
+    def _wrap(self, name: str, module: object) -> None:
+        self._with_watcher(lambda watcher: watcher.wrap(name, module))
 
     def petsc_may_have_begun(self) -> None:
         petsc = sys.modules.get(_PETSC_BINDINGS["petsc4py"])

@@ -15,6 +15,7 @@ class Plan:
     verify = ""
     sample = ""
     counters = ""  # the file in which workers count the solves that sampling passes over
+    wrap = ""  # the names, with spaces between
     output = ""  # -o
     pipe = ""  # the leader's descriptor of an output that is not a regular file
     spool = ""  # where the other processes write: the output if it is a regular file, or else a temporary one

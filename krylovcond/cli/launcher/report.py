@@ -17,8 +17,8 @@ from .standard_error import say
 from .watcher import Watcher
 
 
-def report(plan: Plan, watcher: Watcher | None) -> str | None:
-    """Write the HTML page if one was asked for, and return the text. None if there was no run."""
+def report(plan: Plan, watcher: Watcher | None, labels: set[str | None]) -> str | None:
+    """Write any HTML page, add the runs' labels to ``labels``, and return the text. None if there was no run."""
     history = History() if watcher is None else watcher.observer.history
     if plan.spool:
         try:
@@ -26,6 +26,7 @@ def report(plan: Plan, watcher: Watcher | None) -> str | None:
         except (OSError, ValueError) as error:
             say(plan, f"krylovcond: warning: runs of other processes may be missing: {inert(str(error))}")
     records, dropped, _ = summary = history.summary()
+    labels.update(record.label for record in records)
     if plan.html:
         try:
             _write_page(plan, summary)

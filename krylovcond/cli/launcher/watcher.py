@@ -13,6 +13,7 @@ from ...recording.observer import Observer
 from ...recording.sites import Source
 from ...storage.cases import CaseFolder
 from ...storage.counters import Counters
+from ...records.text import inert
 from ...storage.digest import Digest
 from ...storage.lines import unwatched_line
 from ...storage.sinks import Pipe, SharedFile
@@ -32,6 +33,8 @@ class Watcher:
         self.observer.allowance = Allowance()
         self.stream: TraceStream | None = None
         self._counters: Counters | None = None
+        self.wrapped: set[str] = set()
+        self.wrong_names: dict[str, str] = {}  # of --wrap, with the reasons
         self._connect()
         set_aside(partial(say, plan))
         if hasattr(os, "register_at_fork"):
@@ -39,6 +42,19 @@ class Watcher:
 
     def watch_libraries(self) -> None:
         self._enter("libraries", watching(self.observer, all_threads=True, outermost=True))
+
+    def wrap(self, name: str, module: object) -> None:
+        from ...hooks.loops.wrap.named import Request
+
+        try:
+            request = Request(name, self.observer, module=module)
+        except (ValueError, TypeError) as error:
+            self.wrong_names[name] = inert(str(error))
+            return
+        self.watch_libraries()
+        request.arm()
+        self.wrapped.add(name)
+        self._blocks.callback(request.disarm)
 
     def watch_petsc(self) -> None:
         from ...hooks.petsc import watching_all

@@ -6,7 +6,7 @@ from typing import Any
 
 from ....conditioning.quiet import quiet
 from ....recording.lifecycle import ending
-from ....records import Record
+from ....records import Fact, Record
 from ..runs import Runs
 from .operands import Factorization, read_factorization
 from .reduced import Reduced
@@ -23,13 +23,19 @@ def audit(
     products: Any = None,
     method: str | None = None,
     rows: bool = False,
+    repaired: bool = False,
 ) -> Record:
-    """`Monitor.audit`. ``products`` stands in for ``A``: what the loop got for its first vectors, held as they are."""
+    """`Monitor.audit`. ``products`` stands in for ``A``: what the loop got for its first vectors, held as they are.
+
+    A basis that was ``repaired`` after the loop need not satisfy the loop's equation, so no slip is looked for.
+    """
     runs.transforms.settle()
     method = method or (runs.declared and runs.declared.method) or None
     read = partial(read_factorization, runs.space, basis, projected, A, columns, products, method)
     run = _reduced(read, rows)  # bad input, and what the user's A raises, come out here and leave no trace
     recorder = runs.open(run, run.method, run.size, run.given.dtype)
+    if repaired:
+        recorder.record_final(Fact.REPAIRED)
     try:
         recorder.guard(Audit(run, recorder).record)
         runs.ranks.notify(recorder)

@@ -165,7 +165,7 @@ class Audit:
 
     def _test(self, step: Projected) -> None:
         run, found, check, width, beta = self._run, self._found, self._check, step.width, step.seen.residual_norm
-        if check.spoilt:
+        if check.spoilt or Fact.REPAIRED in check.evidence:
             return
         scale = max(step.seen.vector_norm, run.gain)
         amplification = scale / beta if beta else inf

@@ -1,0 +1,181 @@
+"""Keep the products of one call until it is known whether they are to be followed."""
+
+from collections.abc import Callable
+from functools import partial
+from types import FunctionType, MethodType
+from typing import Any
+
+import numpy as np
+
+from ....conditioning.arrays import Array
+from ....conditioning.foreign import coarsest, flattened, is_array, is_tree
+from ....conditioning.precision import Precision, precision_of
+from ....recording.guard import Guard
+from ..arrays.transforms import Transforms, snapshot, uncompiled
+from ..operator.reader import ProductReader
+from ..runs import Runs
+from .stand_ins import original, stand_in_for
+from .values import Fingerprints, as_array, is_numeric, readable, shape_of, sines
+
+# A loop that keeps no basis may have no room for one. Past this many bytes, products are followed and let go.
+MOST_KEPT = 2**28
+_OPENING = 6  # products that show the method, since the first few may be of x0 or repeat each other
+_MOST_FINGERPRINTS = 5000
+_TESTED_PAIRINGS = 4
+
+
+class Products:
+    """Those of one operator."""
+
+    def __init__(self, runs: Runs, fingerprints: Fingerprints) -> None:
+        self.runs, self._fingerprints = runs, fingerprints
+        self.pairs: list[tuple[Array, Array]] = []  # the first ones, x and A x
+        self.inputs: list[Array] = []  # their fingerprints
+        self.count, self.length, self.dtype = 0, 0, "float64"
+        self._fed = self._bytes = 0
+        self._reader: ProductReader | None = None
+        self._precondition: Callable[[Array], Array] | None = None
+
+    def add(self, x: Array, y: Array, dtype: str) -> None:
+        if not self.count:
+            self.length, self.dtype = x.size, dtype
+        if x.size == self.length and len(self.inputs) == self.count < _MOST_FINGERPRINTS:
+            self.inputs.append(self._fingerprints.of(x.reshape(-1, 1))[:, 0])
+        self.count += 1
+        self._bytes += x.nbytes + y.nbytes
+        if self._bytes <= MOST_KEPT or self.count <= 3:
+            self.pairs.append((x, y.copy()))
+        else:
+            self._feed(self.follow(), x, y)
+
+    def follow(self, precondition: Callable[[Array], Array] | None = None) -> ProductReader:
+        """Record in ``runs`` the steps that the products so far show, as `Monitor.operator` would have."""
+        if self._reader is None:
+            method = (self.runs.declared and self.runs.declared.method) or self._method_shown()
+            method, self._precondition = "lanczos" if method == "lanczos" else "arnoldi", precondition
+            self._reader = ProductReader(self.runs, method, None, rows=False, preconditioned=precondition is not None)
+        while self._fed < len(self.pairs):
+            self._fed += 1
+            self._feed(self._reader, *self.pairs[self._fed - 1])
+        return self._reader
+
+    def _feed(self, reader: ProductReader, x: Array, y: Array) -> None:
+        reader.take(0, x, y, None if self._precondition is None else self._precondition(y))
+
+    def opening(self) -> list[tuple[Array, Array]]:
+        return [(x.ravel(), y.ravel()) for x, y in self.pairs[:_OPENING] if x.size == self.length]
+
+    def has_other_inputs_than(self, other: "Products") -> bool:
+        """Conjugates count as the same, so that v^H A, written for a coefficient, is no second sequence."""
+        own, theirs = ([np.abs(x) for x, _ in each.opening()] for each in (self, other))
+        if self.length != other.length or not (own and theirs):
+            return False
+        return bool(sines(np.array(own[:3]).T, np.array(theirs).T).min(axis=1).max() > self.precision.lost)
+
+    def _method_shown(self) -> str:
+        """Arnoldi, if it made three inputs in a row orthogonal where the operator's lack of symmetry would not."""
+        pairs, lost = self.opening(), self.precision.lost
+        for (x0, y0), (x1, y1), (x2, _) in zip(pairs, pairs[1:], pairs[2:], strict=False):
+            n0, n1, n2, m0, m1 = map(np.linalg.norm, (x0, x1, x2, y0, y1))
+            orthogonal = abs(np.vdot(x0, x1)) < lost * n0 * n1 and abs(np.vdot(x0, x2)) < lost * n0 * n2
+            if orthogonal and abs(np.vdot(x0, y1) - np.vdot(y0, x1)) > lost * (n0 * m1 + m0 * n1):
+                return "arnoldi"
+        return "lanczos" if len(pairs) > 2 else "arnoldi"  # so few cannot show that symmetry was assumed
+
+    @property
+    def precision(self) -> Precision:
+        return precision_of(self.dtype)
+
+
+_latest: "dict[tuple[int, int], tuple[ProductLog, str]]" = {}  # who listens to each function now
+
+
+def _key(function: Any) -> tuple[int, int]:
+    return (id(function.__func__), id(function.__self__)) if type(function) is MethodType else (id(function), 0)
+
+
+class ProductLog(Guard):
+    """Listens to the stand-ins of one call. Each operator's steps go to ``new_runs()``, if they are followed."""
+
+    def __init__(self, new_runs: Callable[[], Runs]) -> None:
+        self._new_runs, self.transforms = new_runs, Transforms()
+        self.fingerprints, self.listening = Fingerprints(), True
+        self.operators: dict[str, Products] = {}
+        self.sketches: list[str] = []  # functions that made a vector shorter
+        self.inner_products: list[str] = []  # functions of two vectors, other than the Euclidean inner product
+        self.parameters: set[str] = set()  # the arguments that an operator was given beside the vector
+        self.shapes: dict[str, tuple[int, ...]] = {}  # of the array arguments
+        self._stood_for: dict[str, Any] = {}  # in the order of the arguments
+        self._names: dict[int, str] = {}
+        self._pairings = 0
+
+    def name_operands(self, operands: dict[str, Any]) -> None:
+        self.shapes = {name: shape_of(value) for name, value in operands.items()}
+        self._names = {id(value): name for name, value in operands.items()}
+
+    def stand_in(self, name: str, value: Any) -> Any:
+        """What to pass in place of this argument."""
+        made = self.guard(stand_in_for, value, name, self)
+        if made is None or made is value:
+            return value
+        self._stood_for[name] = value
+        if type(value) in (FunctionType, MethodType):
+            _latest[_key(value)] = self, name
+        return made
+
+    def _current(self, name: str) -> "tuple[ProductLog, str]":
+        """A cache, or JAX, may serve a later call with the stand-in of an earlier one, since the two compare equal."""
+        return (self, name) if self.listening else _latest.get(_key(self._stood_for.get(name)), (self, name))
+
+    def place(self, name: str) -> int:
+        """Of an operator among the arguments. Loops take A before any preconditioner."""
+        return max(place for place, each in enumerate(self._stood_for) if f"{name}.".startswith(f"{each}."))
+
+    def product(self, name: str, multiply: Callable[[], Any], arguments: tuple[Any, ...], out: Any) -> Any:
+        log, name = self._current(name)
+        given = log.guard(uncompiled(log._before), arguments) if log.listening else None
+        product = multiply()
+        if given:
+            log.guard(uncompiled(log._after), name, given, out if product is None else product)
+        return product
+
+    def close(self) -> None:
+        """A stand-in may outlive the call, and must not keep its vectors."""
+        self.listening, self.operators, self.fingerprints = False, {}, Fingerprints()
+        for name, value in self._stood_for.items():
+            if _latest.get(_key(value)) == (self, name):
+                _latest.pop(_key(value), None)
+
+    def _before(self, arguments: tuple[Any, ...]) -> list[Any]:
+        vectors = [each for each in map(original, arguments) if (is_numeric(each) and shape_of(each)) or is_tree(each)]
+        self.parameters.update(self._names.get(id(each), "") for each in vectors[1:])
+        return [*(snapshot(readable(x)) for x in vectors[:1]), *vectors[1:]]  # the operator may overwrite x
+
+    def _after(self, name: str, given: list[Any], y: Any) -> None:
+        x, y = given[0], original(y)
+        if isinstance(y, tuple) and y and is_array(x):
+            y = y[0]  # auxiliary values follow the product
+        if (is_numeric(y) and shape_of(y)) or is_tree(y):
+            self.transforms.deliver(partial(self._take, name), x, readable(y))
+        elif len(given) == 2 and isinstance(y, float | complex | np.inexact) and self._pairings < _TESTED_PAIRINGS:
+            self._pairings += 1
+            u, v = (as_array(each).ravel() for each in given)
+            if u.shape == v.shape:
+                error = min(abs(abs(y) - abs(value)) for value in (u @ v, np.vdot(u, v), np.vdot(u, v).real))
+                if error > precision_of(coarsest(u, v)).lost * np.linalg.norm(u) * np.linalg.norm(v):
+                    self.inner_products.append(name)
+
+    def _take(self, name: str, mapped_axes: int, x: Any, y: Any) -> None:
+        log, name = self._current(name)
+        if log.listening:
+            log.guard(log._add, name, x, y)
+
+    def _add(self, name: str, x: Any, y: Any) -> None:
+        dtype = coarsest(x, y)
+        x, y = (as_array(flattened(each) if is_tree(each) else each) for each in (x, y))
+        if x.size == y.size:
+            if name not in self.operators:
+                self.operators[name] = Products(self._new_runs(), self.fingerprints)
+            self.operators[name].add(x, y.reshape(x.shape), dtype)
+        elif 1 < y.size < x.size and name not in self.sketches:
+            self.sketches.append(name)
