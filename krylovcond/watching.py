@@ -9,7 +9,9 @@ from .recording.transparent import transparent_block
 
 
 @transparent_block
-def watch(*, petsc: bool = False, wrap: Sequence[Callable[..., Any] | str] = (), **monitor_options: Any) -> Iterator[Monitor]:
+def watch(
+    *, petsc: bool = False, wrap: Sequence[Callable[..., Any] | str] = (), **monitor_options: Any
+) -> Iterator[Monitor]:
     """Monitor every SciPy solver that this thread calls in the block. The other options are `Monitor`'s.
 
     ``petsc=True`` adds every KSP and EPS. That is collective: all ranks of a solver must be inside such a block.

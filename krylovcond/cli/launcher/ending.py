@@ -123,7 +123,9 @@ def _unused(name: str, watcher: "Watcher | None") -> str:
         return f"not_monitored: {watcher.wrong_names[name]}"
     module = name.partition(":")[0]
     unknown = module not in sys.modules and (watcher is None or name not in watcher.wrapped)
-    return f"not_monitored: --wrap {name} was never called" + f": {module} was not imported. Is it spelt right?" * unknown
+    return (
+        f"not_monitored: --wrap {name} was never called" + f": {module} was not imported. Is it spelt right?" * unknown
+    )
 
 
 def _report(plan: Plan, watcher: "Watcher | None", labels: set[str | None]) -> str | None:

@@ -23,7 +23,9 @@ _UNCOMPILED = "_torchdynamo_disable"
 class Redirection:
     """Redirects a plain function, or the function of a method. Calls that no block watches run unchanged."""
 
-    def __init__(self, function: FunctionType, handler: Handler, unwatched: Callable[[FunctionType], Any] = unredirected) -> None:
+    def __init__(
+        self, function: FunctionType, handler: Handler, unwatched: Callable[[FunctionType], Any] = unredirected
+    ) -> None:
         def dispatch(*args: Any, **keywords: Any) -> Any:
             if watchers := observers():
                 return handler(function, watchers, args, keywords)

@@ -72,7 +72,13 @@ LANCZOS_LAYOUTS = {
     "a dict": lambda V, a, b: {"steps": len(a), "T": (a, b), "Q": V},
     "an object": lambda V, a, b: stored(basis=V, diagonal=a, off=b),
     "grids": lambda V, a, b: (V.T.reshape(-1, 6, 8), a, b),
-    "beside Ritz pairs": lambda V, a, b: (*np.linalg.eigh(tridiagonal(a, b)), V[:, :-1] @ np.linalg.eigh(tridiagonal(a, b))[1], V, a, b),
+    "beside Ritz pairs": lambda V, a, b: (
+        *np.linalg.eigh(tridiagonal(a, b)),
+        V[:, :-1] @ np.linalg.eigh(tridiagonal(a, b))[1],
+        V,
+        a,
+        b,
+    ),
 }
 
 

@@ -40,7 +40,7 @@ def test_quspin_is_watched_by_itself_and_judged_by_what_it_returns():
 def test_a_hamiltonian_of_quspin():
     lanczos, bonds = library("quspin.tools.lanczos"), [[1.0 + i, i, i + 1] for i in range(5)]
     unchecked = dict.fromkeys(("check_symm", "check_herm", "check_pcon"), False)
-    H = library("quspin.operators").hamiltonian([["xx", bonds], ["zz", bonds]], [], N=6, dtype=float, **unchecked)
+    H = library("quspin.operators").hamiltonian([["xx", bonds], ["zz", bonds]], [], N=6, dtype=np.float64, **unchecked)
     v = random_array(0, 64)
     result, trace = watched(lanczos.lanczos_iter, H, v, 10, copy_A=True)
     assert type(result[2]._A) is type(H)
@@ -95,7 +95,9 @@ def test_tensornetwork_on_a_grid_and_through_its_cache_of_operators():
     assert same_bits(result, backend.eigsh_lanczos(product, [STRAKOS], START.reshape(6, 8).copy(), num_krylov_vecs=28))
     for _ in range(2):
         x0 = tn.Tensor(START.copy(), backend="numpy")
-        expect_strakos(watched(tn.linalg.krylov.eigsh_lanczos, on_tensors, x0=x0, num_krylov_vecs=28)[1], 28)
+        expect_strakos(
+            watched(library("tensornetwork.linalg.krylov").eigsh_lanczos, on_tensors, x0=x0, num_krylov_vecs=28)[1], 28
+        )
 
 
 @pytest.mark.parametrize("algorithm", ["lanczos", "lanczos_fro", "arnoldi"])

@@ -138,7 +138,9 @@ class WatchedCall(Guard):
 
         def judge(mapped_axes: int, *concrete: dict[str, Any]) -> None:
             for member in np.ndindex(*(leaves(concrete)[0].shape[:mapped_axes] if mapped_axes else ())):
-                given, found = (own | (member_of(new, member) if member else new) for own, new in zip(arrays, concrete, strict=True))
+                given, found = (
+                    own | (member_of(new, member) if member else new) for own, new in zip(arrays, concrete, strict=True)
+                )
                 records = self.guard(self._records, given, found, arguments, raised)
                 tell(records or [self._unmonitored(self.fault)])
 
@@ -155,7 +157,9 @@ class WatchedCall(Guard):
         stored = {name: value for name, value in self._operands().items() if id(value) not in skipped}
         return {name: value for name, value in returned.items() if id(value) not in operators} | stored
 
-    def _records(self, before: dict[str, Any], after: dict[str, Any], arguments: dict[str, str], raised: bool) -> list[Record]:
+    def _records(
+        self, before: dict[str, Any], after: dict[str, Any], arguments: dict[str, str], raised: bool
+    ) -> list[Record]:
         """``arguments`` says which of the arrays ``after`` the call are arguments."""
         given, found = ({name: as_array(value) for name, value in each.items()} for each in (before, after))
         made = {name: a for name, a in found.items() if name not in arguments or not _equal(a, given[arguments[name]])}
@@ -191,7 +195,11 @@ class WatchedCall(Guard):
         square += [name for name, value in self._arguments.items() if callable(value) and name != "self"]
         blocks = [name for name, shape in self.log.shapes.items() if len(shape) == 2]
         call = f"R, columns={blocks[0]}" if blocks and not square else f"H, A={square[0] if square else 'A'}"
-        why = "under a transformation, products are not followed" if self._transformed else "no argument was seen to be applied to vectors"
+        why = (
+            "under a transformation, products are not followed"
+            if self._transformed
+            else "no argument was seen to be applied to vectors"
+        )
         return (
             f"No basis that begins with a start vector or with the first column came back "
             f"({'found ' + ', '.join(shapes) if shapes else 'found no array'}), and {why}. "

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ....conditioning.arrays import Array
-from ....conditioning.foreign import coarsest, flattened, is_array, is_tree
+from ....conditioning.foreign import coarsest, flattened, is_array, is_tree, leaves, library_of
 from ....conditioning.precision import Precision, precision_of
 from ....recording.guard import Guard
 from ..arrays.transforms import Transforms, snapshot, uncompiled
@@ -78,7 +78,7 @@ class Products:
         for (x0, y0), (x1, y1), (x2, _) in zip(pairs, pairs[1:], pairs[2:], strict=False):
             n0, n1, n2, m0, m1 = map(np.linalg.norm, (x0, x1, x2, y0, y1))
             orthogonal = abs(np.vdot(x0, x1)) < lost * n0 * n1 and abs(np.vdot(x0, x2)) < lost * n0 * n2
-            if orthogonal and abs(np.vdot(x0, y1) - np.vdot(y0, x1)) > lost * (n0 * m1 + m0 * n1):
+            if orthogonal and abs(complex(np.vdot(x0, y1)) - complex(np.vdot(y0, x1))) > lost * (n0 * m1 + m0 * n1):
                 return "arnoldi"
         return "lanczos" if len(pairs) > 2 else "arnoldi"  # so few cannot show that symmetry was assumed
 
@@ -147,7 +147,7 @@ class ProductLog(Guard):
                 _latest.pop(_key(value), None)
 
     def _before(self, arguments: tuple[Any, ...]) -> list[Any]:
-        vectors = [each for each in map(original, arguments) if (is_numeric(each) and shape_of(each)) or is_tree(each)]
+        vectors = [each for each in map(original, arguments) if _is_vector(each)]
         self.parameters.update(self._names.get(id(each), "") for each in vectors[1:])
         return [*(snapshot(readable(x)) for x in vectors[:1]), *vectors[1:]]  # the operator may overwrite x
 
@@ -155,13 +155,19 @@ class ProductLog(Guard):
         x, y = given[0], original(y)
         if isinstance(y, tuple) and y and is_array(x):
             y = y[0]  # auxiliary values follow the product
-        if (is_numeric(y) and shape_of(y)) or is_tree(y):
+        if _is_vector(y):
             self.transforms.deliver(partial(self._take, name), x, readable(y))
-        elif len(given) == 2 and isinstance(y, float | complex | np.inexact) and self._pairings < _TESTED_PAIRINGS:
+        elif (
+            len(given) == 2
+            and (isinstance(y, float | complex | np.inexact) or library_of(y) == "torch")
+            and self._pairings < _TESTED_PAIRINGS
+        ):
             self._pairings += 1
             u, v = (as_array(each).ravel() for each in given)
             if u.shape == v.shape:
-                error = min(abs(abs(y) - abs(value)) for value in (u @ v, np.vdot(u, v), np.vdot(u, v).real))
+                error = min(
+                    abs(abs(as_array(y).item()) - abs(value)) for value in (u @ v, np.vdot(u, v), np.vdot(u, v).real)
+                )
                 if error > precision_of(coarsest(u, v)).lost * np.linalg.norm(u) * np.linalg.norm(v):
                     self.inner_products.append(name)
 
@@ -179,3 +185,9 @@ class ProductLog(Guard):
             self.operators[name].add(x, y.reshape(x.shape), dtype)
         elif 1 < y.size < x.size and name not in self.sketches:
             self.sketches.append(name)
+
+
+def _is_vector(value: Any) -> bool:
+    if is_numeric(value):
+        return bool(shape_of(value))
+    return is_tree(value) and any(map(shape_of, leaves(value)))

@@ -29,7 +29,7 @@ class Seen(NamedTuple):
 
     given: dict[str, Array]  # the arguments, as they were
     matrices: dict[str, Any]  # the square ones that can be applied without running the user's code
-    numbers: list[complex]
+    numbers: list[Any]
     made: dict[str, Array]  # what it returned or changed
     overwritten: set[str]  # among the arguments
     log: ProductLog
@@ -61,7 +61,11 @@ def _in_span(vector: Array, *spanning: Array) -> bool:
     """Zero and NaN show nothing to the contrary."""
     block = in_double(np.column_stack([*spanning, vector]))
     block = block / np.linalg.norm(block, axis=0)
-    return not np.isfinite(block).all() or not abs(np.linalg.qr(block, mode="r")[-1, -1]) > AGREEMENT or len(block) < 3
+    return (
+        not np.isfinite(block).all()
+        or not abs(np.asarray(np.linalg.qr(block, mode="r"))[-1, -1]) > AGREEMENT
+        or len(block) < 3
+    )
 
 
 def _departure(space: Space, columns: Array) -> float:
@@ -90,7 +94,9 @@ class Search:
             return self._gram_schmidt(*of_columns[1:])
         if (of_operator := max(self._krylov_candidates(), key=lambda each: each[0], default=None)) is not None:
             return self._krylov(*of_operator[1:])
-        if of_columns is not None and all(name.removesuffix(".T") == of_columns[2].name for name in self._log.operators):
+        if of_columns is not None and all(
+            name.removesuffix(".T") == of_columns[2].name for name in self._log.operators
+        ):
             return self._gram_schmidt(*of_columns[1:])
         return None
 
@@ -155,7 +161,9 @@ class Search:
         first = basis.columns[:, 0]
         if any(a.ndim > 1 and not name.startswith(columns.name) for name, a in self._seen.given.items()):
             return False
-        if any(a.shape == (basis.length,) and not name.startswith(columns.name) for name, a in self._seen.given.items()):
+        if any(
+            a.shape == (basis.length,) and not name.startswith(columns.name) for name, a in self._seen.given.items()
+        ):
             return False
         is_void = first.dtype.kind in "iu" or not first.any() or not np.isfinite(first).all()
         return is_void or bool(self._method) or triangular_factor(self._others(basis), basis, columns) is not None
@@ -240,12 +248,21 @@ class Search:
         matrix = None if operator is None else matrix_in_main_memory(self._seen.matrices.get(operator.name))
         if matrix is not None and images.shape[1] < count - 1:
             images = np.asarray(matrix @ in_double(q[:, :count]))
-        elif operator is not None and images.shape[1] < count - 1 and (operator.repaired or operator.matched >= count - 1):
+        elif (
+            operator is not None
+            and images.shape[1] < count - 1
+            and (operator.repaired or operator.matched >= count - 1)
+        ):
             if not operator.repaired and krylov_coefficients(self._others(basis), basis, None) is None:
                 return None  # the products were too many to keep, but were followed, which shows more than V alone
             images = q[:, :0]
         norms = space.norms(in_double(q[:, :count]))
-        if start is not None and count > 1 and np.ptp(norms) < AGREEMENT * norms[0] and abs(norms[0] - 1) > AGREEMENT**2:
+        if (
+            start is not None
+            and count > 1
+            and np.ptp(norms) < AGREEMENT * norms[0]
+            and abs(norms[0] - 1) > AGREEMENT**2
+        ):
             # A loop may keep every vector as long as the start vector. The equation holds all the same.
             length = float(space.norms(in_double(start.reshape(-1, 1)))[0])
             if abs(length - 1) > precision_of(working_dtype(q.dtype)).orthonormal and _agrees(length, norms[0]):
@@ -253,7 +270,9 @@ class Search:
         true = space.gram(in_double(q[:, :4]), in_double(images[:, :3])) if images.size else None
         projected = krylov_coefficients(self._others(basis), basis, true)
         if true is None or operator is None:
-            return Factorization(space, q, projected, {"method": self._method or ("arnoldi" if projected is None else None)})
+            return Factorization(
+                space, q, projected, {"method": self._method or ("arnoldi" if projected is None else None)}
+            )
         scale, shift = (1, 0) if projected is None else scale_and_shift(projected, true, self._seen.numbers)
         if (scale, shift) != (1, 0):
             images, matrix = scale * images + shift * q[:, : images.shape[1]], None
@@ -303,7 +322,10 @@ class Search:
         sketches = self._log.sketches + [
             name
             for name, shape in self._log.shapes.items()
-            if len(shape) == 2 and shape[1] == length and count < shape[0] < length and name not in self._seen.overwritten
+            if len(shape) == 2
+            and shape[1] == length
+            and count < shape[0] < length
+            and name not in self._seen.overwritten
         ]
         for name in sketches:
             if name not in others and name not in self._log.parameters:

@@ -63,17 +63,18 @@ class _Role(NamedTuple):
 def stand_in_for(value: Any, name: str, listener: Listener) -> Any:
     """A stand-in if the value may be an operator and one can safely take its place; or else the value itself."""
     role, plain = _Role(value, name, listener), original(value)
+    kind: Any = type(plain)
     shape = getattr(plain, "shape", None)
     if isinstance(shape, tuple) and not (len(shape) == 2 and shape[0] == shape[1] > 1):
         return value
     if isinstance(plain, np.ndarray):
-        made: Any = np.asarray(plain).view(_class_for(type(plain), np.ndarray))
+        made: Any = np.asarray(plain).view(_class_for(kind, np.ndarray))
     elif library_of(plain) == "torch":
         if plain.layout is not sys.modules["torch"].strided:
             return value
         made = plain.as_subclass(_tensor_class())
     elif _can_be_imitated(plain):
-        made = object.__new__(_class_for(type(plain), object))
+        made = object.__new__(_class_for(kind, object))
     else:
         return value
     object.__setattr__(made, "_krylovcond_role", role)
@@ -133,11 +134,11 @@ def without_stand_ins(value: Any, listener: Listener, depth: int = 2) -> Any:
     if isinstance(value, tuple):
         parts = [without_stand_ins(part, listener, depth - 1) for part in value]
         return value if all(map(operator.is_, parts, value)) else tuple.__new__(type(value), parts)
-    holder = value if type(value) in (list, dict) else getattr(value, "__dict__", None)
+    holder: Any = value if type(value) in (list, dict) else getattr(value, "__dict__", None)
     if type(holder) in (list, dict):
-        for key, part in list(enumerate(holder) if type(holder) is list else holder.items()):  # type: ignore[arg-type, union-attr]
+        for key, part in list(enumerate(holder) if type(holder) is list else holder.items()):
             if (plain := without_stand_ins(part, listener, depth - 1)) is not part:
-                holder[key] = plain  # type: ignore[index]
+                holder[key] = plain
     return value
 
 
@@ -228,5 +229,5 @@ def _torch_function(_: type, function: Any, types: Any, arguments: Any = (), key
 @cache
 def _tensor_class() -> Any:
     """PyTorch sends even attributes through ``__torch_function__``."""
-    members = {"__torch_function__": classmethod(_torch_function)}
+    members: dict[str, Any] = {"__torch_function__": classmethod(_torch_function)}
     return type(StandIn.__name__, (StandIn, sys.modules["torch"].Tensor), members)

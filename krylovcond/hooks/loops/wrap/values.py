@@ -152,4 +152,4 @@ def sines(these: Array, those: Array) -> Array:
 
     these, those = units(these), units(those)
     found = np.array([np.linalg.norm(those - np.outer(one, one.conj() @ those), axis=0) for one in these.T])
-    return np.where(np.isnan(found), 1.0 - np.outer(*(np.isnan(each).any(axis=0) for each in (these, those))), found)
+    return np.where(np.isnan(found), 1.0 - np.outer(np.isnan(these[0]), np.isnan(those[0])), found)

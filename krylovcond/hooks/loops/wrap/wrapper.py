@@ -1,4 +1,4 @@
-"""`Monitor.wrap`: call a function as it was called, with stand-ins among its arguments, and pass on all that it gives."""
+"""`Monitor.wrap`: call a function with stand-ins among its arguments, and pass on all that it gives."""
 
 import dis
 import functools
