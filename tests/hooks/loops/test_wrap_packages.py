@@ -42,8 +42,8 @@ def test_a_hamiltonian_of_quspin():
     unchecked = dict.fromkeys(("check_symm", "check_herm", "check_pcon"), False)
     H = library("quspin.operators").hamiltonian([["xx", bonds], ["zz", bonds]], [], N=6, dtype=np.float64, **unchecked)
     v = random_array(0, 64)
-    result, trace = watched(lanczos.lanczos_iter, H, v, 10, copy_A=True)
-    assert type(result[2]._A) is type(H)
+    result, trace = watched(lanczos.lanczos_iter, H, v, 10)
+    assert result[2]._A is H
     np.testing.assert_allclose(trace.ritz_values(), result[0], atol=1e-9)
 
 

@@ -15,7 +15,8 @@ from .stand_ins import original
 _CONVERSIONS = ("toarray", "to_array", "to_ndarray", "to_numpy", "full")
 _NUMBERS = (int, float, complex, np.number)
 _DEPTH, _MOST_PARTS, _FEW = 3, 64, 4
-_MOST_DENSE = 2**26  # entries that a matrix of another format may have, if it is to be made dense
+# Entries that a matrix of another format may have, if it is to be made dense. A square one is likely an operator.
+_MOST_DENSE, _MOST_DENSE_SQUARE = 2**26, 2**20
 _PROBES = 8
 
 
@@ -39,7 +40,7 @@ def _conversion(value: Any) -> Callable[[], Any] | None:
         if hasattr(type(value), name):
             return getattr(value, name)  # type: ignore[no-any-return]
     inside = [part for part in attributes(value).values() if is_array(part)]
-    is_tensor = len(inside) == 1 and tuple(inside[0].shape) == value.shape and not callable(value)
+    is_tensor = len(inside) == 1 and tuple(inside[0].shape) == value.shape
     return (lambda: inside[0]) if is_tensor else None
 
 
@@ -56,7 +57,8 @@ def as_array(value: Any) -> Array:
         return np.array([as_array(each) for each in value])
     if is_array(value) or isinstance(value, _NUMBERS):
         return np.asarray(on_host(value))
-    convert = _conversion(value) if np.prod(value.shape, dtype=float) <= _MOST_DENSE else None
+    most = _MOST_DENSE_SQUARE if is_square(value) else _MOST_DENSE
+    convert = _conversion(value) if np.prod(value.shape, dtype=float) <= most else None
     return np.empty(0) if convert is None else np.asarray(on_host(convert()))
 
 
