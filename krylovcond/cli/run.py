@@ -5,8 +5,8 @@ import os
 import sys
 from types import SimpleNamespace
 
-from ..recording.job import job_name
 from ..hooks.tapped import split_name
+from ..recording.job import job_name
 from ..storage.sinks import identity
 from .launcher import files, interpreter
 from .launcher.plan import NEXT, Plan

@@ -11,9 +11,9 @@ from ...recording.history import History
 from ...recording.logbook import Logbook, set_aside
 from ...recording.observer import Observer
 from ...recording.sites import Source
+from ...records.text import inert
 from ...storage.cases import CaseFolder
 from ...storage.counters import Counters
-from ...records.text import inert
 from ...storage.digest import Digest
 from ...storage.lines import unwatched_line
 from ...storage.sinks import Pipe, SharedFile
