@@ -6,14 +6,16 @@ import os
 import tempfile
 import time
 import tracemalloc
+from collections import Counter
 from functools import partial
 
 import numpy as np
-from pairs import paired_ratios
+from pairs import paired_ratios, summarize
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
 import krylovcond as kc
+from krylovcond.hooks.interception.private_module import unredirected
 from krylovcond.methods import gallery
 from krylovcond.report.text import report_runs
 from krylovcond.storage.reader import read_summary
@@ -58,6 +60,20 @@ def fipy_heat():
     return job
 
 
+def interleaved(side, solves, **options):
+    """One job's ratio, with each ten solves beside ten by an unwatched copy of cg. A busy machine slows both alike."""
+    A, b = sparse.csr_array(gallery.laplacian(side, side)), np.random.default_rng(0).random(side**2)
+    plain, spent = unredirected(cg), Counter()
+    with kc.watch(**options):
+        for turn in range(solves // 10):
+            for solver in (cg, plain)[:: 1 if turn % 2 else -1]:
+                start = time.process_time()
+                for _ in range(10):
+                    solver(A, b)
+                spent[solver] += time.process_time() - start
+    return spent[cg] / spent[plain]
+
+
 def watched(job, **options):
     with kc.watch(**options):
         job()
@@ -79,11 +95,12 @@ def measure_trace(solves, *, sample):
     print(f"{solves} solves, sample={sample}: a trace of {size / 1e6:.1f} MB, reported in {peak / 1e6:.0f} MB")
 
 
-JOBS = {"cg25": partial(many_cg, 5, 3000), "cg1024": partial(many_cg, 32, 2000), "dmrg": dmrg, "fipy": fipy_heat}
+SIDES = {"cg25": 5, "cg1024": 32}
+JOBS = {"dmrg": dmrg, "fipy": fipy_heat}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("jobs", nargs="+", choices=[*JOBS, "trace"])
+    parser.add_argument("jobs", nargs="+", choices=[*SIDES, *JOBS, "trace"])
     parser.add_argument("--seconds", type=float, default=30.0, help="for each ratio")
     options = parser.parse_args()
     logging.disable(logging.WARNING)
@@ -92,8 +109,14 @@ if __name__ == "__main__":
             for solves, sample in (100_000, True), (6_000, False), (18_000, False):
                 measure_trace(solves, sample=sample)
             continue
+        if name in SIDES:
+            interleaved(SIDES[name], 10)  # the hooks' self-tests run once in a process
+            sampled = summarize([interleaved(SIDES[name], 3000, sample=True) for _ in range(6)])
+            full = interleaved(SIDES[name], 300)
+            print(f"{name}: sampled {sampled.median:.3f} ± {sampled.spread:.3f}, in full {full:.2f}", flush=True)
+            continue
         job = JOBS[name]()
-        watched(job, sample=True)  # the hooks' self-tests run once in a process
+        watched(job, sample=True)
         others = [partial(watched, job, sample=True), job, partial(watched, job)]
         sampled, control, full = paired_ratios(
             job, others, within=0.01, patience=[options.seconds, options.seconds, 0], clock=cpu_seconds

@@ -68,6 +68,8 @@ def growing_steps(series: Series) -> Finding | None:
     parts = thresholds.GROWTH_PARTS
     if series.purpose == "basis" or series.last < thresholds.GROWTH_SOLVES:
         return None
+    if len({int((number - 1) * parts // series.last) for number in series.numbers}) < parts:
+        return None  # between the few solves that sampling watched, a jump would pass for growth
     usual = [series.usual("mean_steps", part / parts, (part + 1) / parts) for part in range(parts)]
     first, last = usual[0], usual[-1]
     steady = all(earlier < later for earlier, later in pairwise(usual))

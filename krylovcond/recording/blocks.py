@@ -16,7 +16,7 @@ class _Own(threading.local):
     depth = 0
 
 
-_own = _Own()
+own_solves = _Own()
 
 
 @contextmanager
@@ -24,19 +24,19 @@ def unwatched() -> Iterator[None]:
     """Hide from `watch` blocks, and from pdb's breakpoints, the solves that this thread makes for the monitor."""
     tracer = sys.gettrace()
     debugged = isinstance(getattr(tracer, "__self__", None), getattr(sys.modules.get("bdb"), "Bdb", ()))
-    _own.depth += 1
+    own_solves.depth += 1
     try:
         if debugged:
             sys.settrace(None)
         yield
     finally:
-        _own.depth -= 1
+        own_solves.depth -= 1
         if debugged:
             sys.settrace(tracer)
 
 
 def observers() -> list[Observer]:
-    if _own.depth or inside_on_step():
+    if own_solves.depth or inside_on_step():
         return []  # otherwise an on_step that calls a solver would recurse for ever
     thread = threading.get_ident()
     return [observer for observer, watched in tuple(BLOCKS) if watched in (None, thread)]

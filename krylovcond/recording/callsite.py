@@ -13,6 +13,9 @@ from .scope import scope
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _LIBRARIES = tuple({sysconfig.get_path(name) + os.sep for name in ("stdlib", "purelib", "platlib")})
 _functions: dict[str | None, tuple[str, str]] = {}  # the file and the function of each line that `locate` has passed
+# What `locate` has worked out for each instruction. Holding the code keeps its id from being used again.
+_calls: dict[tuple[int, int], tuple[CodeType, str | None, bool]] = {}
+_MOST_CALLS = 2000
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -56,9 +59,13 @@ def callers() -> Iterator[FrameType]:
     """The running frames that are not ours, from the innermost out. SciPy's decorators are left out too."""
     frame: FrameType | None = sys._getframe(1)
     while frame is not None:
-        if not is_ours(frame) and not module_of(frame).startswith("scipy._lib."):
+        if _is_a_caller(frame):
             yield frame
         frame = frame.f_back
+
+
+def _is_a_caller(frame: FrameType) -> bool:
+    return not is_ours(frame) and not module_of(frame).startswith("scipy._lib.")
 
 
 def module_of(frame: FrameType) -> str:
@@ -97,13 +104,27 @@ def calling_solver(names: Container[str]) -> str | None:
 def locate() -> tuple[str | None, str | None]:
     """The caller as ``file:line`` and, if that is inside a library, the user's line that led there."""
     site = None
-    for frame in callers():
-        line = f"{frame.f_code.co_filename}:{frame.f_lineno}"
-        site, _functions[line] = site or line, (frame.f_code.co_filename, frame.f_code.co_qualname)
-        generated = line.startswith("<") and module_of(frame) != "__main__"
-        if not generated and not line.startswith(_LIBRARIES):
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None:
+        _, line, is_users = _calls.get((id(frame.f_code), frame.f_lasti)) or _describe(frame)
+        site = site or line
+        if is_users:
             return site, None if line == site else line
+        frame = frame.f_back
     return site, None
+
+
+def _describe(frame: FrameType) -> tuple[CodeType, str | None, bool]:
+    code, line, is_users = frame.f_code, None, False
+    if _is_a_caller(frame):
+        line = f"{code.co_filename}:{frame.f_lineno}"
+        _functions[line] = code.co_filename, code.co_qualname
+        generated = line.startswith("<") and module_of(frame) != "__main__"
+        is_users = not generated and not line.startswith(_LIBRARIES)
+    if len(_calls) > _MOST_CALLS:
+        _calls.clear()
+    call = _calls[id(code), frame.f_lasti] = code, line, is_users
+    return call
 
 
 def scope_of(line: str | None) -> str | None:

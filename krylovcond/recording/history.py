@@ -14,6 +14,7 @@ from ..diagnosis.thresholds import FROZEN_SOLVES
 from ..diagnosis.verdict import Judgements
 from ..records import STRIDE, Finding, Record, Severity
 from ..records.series import Series
+from .sampling import Tally
 from .sites import Sites, Source, place_of
 
 _MEBIBYTE = 2**20
@@ -72,6 +73,7 @@ class History:
         self._worst: dict[Hashable, _Worst] = {}
         self.dropped: Counter[Site] = Counter()
         self._unwatched: dict[Source, tuple[int, int]] = {}
+        self._tallies: dict[tuple[Source, int], Tally] = {}
         self.sites = Sites()  # it covers the dropped runs too
 
     def summary(self) -> Summary:
@@ -80,11 +82,13 @@ class History:
 
     def records(self) -> list[Record]:
         with _lock:
+            self._collect()
             self.sites.attach_findings(self._records.values())
             return list(self._records.values())
 
     def latest(self) -> Record | None:
         with _lock:
+            self._collect()
             self.sites.attach_findings(self._records.values())
             return next(reversed(self._records.values()), None)
 
@@ -100,6 +104,7 @@ class History:
     def number(self, record: Record) -> None:
         """Give a run its number as it ends. An inner solve is retired only later, and out of turn."""
         with _lock:
+            self._collect()
             self.sites.number(record)
 
     def add_series(self, source: Source, series: Series) -> None:
@@ -109,15 +114,34 @@ class History:
 
     def count_unwatched(self, source: Source, tell: Callable[[Source, int, int], None] | None, *, shared: bool) -> None:
         with _lock:
-            last = self.sites.count_unwatched(source)
-            if not shared:
-                counts = self._unwatched[source] = self._unwatched.get(source, (0, 0))[0] + 1, last
-                if tell is not None:
-                    tell(source, *counts)
+            self._collect()
+            if shared:
+                self.sites.count_unwatched(source, 1)
+                return
+            self._count_own(source, 1)
+            if tell is not None:
+                tell(source, *self._unwatched[source])
+
+    def _count_own(self, source: Source, count: int) -> None:
+        self._unwatched[source] = (
+            self._unwatched.get(source, (0, 0))[0] + count,
+            self.sites.count_unwatched(source, count),
+        )
+
+    def new_tally(self, source: Source) -> Tally:
+        with _lock:
+            return self._tallies.setdefault((source, threading.get_ident()), Tally())
+
+    def _collect(self) -> None:
+        for (source, _), tally in self._tallies.items():
+            if count := tally.solves - tally.collected:
+                tally.collected += count
+                self._count_own(source, count)
 
     def unwatched(self) -> dict[Source, tuple[int, int]]:
         """For a stream: how many solves of each site sampling has passed over, and the number of the last."""
         with _lock:
+            self._collect()
             return self._unwatched.copy()
 
     def site_news(self, record: Record) -> list[Finding]:

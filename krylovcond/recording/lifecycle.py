@@ -75,11 +75,11 @@ class _Running(threading.local):
         self.recorders: dict[Recorder, None] = {}
 
 
-_running = _Running()
+watched_solves = _Running()
 
 
 def inside_on_step() -> bool:
-    return any(recorder.calling_back for recorder in _running.recorders)
+    return any(recorder.calling_back for recorder in watched_solves.recorders)
 
 
 def begin(name: str, observers: Sequence[Observer], *, dtype: str = "float64", rank: int = 0) -> Recorder:
@@ -110,7 +110,7 @@ def count_unwatched(observers: Sequence[Observer], source: Source, *, shared: bo
 
 
 def run(tap: Tap, solver: Callable[[], T]) -> T:
-    running, iterations, recorder = _running.recorders, under_way.iterations, tap.recorder
+    running, iterations, recorder = watched_solves.recorders, under_way.iterations, tap.recorder
     iteration = OuterIteration(None, partial(is_running, sys._getframe()), tap.is_preconditioning)
     try:  # a signal handler may raise after any call, so none stands between here and the undoing
         running[recorder] = iterations[iteration] = None

@@ -5,7 +5,7 @@ That excuses its stopping early. Any other fault is excused only once the outer 
 """
 
 import threading
-from collections import Counter, defaultdict, deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Hashable
 from typing import Protocol
 
@@ -32,7 +32,7 @@ class OuterIteration:
         """
         self.name, self.encloses, self.answers_for = name, encloses, answers_for
         self._waiting: dict[Hashable, deque[InnerSolve]] = defaultdict(deque)
-        self._bytes: Counter[Hashable] = Counter()
+        self._bytes: dict[Hashable, int] = defaultdict(int)
 
     def hold(self, solve: InnerSolve, kind: Hashable) -> None:
         """Past the memory bound the oldest of a kind are excused, and the later ones speak for them."""
@@ -46,9 +46,9 @@ class OuterIteration:
     def end(self, converged: Callable[[], bool], outer: "OuterIteration | None" = None) -> None:
         """If it did not converge but is itself a step of ``outer``, the solves go on waiting for that one."""
         self.encloses = bool  # it may hold a frame, and with that the program's variables
-        waiting, self._waiting = self._waiting, defaultdict(deque)
-        if not waiting:
+        if not self._waiting:
             return
+        waiting, self._waiting = self._waiting, defaultdict(deque)
         excused = converged()
         heir = outer if not excused and outer is not None and outer.answers_for() else None
         for kind, alike in waiting.items():

@@ -9,21 +9,27 @@ UNWATCHED = (
 )
 
 
+class Tally:
+    """One thread's unwatched solves at one call site. Only that thread adds to ``solves``, so it needs no lock."""
+
+    solves = collected = 0
+
+
 class Schedule:
     def __init__(self) -> None:
         self.restart()
 
     def restart(self) -> None:
-        self._solves = self._next = 0
+        self.solves = self.next = 0
 
     def is_due(self) -> bool:
         """Whether to watch the solve that begins now.
 
-        The gap after the nth is n/4 or 4 sqrt(n), whichever is less. It is odd, so that of two problems that
+        The gap after the nth is n/2 or 8 sqrt(n), whichever is less. It is odd, so that of two problems that
         take turns, neither is always passed over.
         """
-        count = self._solves = self._solves + 1
-        if count < self._next:
+        count = self.solves = self.solves + 1
+        if count < self.next:
             return False
-        self._next = count + (min(count // 4, 4 * isqrt(count)) | 1 if count >= IN_FULL else 1)
+        self.next = count + (min(count // 2, 8 * isqrt(count)) | 1 if count >= IN_FULL else 1)
         return True

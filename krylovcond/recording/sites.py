@@ -1,7 +1,7 @@
 """Number the solves of each call site, and keep their series. `History` holds the lock."""
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Iterator
 
 from ..diagnosis import diagnose
@@ -76,7 +76,7 @@ class Sites:
         self.schedules: dict[Source, Schedule] = defaultdict(Schedule)
         self._pending: dict[Source, int] = {}  # unwatched solves that no series holds yet, since adding one is slow
         self._series: dict[Place, dict[int | None, Series]] = defaultdict(dict)
-        self._last: Counter[Source] = Counter()
+        self._last: dict[Source, int] = defaultdict(int)
         self._changed: set[Source] = set()
         self._bearers: dict[Source, Record] = {}
 
@@ -98,9 +98,11 @@ class Sites:
             if series.first_bad and source in self.schedules:
                 self.schedules[source].restart()
 
-    def count_unwatched(self, source: Source) -> int:
-        self._pending[source] = self._pending.get(source, 0) + 1
-        return self.next_number(source)
+    def count_unwatched(self, source: Source, count: int) -> int:
+        """Return the number of the last one."""
+        self._pending[source] = self._pending.get(source, 0) + count
+        self._last[source] += count
+        return self._last[source]
 
     def _add_pending(self) -> None:
         while self._pending:

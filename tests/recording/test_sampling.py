@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import threading
 import traceback
 
 import numpy as np
@@ -41,7 +42,7 @@ def test_the_schedule_thins_out_and_sees_both_of_two_problems_that_alternate():
     watched = watched_among(100_000)
     assert watched[:10] == list(range(1, 11))
     assert PASSED_OVER not in watched
-    assert 100 < len(watched) < 250
+    assert 50 < len(watched) < 120
     assert (np.diff(watched) % 2 == 1).all()
 
 
@@ -98,6 +99,37 @@ def test_an_exception_passes_with_its_own_traceback():
     assert traceback.extract_tb(sampled.tb)[1:] == traceback.extract_tb(plain.tb)[1:]
     assert (monitor.trace.outcome, monitor.trace.findings[0].code) == ("not converged", "not_hermitian")
     assert sites(monitor)[0].count == PASSED_OVER
+
+
+def test_a_call_that_raises_on_a_busy_line_is_recorded_and_keeps_its_traceback():
+    def job():
+        for number in range(1, PASSED_OVER + 1):
+            linalg.minres(A, B, M=np.eye(N) * (-1 if number == PASSED_OVER else 1))
+
+    with pytest.raises(ValueError, match="indefinite") as plain:
+        job()
+    with kc.watch(sample=True) as monitor, pytest.raises(ValueError, match="indefinite") as sampled:
+        job()
+    assert traceback.extract_tb(sampled.tb)[1:] == traceback.extract_tb(plain.tb)[1:]
+    assert sampled.value.__context__ is None
+    assert (monitor.trace.outcome, monitor.trace.findings[0].code) == ("raised", "not_positive_definite")
+    assert sites(monitor)[0].series.first_bad == PASSED_OVER
+
+
+def test_a_busy_line_counts_for_the_blocks_that_are_open_and_for_no_other():
+    def job(count):
+        for _ in range(count):
+            cg(A, B)
+
+    with kc.watch(sample=True) as outer:
+        job(60)
+        with kc.watch() as inner:
+            job(2)
+        (other_thread := threading.Thread(target=job, args=(2,))).start()
+        other_thread.join()
+        job(3)
+    job(2)
+    assert (sites(outer)[0].count, len(inner.traces)) == (65, 2)
 
 
 def test_a_capped_preconditioner_is_no_failure_inside_a_solve_that_was_passed_over():

@@ -5,6 +5,7 @@ The function's code is replaced, and not its name, because libraries hold the fu
 
 import sys
 from collections.abc import Callable, Sequence
+from threading import get_ident
 from types import FunctionType
 from typing import Any
 
@@ -13,6 +14,7 @@ from ...recording.callsite import Forwarded, forwarded, hide_our_frames
 from ...recording.observer import Observer
 from .forwarding import forwarding_code
 from .private_module import own_code, unredirected
+from .shortcut import SHORTCUTS
 
 # Runs one watched call: (function, observers, args, keywords). It reaches the function's own code through
 # `unredirected` or `private_copy`.
@@ -27,6 +29,10 @@ class Redirection:
         self, function: FunctionType, handler: Handler, unwatched: Callable[[FunctionType], Any] = unredirected
     ) -> None:
         def dispatch(*args: Any, **keywords: Any) -> Any:
+            if SHORTCUTS and (caller := sys._getframe(1).f_back) is not None:
+                shortcut = SHORTCUTS.get((function, id(caller.f_code), caller.f_lasti, get_ident()))
+                if shortcut is not None and (result := shortcut.run(keywords)) is not None:
+                    return result
             if watchers := observers():
                 return handler(function, watchers, args, keywords)
             return unwatched(function)(*args, **keywords)
@@ -55,6 +61,7 @@ class Redirection:
             frames.set_code_exec_strategy(self._forwarding, frames._FrameExecStrategy(skip, skip))
 
     def disarm(self) -> None:
+        SHORTCUTS.clear()
         vars(self._function).pop(_UNCOMPILED, None)
         if forwarded(self._function.__code__) is not None:
             self._function.__code__ = own_code(self._function)

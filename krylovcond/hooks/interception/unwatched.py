@@ -10,6 +10,7 @@ from operator import is_
 from types import FunctionType
 from typing import Any
 
+from ...conditioning.exceptions import pass_on_if_theirs
 from ...recording.callsite import is_applying, is_running, locate
 from ...recording.guard import Guard
 from ...recording.lifecycle import abandon, back_to_full_watch, count_unwatched, finish, is_due
@@ -67,10 +68,11 @@ def run_unwatched(
     failed: Callable[[Any], bool],
     open_tap: Callable[[Any], FunctionTap],
     repeat: Callable[[], bool] = bool,
+    solver: Callable[..., Any] | None = None,
 ) -> Any:
     """``failed`` reads the result's status. ``open_tap`` describes the call, given the result, or None if it raised.
 
-    ``repeat`` may watch the same solve again, and says whether it did.
+    ``repeat`` may watch the same solve again, and says whether it did. ``solver`` runs in the function's place.
     """
 
     def is_preconditioning() -> bool:
@@ -81,7 +83,7 @@ def run_unwatched(
     iteration = OuterIteration(None, partial(is_running, sys._getframe()), is_preconditioning)
     try:
         iterations[iteration] = None  # the solves inside this one are still inner ones
-        result = _plain(function)(*args, **keywords)
+        result = (solver or _plain(function))(*args, **keywords)
     except BaseException as error:
         del iterations[iteration]
         abandon(tap := _belated(open_tap(None), observers, source), error)
@@ -89,7 +91,7 @@ def run_unwatched(
         raise
     else:
         del iterations[iteration]
-        if sound := Guard().attempt(failed, result) is False:
+        if sound := _ended_well(failed, result):
             count_unwatched(observers, source)
             return result
         if (tap := open_tap(result)).may_stop_early:
@@ -103,6 +105,14 @@ def run_unwatched(
         return result
     finally:
         iteration.end(lambda: sound)
+
+
+def _ended_well(failed: Callable[[Any], bool], result: Any) -> bool:
+    try:
+        return not failed(result)
+    except Exception as error:  # the tap will meet it again, under its guard
+        pass_on_if_theirs(error)
+        return False
 
 
 def _belated(tap: FunctionTap, observers: Sequence[Observer], source: Source) -> FunctionTap:

@@ -11,12 +11,14 @@ import scipy
 
 from ...recording.lifecycle import begin
 from ...recording.observer import Observer
+from ...recording.sites import Source
 from ...records import Record
 from ...records.catalogue import look_up
 from ..interception.arguments import NAMES, is_plain
 from ..interception.driver import drive
 from ..interception.private_module import PrivateModule, by_name, own_code, unredirected
 from ..interception.self_test import expect, recorded
+from ..interception.shortcut import open_shortcut
 from ..interception.unwatched import passed_over, run_unwatched
 from .arpack import ArpackTap
 from .bidiagonal import LsmrTap, LsqrTap, PropackTap
@@ -81,10 +83,25 @@ def solve(
         and (failed := _status_test(name, args, keywords))
         and (source := passed_over(name, function, observers))
     ):
-        call = function, observers, args, keywords
-        late, again = partial(_describe_late, *call), partial(_repeat, *call)
-        return run_unwatched(*call, source, failed=failed, open_tap=late, repeat=again)
+        if failed is not _raises_instead and not args and len(observers) == 1 and not hasattr(function, "__wrapped__"):
+            explain = partial(_pass_over, function, observers, source, failed, ())
+            open_shortcut(function, keywords, observers[-1], source, failed, explain)
+        return _pass_over(function, observers, source, failed, args, keywords)
     return _watch(function, observers, args, keywords)
+
+
+def _pass_over(
+    function: FunctionType,
+    observers: Sequence[Observer],
+    source: Source,
+    failed: Callable[[Any], bool],
+    args: tuple[Any, ...],
+    keywords: dict[str, Any],
+    solver: Callable[..., Any] | None = None,
+) -> Any:
+    call = function, observers, args, keywords
+    late, again = partial(_describe_late, *call), partial(_repeat, *call)
+    return run_unwatched(*call, source, failed=failed, open_tap=late, repeat=again, solver=solver)
 
 
 def _watch(

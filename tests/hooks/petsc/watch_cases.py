@@ -274,7 +274,7 @@ def case_sampling_counts_every_solve_and_checks_the_one_that_fails():
         (failed,) = [trace for trace in monitor.traces if trace.outcome != "converged"]
         assert (len(failed), failed.findings[0].code) == (0, "out_of_iterations")
         assert "Checks: true residual" in failed.report()
-        assert "17 of 20 solves were watched in full" in monitor.report()
+        assert "16 of 20 solves were watched in full" in monitor.report()
         assert "first bad solve: number 14" in monitor.report()
 
 
@@ -283,7 +283,7 @@ def case_ranks_that_count_differently_agree_on_which_solves_to_watch():
     with kc.watch(petsc=True, sample=WORLD.rank == 0) as monitor:
         for _ in range(14):
             solve(ksp)
-    assert len(monitor.traces) == (11 if WORLD.size == 1 else 14)
+    assert len(monitor.traces) == (10 if WORLD.size == 1 else 14)
 
 
 def case_a_frozen_solution():
