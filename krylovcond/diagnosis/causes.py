@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..conditioning.precision import DOUBLE_EPS
 from ..records import Fact, Record, Severity
 from ..records.projected import cycles
 from . import thresholds
@@ -24,6 +25,13 @@ def inconsistency(record: Record) -> float:
 
 
 def inconsistent_operator(record: Record) -> Iterator[Verdict]:
+    if reused := record.evidence.get(Fact.REUSED_OUTPUT):
+        text = (
+            f"Step {reused.step}: two products share their memory. The operator or the preconditioner returns the same "
+            "array at each call, and so overwrites a vector that the solver still needs."
+        )
+        fix = advise("reused_output", record)
+        yield Verdict("inconsistent_operator", if_at_stake(record), reused.step, lambda: (text, fix), is_cause=True)
     precision, defect = record.precision, inconsistency(record)
     if not defect > precision.lost:
         return
@@ -129,9 +137,15 @@ def singular_system(record: Record) -> Iterator[Verdict]:
                 f"A is singular, and b has a part outside its range: {share:.2g} of its norm lies along {vector}, "
                 "which is orthogonal to every column of A. No x has a smaller relative residual."
             )
-        yield Verdict(
-            "singular_system", "error", record.steps, lambda: (message, advise("singular", record)), is_cause=True
-        )
+        cause = _why_singular(record)
+        yield Verdict("singular_system", "error", record.steps, lambda: (message, advise(cause, record)), is_cause=True)
+
+
+def _why_singular(record: Record) -> str:
+    if record.call.inverts_shift:
+        return "singular_inverse"
+    may_be_rounding = record.precision.eps > DOUBLE_EPS and Fact.CONSTANT_NULL_VECTOR not in record.evidence
+    return "singular_by_rounding" if may_be_rounding else "singular"
 
 
 def bad_preconditioner(record: Record) -> Iterator[Verdict]:

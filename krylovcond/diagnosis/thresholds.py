@@ -203,6 +203,9 @@ CYCLES_FOR_RATE = 9  # each takes an eigendecomposition; odd, so that one lies i
 
 BASIS_ENTRIES = 2**27  # a gibibyte in float64
 FULL_GMRES_UP_TO = 2500  # unknowns: up to here a basis of the whole space is affordable (50 MB in float64)
+FAR_SHIFT = (
+    10.0  # times the spread of the wanted values: from there, inverting leaves them within a tenth of each other
+)
 LONG_CYCLE = 500  # far above the usual 20 or 30, yet affordable to orthogonalize
 WIDE_BASIS = 100  # far above an eigensolver's usual 20 or so
 CYCLE_GROWTH = 5  # a retry must differ enough from the failed call to be worth running

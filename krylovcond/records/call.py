@@ -18,6 +18,9 @@ class Call(NamedTuple):
     which: str | None = None
     sigma: float | str | None = None  # a complex one as text
     mode: str | None = None
+    factorable: bool | None = None  # the matrices are arrays, so that the solver can factor them for any shift
+    inverse: str | None = None  # the name of an inverse that the caller passed
+    constrained: bool | None = None  # the vectors must be orthogonal to some given ones
     lowest_only: bool | None = None  # the caller gets the lowest Ritz pair, and no other
     solver: str | None = None  # the engine of svds
     tol: float | None = None
@@ -41,9 +44,11 @@ class Call(NamedTuple):
     max_restarts: int | None = None
     maxiter: int | None = None
     iter_lim: int | None = None
+    limit_counts_steps: bool | None = None  # where it would otherwise count cycles
     capped: bool | None = None  # the caller set the limit
     # The call
     nested: bool | None = None  # it is a step of an outer iteration, which may stop it early
+    inverts_shift: bool | None = None  # it failed while it applied inv(A - sigma M) for an eigensolver
     may_stop_early: bool | None = None  # that iteration needs only some progress from it
     opaque: bool | None = None  # applying an operand runs the user's code
     preconditioned: bool | None = None

@@ -24,6 +24,7 @@ class Fact(StrEnum):
     # Checks of the operands; `Record.faulty_operand` says which failed
     NOT_REPEATABLE = "not_repeatable"  # the relative difference of two products with one vector; noted even if 0
     NOT_LINEAR = "not_linear"  # the relative defect of A (u + c v) = A u + c A v
+    REUSED_OUTPUT = "reused_output"  # none: two products came back in one array
     REAL_LINEAR = "real_linear"  # none: that defect is there only for a complex c
     OPERATOR_GAIN = "operator_gain"  # the size of A, or of A over M
     SCALING = "scaling"  # the largest norm of a column over the smallest

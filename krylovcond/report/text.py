@@ -1,5 +1,6 @@
 """Reports as plain ASCII that fits a terminal's width. No message or remedy is ever cut short."""
 
+import re
 import textwrap
 from collections.abc import Mapping, Sequence
 
@@ -92,16 +93,24 @@ def _cases(records: Sequence[Record]) -> list[str]:
     return lines
 
 
+_OPTION = re.compile(r'(?<!\S)-\w*(ksp|pc|eps|st|bv)_\w+ (?!-[a-z])|"\w+": ')  # PETSc's, or in a dictionary
+
+
 def wrap(text: str, indent: int = 0, most: int | None = None, hanging: int = 2) -> list[str]:
-    return textwrap.wrap(
-        inert(text if most is None else text[: most * WIDTH + 1], ascii_only=True),
+    """An option stays on one line with its value, even if that line is then too long."""
+    safe = inert(text if most is None else text[: most * WIDTH + 1], ascii_only=True)
+    glued = _OPTION.sub(lambda match: match[0].replace(" ", "\0"), safe)
+    lines = textwrap.wrap(
+        glued,
         WIDTH,
         initial_indent=" " * indent,
         subsequent_indent=" " * hanging,
+        break_long_words=glued == safe,
         break_on_hyphens=False,
         max_lines=most,
         placeholder=" ...",
     )
+    return [line.replace("\0", " ") for line in lines]
 
 
 def _path_line(lead: str, path: str) -> str:

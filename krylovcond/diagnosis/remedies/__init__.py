@@ -6,23 +6,31 @@ A remedy is the call to try next, where options can express it, followed by a hi
 from ...records import Record
 from ..verdict import Advice, may_be_krylov
 from . import general, libraries, petsc, scipy
-from .planner import plan
+from .actions import Change
+from .planner import plan, underlying
 
 _WITH_RETRIES = {"scipy": scipy, "petsc": petsc}
 _HINTS = general.HINTS | scipy.HINTS | libraries.HINTS
+_LEAST_SQUARES = "Failing that, there is the least squares solution."
 _FINER = {"float16": "float32", "bfloat16": "float32", "float32": "float64", "complex64": "complex128"}
 _HELPED_BY_PRECISION = {"small_angle", "lost", "below_rounding", "ill_conditioned_basis"}
 
 
 def advise(cause: str, record: Record) -> Advice:
     """The remedy for a cause that a rule has found in this run."""
+    cause = underlying(cause, record)
     entry, library, petsc_hint = record.entry, _WITH_RETRIES.get(record.entry.library), petsc.hint(cause, record)
-    hint = petsc_hint or _hint(cause, record)
-    if library and (action := plan(cause, record)) and (retry := library.retry(action, record)):
-        return Advice(f"{library.sentence(retry, record)} {hint}", retry)
-    if cause == "out_of_iterations" and not petsc_hint and entry.limit and entry.limit not in hint:
-        return Advice(f"Raise {entry.limit}. {hint}")
-    return Advice(hint)
+    text, action = petsc_hint or _hint(cause, record), plan(cause, record) if library else None
+    retry = library.retry(action, record) if library and action else None
+    if library and action and retry:
+        call = library.sentence(retry, record)
+        # Least squares answers another question, so it comes last.
+        text = f"{text} {_LEAST_SQUARES} {call}" if action.change is Change.LEAST_SQUARES else f"{call} {text}"
+    elif cause == "out_of_iterations" and not petsc_hint and entry.limit and entry.limit not in text:
+        text = f"Raise {entry.limit}. {text}"
+    if record.call.inverts_shift and cause != "singular_inverse":
+        text += " This solve applies inv(A - sigma M) for an eigensolver: if sigma is on an eigenvalue, move it."
+    return Advice(text + scipy.whose_keywords(record) * (library is scipy), retry)
 
 
 def _hint(cause: str, record: Record) -> str:

@@ -30,9 +30,18 @@ HINTS: Hints = {
         "real_linear": "If the answer is at stake, stack the real and imaginary parts into one real vector, and solve "
         "that real problem. If the operator is meant to be linear, look for a stray conjugate, or a dropped imaginary "
         "part.",
-        "singular": "lsqr gives the least squares solution. If the system is meant to have a solution, take the part "
-        "along the null vector out of b (for a constant one, subtract b's mean), or add the missing boundary "
-        "condition.",
+        "singular": "If the system is meant to have a solution, add the missing boundary condition, or take the part "
+        "along the null vector out of b (for a constant one, subtract b's mean).",
+        "singular_by_rounding": "Build A and solve in double precision (float64 or complex128): rounding alone may "
+        "have made it singular. For a kernel matrix, add more to its diagonal. If it stays singular, look for a "
+        "missing boundary condition.",
+        "singular_inverse": "Move sigma off the eigenvalue, in the eigensolver's call and in this matrix. This solve "
+        "applies the inverse of A - sigma M, and a least squares solution would lose that eigenvalue.",
+        "reused_output": "Return a new array from each product, as with out.copy().",
+        "pole": "Move sigma off the eigenvalue: so near to one, the solves lose the other eigenvalues' digits.",
+        "distant_pole": "sigma is far from the values that it found, and separates them best from next to them.",
+        "stale_guess": "The guess is far worse than x = 0, as when it is left from a much larger right-hand side.",
+        "wild_preconditioner": "The preconditioner is unstable: its residual is small while the true one is not.",
         "singular_shift": "Any shift that is not exactly an eigenvalue serves.",
         "preconditioner_like_matrix": "Better still, pass an operator that solves with your approximation, such as "
         "LinearOperator(A.shape, spilu(A).solve), or one over the diagonal of A.",

@@ -28,6 +28,7 @@ _REORTHOGONALIZE = {
     "short recurrence": {"eps_lanczos_reorthog": "full"},
     "one-pass eigensolver": {"bv_orthog_refine": "ifneeded"},
 }
+_INNER_PREFIXES = {"bjacobi": "sub_", "asm": "sub_", "gasm": "sub_", "redundant": "redundant_"}  # of the factors
 _USERS_PRECONDITIONERS = ("python", "shell")  # no option can set these up again
 
 
@@ -46,6 +47,8 @@ def retry(action: Action, record: Record) -> Retry | None:
 def _ksp_settings(action: Action, record: Record) -> Options:
     if action.change is Change.TOLERANCE:
         return {"ksp_rtol": action.tolerance}
+    if action.change is Change.ZERO_START:
+        return {"ksp_initial_guess_nonzero": 0}
     call, steps = record.call, max(action.steps or 0, thresholds.PETSC_STEPS)
     settings: Options = {"ksp_gmres_restart": action.basis_size}
     if action.preconditioner:
@@ -74,7 +77,9 @@ def _eps_settings(action: Action, record: Record) -> Options:
 
 def sentence(retry: Retry, record: Record) -> str:
     words = " ".join(f"-{name}" if value is True else f"-{name} {value}" for name, value in retry.options.items())
-    return f"Run with {words}."
+    plain = {name.removeprefix(record.call.prefix or ""): value for name, value in retry.options.items()}
+    dictionary = repr(plain).replace("'", '"')
+    return f"Run with {words}. As a dictionary with no prefix, such as FEniCSx takes: {dictionary}."
 
 
 def hint(cause: str, record: Record) -> str | None:
@@ -84,7 +89,8 @@ def hint(cause: str, record: Record) -> str | None:
         return None
     if record.call.gram_schmidt == "modified":  # only the classical variant refines
         text = text.replace(_REFINE, f"{_REFINE} in place of -ksp_gmres_modifiedgramschmidt")
-    return re.sub(r"(?<![\w-])-(?=(ksp|pc|eps|st|bv)_)", lambda _: f"-{record.call.prefix or ''}", text)
+    text = text.replace("-pc_factor_", f"-{_INNER_PREFIXES.get(record.call.pc or '', '')}pc_factor_")
+    return re.sub(r"(?<![\w-])-(?=(ksp|pc|eps|st|bv|sub|redundant)_)", lambda _: f"-{record.call.prefix or ''}", text)
 
 
 _PRECONDITION = "Choose a better preconditioner with -pc_type"
@@ -109,9 +115,8 @@ HINTS: Hints = {
         "positive_definite.",
         "inconsistent": "Every product must apply one fixed, linear operator. Only the preconditioner may vary, and "
         "only with -ksp_type fgmres or fcg.",
-        "singular": "-ksp_type lsqr gives the least squares solution. If the null space is known, declare it with "
-        "setNullSpace and setTransposeNullSpace, and PETSc takes that part out of b. Otherwise look for a missing "
-        "boundary condition.",
+        "singular": "Look for a missing boundary condition. If the null space is meant to be there, declare it with "
+        "setNullSpace and setTransposeNullSpace, and PETSc takes that part out of b.",
         "preconditioner_like_matrix": "-pc_type mat, and a shell's apply, must multiply by an inverse. To have PETSc "
         "invert a matrix, pass it to setOperators as the second.",
         "bad_preconditioner": "For an incomplete factorization, raise -pc_factor_levels.",
@@ -136,6 +141,7 @@ HINTS: Hints = {
     "eps": {
         "small_angle": f"{_RANDOM_START}. If the matrix holds a large multiple of the identity, or -st_shift adds one, "
         "take it out.",
+        "pole": "Move -eps_target off the eigenvalue: so near to one, the solves lose the other eigenvalues' digits.",
         "far_pole": "Move -eps_target next to the eigenvalues that you want.",
         "near_pole": "If the eigenvalues far from it need every digit, move -eps_target off the eigenvalue.",
         "breakdown": f"{_RANDOM_START}, and lower -eps_nev and -eps_ncv to the number of distinct eigenvalues. For all "

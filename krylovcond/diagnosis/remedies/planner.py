@@ -4,22 +4,45 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from ...records import Fact, Record
 from ...records.catalogue import Stopping
 from ...records.projected import cycles
 from .. import thresholds
 from ..answer import achieved, tolerance
 from ..progress import progress
-from ..spectrum import ends, operator_condition
+from ..ritz import ritz_pairs
+from ..spectrum import ends, operator_condition, wanted_values
 from .actions import Action, Change, Preconditioner
 
 Plan = Callable[[Record], Action | None]
+_SYMPTOMS_OF_A_SHIFT = ("out_of_iterations", "stagnation", "wrong_pair", "missed", "missed_copy", "far_pole")
 
 
 def plan(cause: str, record: Record) -> Action | None:
     """The action to try next; None if only a change to the problem or to the user's code can help."""
     choose = (_FOR_EIGENSOLVERS if record.purpose == "eigen" else _FOR_LINEAR_SOLVERS).get(cause)
     return choose(record) if choose and record.purpose != "basis" else None
+
+
+def underlying(cause: str, record: Record) -> str:
+    """Many symptoms have one cause in the call, which more steps or a wider basis would not touch."""
+    call, reached = record.call, record.seen(Fact.TRUE_RESIDUAL)
+    if record.purpose == "linear":
+        if cause == "solver_breakdown" and call.start_given and not record.steps and reached > 1:
+            return "stale_guess"
+        # A scaling parts the two residuals too, but then the preconditioner is worth keeping.
+        scales = call.pc == "jacobi" or record.seen(Fact.SCALING) > thresholds.BADLY_SCALED
+        hidden = cause == "false_convergence" and "preconditioned norm" in shortcuts(record)
+        wild = hidden and reached > thresholds.NO_DIGIT and not scales and not record.entry.tests_either_residual
+        return "wild_preconditioner" if wild else cause
+    if cause in _SYMPTOMS_OF_A_SHIFT and isinstance(call.sigma, int | float) and record.steps:
+        if _next_to_the_values(record):
+            return "distant_pole"
+        if cause in ("wrong_pair", "missed", "missed_copy") and _is_at_a_pole(record) and _off_the_eigenvalue(record):
+            return "pole"
+    return cause
 
 
 def shortcuts(record: Record) -> list[str]:
@@ -34,11 +57,11 @@ def shortcuts(record: Record) -> list[str]:
     return [name for name, holds in taken.items() if holds]
 
 
-def _round_up(value: float) -> float:
-    """Round up to one significant digit."""
+def _round_up(value: float, digits: int = 1) -> float:
+    """Round up to so many significant digits."""
     value = min(max(value, 1 / thresholds.LARGEST_NUMBER), thresholds.LARGEST_NUMBER)
-    unit = float(f"1e{math.floor(math.log10(value))}")
-    return float(f"{math.ceil(value / unit) * unit:.0e}")
+    unit = float(f"1e{math.floor(math.log10(value)) - digits + 1}")
+    return float(f"{math.ceil(value / unit) * unit:.{digits - 1}e}")
 
 
 def _limit(*wishes: float) -> int:
@@ -89,6 +112,8 @@ def _reachable_tolerance(record: Record) -> Action | None:
 
 def _with_cycle(change: Change, record: Record, length: int) -> Action:
     count = max(thresholds.GMRES_CYCLES, 0 if length == record.size else thresholds.GMRES_STEPS // length)
+    if length < (record.size or 0):  # never fewer steps than the solve that failed
+        count = max(count, -(-min(record.steps, thresholds.MOST_STEPS) // length))
     return Action(change, length, steps=count * length, cycles=count)
 
 
@@ -250,6 +275,8 @@ _FOR_LINEAR_SOLVERS: dict[str, Plan] = {
     "inconsistent": lambda record: _gmres(record, flexible=True) if record.faulty_operand == "M" else None,
     "preconditioner_like_matrix": _plain_preconditioner,
     "bad_preconditioner": _without_preconditioner,
+    "wild_preconditioner": _without_preconditioner,
+    "stale_guess": lambda record: Action(Change.ZERO_START),
     **dict.fromkeys(("condition_limit", "loose_least_squares"), _tight_least_squares),
     **dict.fromkeys(("lost", "unexplained_loss", "ill_conditioned_basis"), _reorthogonalize),
 }
@@ -290,7 +317,11 @@ def _on_another_engine(record: Record) -> bool:
 def _can_invert(record: Record) -> bool:
     call = record.call
     untransformed = call.sigma is None and not call.shift and call.st in (None, "shift")
-    return bool(record.entry.shift) and untransformed and not call.opaque
+    return bool(record.entry.shift) and untransformed and _can_factor(record)
+
+
+def _can_factor(record: Record) -> bool:
+    return not record.call.opaque if record.call.factorable is None else record.call.factorable
 
 
 def _invert_at_zero(record: Record) -> Action | None:
@@ -356,7 +387,15 @@ def _reveal_zero(record: Record) -> Action | None:
         return _search_longer(record)
     if not _can_invert(record) or record.call.which not in ("SA", "SM", "LA", "SR", "LR"):
         return None
-    shift = _just_below(record, 0.0) * (-1 if record.call.which in ("LA", "LR") else 1)
+    side, found = -1 if record.call.which in ("LA", "LR") else 1, wanted_values(record, cycles(record)[-1])
+    edge = 0.0
+    if record.call.which != "SM":
+        if found is None or (np.iscomplexobj(found.values) and found.values.imag.any()):
+            return None  # in the complex plane, the values nearest to a shift are not those at one end
+        edge = min(
+            edge, float((side * found.values.real - found.residuals).min())
+        )  # the shift must lie beyond them all
+    shift = side * _just_below(record, -_round_up(-edge, 3) if edge else 0.0)
     return Action(Change.SHIFT_AND_INVERT, shift=shift, random_start=bool(record.call.start_given))
 
 
@@ -375,19 +414,47 @@ def _tighter_absolute_tolerance(record: Record) -> Action | None:
     return Action(Change.TOLERANCE, tolerance=new, steps=steps) if new < (call.reference or 0) else None
 
 
+def _can_move_shift(record: Record) -> bool:
+    """An inverse of the user's would not follow the shift, so the solver must be able to build another."""
+    return isinstance(record.call.sigma, int | float) and (record.entry.builds_inverses or _can_factor(record))
+
+
 def _off_the_eigenvalue(record: Record) -> Action | None:
-    sigma = record.call.sigma
-    return Action(Change.MOVE_SHIFT, shift=_just_below(record, sigma)) if isinstance(sigma, int | float) else None
+    if not _can_move_shift(record):
+        return None
+    return Action(Change.MOVE_SHIFT, shift=_just_below(record, float(record.call.sigma or 0)))
+
+
+def _is_at_a_pole(record: Record) -> bool:
+    """There the rounding of the solves swamps the other pairs. An inner iteration's own error comes before that."""
+    near = (record.column("csc_theta") > thresholds.near_a_pole(record.precision)).any()
+    return bool(near) and record.call.rtol is None
+
+
+def _next_to_the_values(record: Record) -> Action | None:
+    """If sigma lies far outside a real spectrum, the same values are the nearest to any shift between it and them."""
+    call, every = record.call, cycles(record)
+    plain = record.method == "lanczos" and call.which == "LM" and call.mode in (None, "normal")
+    if not (plain and record.entry.library == "scipy" and _can_move_shift(record)):
+        return None
+    pairs, (low, high) = ritz_pairs(record, every[-1]), ends(record, every[0])
+    if pairs is None or not low * high > 0 or len(pairs[0]) <= (call.k or 1):
+        return None
+    order = np.argsort(-abs(pairs[0]))
+    first, beyond = abs(pairs[0][order[[0, call.k or 1]]])
+    nearest, spread = 1 / (first + pairs[1][order[0]]), 1 / beyond - 1 / first  # as distances from sigma
+    if not 0 < thresholds.FAR_SHIFT * (spread := max(spread, 1 / first - nearest)) < nearest:
+        return None
+    shift = float(call.sigma or 0) + math.copysign(nearest - spread, high)
+    shift = round(shift, 1 - math.floor(math.log10(spread)))
+    return Action(Change.MOVE_SHIFT, shift=shift, cycles=_restarts(record))
 
 
 def _exact_products(record: Record) -> Action | None:
     call = record.call
     if call.rtol is not None:  # that of the inner solves
         return Action(Change.INNER_TOLERANCE, tolerance=min(call.rtol, call.tol or 1.0) / thresholds.INNER_MARGIN)
-    # Near a pole, the rounding of the solves swamps the pairs. But an inverse of the user's would not follow the shift.
-    near = (record.column("csc_theta") > thresholds.near_a_pole(record.precision)).any()
-    moved = _off_the_eigenvalue(record) if near and record.entry.builds_inverses else None
-    return moved or _reorthogonalize(record) or _search_longer(record)
+    return _reorthogonalize(record) or _search_longer(record)
 
 
 def _arnoldi(record: Record) -> Action | None:
@@ -409,7 +476,8 @@ _FOR_EIGENSOLVERS: dict[str, Plan] = {
     "missed_by_start": lambda record: _random_start(record) or _block_method(record),
     "missed_zero": _reveal_zero,
     "null_start": _random_start,
-    "singular_shift": _off_the_eigenvalue,
+    "distant_pole": _next_to_the_values,
+    **dict.fromkeys(("singular_shift", "pole", "near_pole"), _off_the_eigenvalue),
     "which_with_sigma": lambda record: Action(Change.SHIFT_AND_INVERT),
     **dict.fromkeys(("out_of_iterations", "stagnation"), _more_restarts),
     **dict.fromkeys(("missed_copy", "breakdown"), _block_method),

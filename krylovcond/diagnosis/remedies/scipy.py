@@ -12,9 +12,9 @@ _KEYWORDS: dict[Change, dict[str, Any]] = {
     Change.NO_CONDITION_LIMIT: {"conlim": 0},
     Change.ZERO_START: {"x0": None},
     Change.SHIFT_AND_INVERT: {"which": "LM"},
-    Change.PRECONDITIONER: {"M": None},
     Change.RESTARTED_LANCZOS: {"solver": "arpack", "maxiter": None},
 }
+_PRECONDITIONERS = {"qmr": ("M1", "M2")}
 
 
 def retry(action: Action, record: Record) -> Retry | None:
@@ -23,13 +23,18 @@ def retry(action: Action, record: Record) -> Retry | None:
         return _without_symmetry(record)
     if action.change in (Change.FLEXIBLE_GMRES, Change.REORTHOGONALIZE):
         return None
-    entry = look_up(_SOLVERS.get(action.change, record.solver))
+    entry, call = look_up(_SOLVERS.get(action.change, record.solver)), record.call
     tolerances = ("atol", "btol") if entry.least_squares else (entry.tolerance,)
+    limit = action.steps if call.limit_counts_steps and entry is record.entry else action.cycles or action.steps
     settings = {entry.restart: action.basis_size, entry.shift: action.shift}
-    settings |= dict.fromkeys(tolerances, action.tolerance) | {entry.limit: action.cycles or action.steps}
+    settings |= dict.fromkeys(tolerances, action.tolerance) | {entry.limit: limit}
     options: dict[str, Any] = {name: value for name, value in settings.items() if name and value is not None}
     options |= _KEYWORDS.get(action.change, {}) | ({"v0": None} if action.random_start else {})
-    if action.change is Change.PRECONDITIONER and record.call.capped:
+    if action.shift is not None and call.inverse:
+        options[call.inverse] = None  # it is not that of the new shifted matrix
+    if action.preconditioner == "none" and entry is record.entry:
+        options |= dict.fromkeys(_PRECONDITIONERS.get(entry.name, ("M",)))
+    if action.change is Change.PRECONDITIONER and call.capped:
         options["maxiter"] = None  # the caller's limit was meant for a preconditioned solve
     return Retry(entry.name, options)
 
@@ -38,6 +43,10 @@ def _without_symmetry(record: Record) -> Retry | None:
     call, general = record.call, record.entry.general
     if general is None or call.generalized or call.which == "BE" or call.mode not in (None, "normal"):
         return None
+    if call.constrained or isinstance(call.sigma, str) or (call.sigma is not None and not call.factorable):
+        return None  # the other solver would get neither the constraints nor the inverse
+    if record.size and (call.k or 1) >= record.size - 1:
+        return None  # eigs finds fewer values than eigsh
     which = {"LA": "LR", "SA": "SR"}.get(call.which or "", call.which or "LM")
     shift = {"sigma": call.sigma} if isinstance(call.sigma, int | float) else {}
     return Retry(general, {"k": call.k or 1, "which": which, **shift})
@@ -50,6 +59,16 @@ def sentence(retry: Retry, record: Record) -> str:
     return f"Use {retry.solver}(...{', ' * bool(options)}{options})."
 
 
+def whose_keywords(record: Record) -> str:
+    """For a call that a library made, whose own arguments may have other names."""
+    if record.origin is None:
+        return ""
+    return (
+        f" A library made this call for your line {record.origin}. The keywords are those of SciPy's {record.solver}, "
+        "so look for the library's way to pass them on."
+    )
+
+
 HINTS: Hints = {
     "arpack": {
         "small_angle": "Pass a random v0, and if A holds a large multiple of the identity, take it out.",
@@ -58,8 +77,10 @@ HINTS: Hints = {
         "lost": "Check that M is positive definite and not nearly singular.",
         "not_hermitian": "eigs needs no symmetry. If the matrix is meant to be Hermitian, pass (A + A.conj().T) / 2, "
         "and tighten any iterative OPinv or Minv.",
-        "indefinite_inner": "M (A in buckling mode) must be positive definite. Otherwise pass inv(M) @ A to eigs as a "
-        "LinearOperator.",
+        "indefinite_inner": "M must be positive semidefinite. If it is an indefinite geometric stiffness and A is "
+        'definite, pass mode="buckling" to eigsh, with a sigma other than 0 just below the load that you want. If '
+        "neither is definite, pass eigs an operator that applies inv(A - sigma M) M, whose values are "
+        "1 / (eigenvalue - sigma).",
     },
     "svds": {
         "small_angle": "Pass a random v0, and keep k below the numerical rank of A.",

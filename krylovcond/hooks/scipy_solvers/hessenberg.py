@@ -155,6 +155,8 @@ class LgmresTap(_OnePassTap):
         arnoldi = self.arnoldi(vectors[0])
         if j == 0:
             arnoldi.start([*recycled, vectors[0]])
+        elif j == 1:
+            self.compare_products(*vectors[-2:])
         start_norm, true_norm, b_norm = self.routine.step(self.frame)
         if not self.recorder.count:
             self.recorder.record.describe_call(reference=float(start_norm * b_norm / true_norm))

@@ -8,6 +8,7 @@ solver calls at each step, and reads the numbers that the solver has already com
 import copy
 from collections.abc import Callable
 from functools import cached_property, partial
+from types import FrameType
 from typing import Any, Literal
 
 import numpy as np
@@ -65,6 +66,18 @@ LOBPCG_OPERATORS = LOBPCG.calls[1]
 LOBPCG_PRECONDITIONER = 3  # that helper is called for A, for B, and then for M
 SVDS_ENGINES = dict(zip(("arpack", "lobpcg", "propack"), SVDS.calls, strict=True))
 CONDITION_LIMITS, ITERATION_LIMIT = (3, 6), 7  # values of the istop of lsqr and lsmr
+
+
+def products_held(routine: Routine, frame: FrameType) -> list[tuple[Any, Any]]:
+    """bicgstab's two products with A, and its two with M. The other methods of its kind keep none for later."""
+    names = (("v", "t"), ("phat", "shat")) if routine.name == "bicgstab" else ()
+    return [(frame.f_locals.get(one), frame.f_locals.get(other)) for one, other in names]
+
+
+def applies_a_shift(frame: FrameType) -> bool:
+    """Whether this is the frame of eigsh or eigs, in a call with sigma."""
+    is_arpack = frame.f_code.co_name in (EIGSH.name, EIGS.name) and frame.f_code.co_filename.endswith("arpack.py")
+    return is_arpack and frame.f_locals.get("sigma") is not None
 
 
 def status_of(result: tuple[Any, ...]) -> int:

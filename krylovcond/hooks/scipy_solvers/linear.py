@@ -10,6 +10,7 @@ import numpy as np
 
 from ...conditioning.arrays import Array, in_double
 from ...processes.kernels import is_long
+from ...recording.callsite import callers
 from ...recording.checks.checker import Checker
 from ...recording.checks.linear import check_linear
 from ...records import NON_FINITE, Fact
@@ -17,7 +18,7 @@ from ...verification.operands import Operand
 from ...verification.vectors import Vectors
 from ..interception.private_module import PrivateModule
 from ..interception.routine import drop_snapshot
-from .internals import UNORTHOGONAL, solution_of, status_of
+from .internals import UNORTHOGONAL, applies_a_shift, products_held, solution_of, status_of
 from .tap import ScipyTap
 
 nan = math.nan
@@ -27,6 +28,8 @@ class LinearTap(ScipyTap):
     def check(self, result: Any) -> None:
         if self.may_stop_early:
             self.recorder.record.describe_call(may_stop_early=True)
+        if self.recorder.record.outcome != "converged" and any(map(applies_a_shift, callers())):
+            self.recorder.record.describe_call(inverts_shift=True)
         checker = Checker(self.recorder)
         with checker.checking(self.opaque_arguments):
             self.check_solution(
@@ -46,6 +49,11 @@ class LinearTap(ScipyTap):
     def matrix(self) -> Operand:
         """That of the system which was solved."""
         return self.operand("A")
+
+    def compare_products(self, one: Any, other: Any) -> None:
+        """Two that the solver holds at once. If they are one array, an operator has overwritten the first."""
+        if isinstance(one, np.ndarray) and isinstance(other, np.ndarray) and np.may_share_memory(one, other):
+            self.recorder.record_first(Fact.REUSED_OUTPUT, 0.0)
 
     def sample(self) -> tuple[Array, Array] | None:
         """A vector, and the product of the preconditioner with it, which the solver made anyway."""
@@ -97,6 +105,8 @@ class UnorthogonalTap(LinearTap):
             x, size, _ = self._routine.end(self.frame)
             self.describe(len(x), x.dtype)
             self.recorder.record.describe_call(reference=float(abs(size)))
+            for pair in products_held(self._routine, self.frame):
+                self.compare_products(*pair)
         residual = self._residual(self.frame)
         self.recorder.step(nan, nan, residual=residual, flags=0 if residual < math.inf else NON_FINITE, width=0)
         if is_long(self.recorder.record.size or 0):

@@ -18,7 +18,7 @@ from ...records.call import options_among
 from ...records.case import Case
 from ...records.catalogue import Stopping
 from ...verification.operands import Operand
-from ..interception.arguments import NAMES, is_plain, operand, symmetry_test
+from ..interception.arguments import NAMES, is_plain, operand, plain_matrix, symmetry_test
 from ..interception.driver import FunctionTap
 from ..outer_iterations import note_outer_iteration
 from .case import scipy_case
@@ -105,8 +105,16 @@ class ScipyTap(FunctionTap):
         if record.purpose == "linear":
             given = any(arguments.get(name) is not None for name in ("M", "M1", "M2"))
             record.describe_call(preconditioned=given or hasattr(arguments.get("A"), "psolve"))
+            if "callback_type" in arguments and arguments.get("callback") is not None:
+                record.describe_call(limit_counts_steps=arguments["callback_type"] in (None, "legacy"))
         else:
             record.describe_call(generalized=arguments.get("B" if "B" in arguments else "M") is not None)
+            matrices = [given for name in ("A", "M") if (given := arguments.get(name)) is not None]
+            record.describe_call(
+                factorable=all(plain_matrix(given) is given for given in matrices) if record.entry.shift else None,
+                inverse=next((name for name in ("OPinv", "Minv") if arguments.get(name) is not None), None),
+                constrained=arguments.get("Y") is not None or None,
+            )
 
     def _keep_given(self, defaults: dict[str, Any]) -> None:
         self.given = {name: value for name, value in self.arguments.items() if value is not defaults.get(name)}
