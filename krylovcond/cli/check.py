@@ -19,8 +19,8 @@ from ..report.words import counted
 from ..storage.cases import is_case
 from ..storage.encoding import encode
 from ..trace import Trace
-from .cure import Cure, try_remedy
-from .experiment import EIGENSOLVERS, LINEAR_SOLVERS, Experiment, Result, problems
+from .cure import rerun
+from .experiment import EIGENSOLVERS, LINEAR_SOLVERS, Experiment, problems
 from .fitting import linear_fit, spectral_line
 from .portrait import paragraph, portrait
 from .problem import Problem, is_hermitian, read_problem
@@ -157,17 +157,15 @@ def _check(options: argparse.Namespace, output: dict[str, Any]) -> int:
     if result.timed_out:
         say(f"\nTo save time, check cut this run short at {counted(len(trace), 'step')}. --seconds allows more.")
 
-    cure = try_remedy(experiment, result, began + seconds)
-    if cure is not None:
-        command = None if cure.flags is None else _command(options, cure.flags)
+    again = rerun(experiment, trace, began + seconds)
+    if again is not None:
+        command = None if again.flags is None else _command(options, again.flags)
         shown = ("code", "change", "cured", "remaining", "residual")
-        output["rerun"] = {key: getattr(cure, key) for key in shown} | {"command": command}
-        say(f"\n{_verdict(cure)}" + (f"\nTo see that run: {inert(command, ascii_only=True)}" if command else ""))
-        if not cure.cured and experiment.solver in LINEAR_SOLVERS and fit.residual is not None:
-            say(f"Try instead: {fit.line}")
+        output["rerun"] = {key: getattr(again, key) for key in shown} | {"command": command}
+        say(f"\n{again.text}" + (f"\nTo see that run: {inert(command, ascii_only=True)}" if command else ""))
     elif problems(trace):
         say("\nNo rerun: this remedy needs a change that only you can make.")
-    return _INTERRUPTED if cure and cure.result.interrupted else int(options.strict and bool(problems(trace)))
+    return _INTERRUPTED if again and again.interrupted else int(options.strict and bool(problems(trace)))
 
 
 def _set_up(problem: Problem, options: argparse.Namespace) -> Experiment:
@@ -212,27 +210,12 @@ def _introduction(experiment: Experiment) -> str:
     return f"The monitored run is {_EXPECTED[experiment.method]}"
 
 
-def _verdict(cure: Cure) -> str:
-    outcome = "cured" if cure.cured else f"not cured ({_obstacle(cure.remaining, cure.result)})"
-    text = f"Rerun with {cure.change}: {outcome}."
-    if cure.residual is not None:
-        text += f"\nThe true relative residual is {cure.residual:.2g}{', the least possible' * cure.least_squares}."
-    return text
-
-
 def _command(options: argparse.Namespace, flags: list[str]) -> str:
     defaults: dict[str, Any] = {"name": None, "format": None, "mass": None, "sigma": None, "dtype": None, "seed": 0}
     defaults |= {} if "--start random" in flags else {"start": "random"}
     given = [f"--{name}={value}" for name in defaults if (value := getattr(options, name)) != defaults[name]]
     file = f"./{options.file}" if options.file.startswith("-") else options.file
     return " ".join([shlex.join(["krylovcond", "check", file, *given, *["--symmetric"] * options.symmetric]), *flags])
-
-
-def _obstacle(remaining: list[str], result: Result) -> str:
-    if result.interrupted or result.timed_out:
-        return "interrupted" if result.interrupted else "out of time: --seconds allows more"
-    outcome = result.trace.outcome
-    return ", ".join(remaining) or ("the answer is not confirmed" if outcome == "converged" else str(outcome))
 
 
 def _as_json(trace: Trace) -> dict[str, Any]:

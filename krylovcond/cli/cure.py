@@ -1,26 +1,23 @@
-"""Turn a trace's worst finding into a changed experiment, to see whether the remedy works."""
+"""The rerun of `check`: `krylovcond.cure` for a SciPy solver, and a changed experiment for a reference method."""
 
 import math
 from dataclasses import replace
+from time import monotonic
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lstsq
 
-from ..diagnosis.answer import confirmed
+from ..cure.search import search
+from ..cure.trials import AS_GIVEN, Trials
 from ..diagnosis.steps import find_shift, shift_digits
-from ..diagnosis.thresholds import NO_DIGIT, few_roundings
-from ..records import Fact, Finding, Retry
-from ..records.catalogue import Stopping, look_up
+from ..records import Finding, Retry
+from ..records.catalogue import look_up
 from ..trace import Trace
-from .experiment import EIGENSOLVERS, LINEAR_SOLVERS, Experiment, Result, problems
-from .fitting import DEFAULT_RTOL, RESIDUAL_SLACK, relative_residual
+from .experiment import Experiment, problems
 from .problem import random_vector
-from .survey import dense, is_small, rank_tolerance
 
 _MOST_RERUNS = 3
-_USELESS = 0.01  # no loosened tolerance makes a cure of such a residual
-_ORTHOGONAL = 1e-9  # a residual with no larger cosine with any column counts as the least possible
+_LEAST_SECONDS = 1.0
 
 
 class Plan(NamedTuple):
@@ -28,76 +25,71 @@ class Plan(NamedTuple):
     experiment: Experiment
 
 
-class Cure(NamedTuple):
+class Rerun(NamedTuple):
     code: str
     change: str
-    flags: list[str] | None
-    """Of the last run, if flags can express the change."""
     cured: bool
     remaining: list[str]
     residual: float | None
     """Relative and true."""
-    least_squares: bool
-    """Whether that residual, though not small, is the least possible."""
-    result: Result
+    flags: list[str] | None
+    """Of that run, if flags can express the change."""
+    text: str
+    interrupted: bool
 
 
-def try_remedy(first: Experiment, result: Result, deadline: float) -> Cure | None:
-    """Apply the first remedy that can be automated, and then that of any fault which is left."""
-    experiment, cure, changes = first, None, []
-    if not problems(result.trace) and result.trace.outcome != "not converged":
+def rerun(first: Experiment, trace: Trace, deadline: float) -> Rerun | None:
+    """None if nothing went wrong, or there is nothing to try."""
+    if not problems(trace) and trace.outcome != "not converged":
         return None
+    if first.solver is None:
+        return _rerun_method(first, trace, deadline)
+    solver, arguments, options = first.solver_call()
+    trials = search(solver, arguments, options, max(deadline - monotonic(), _LEAST_SECONDS), trace.findings)
+    return _best_of(trials, first, trace)
+
+
+def _best_of(trials: Trials, first: Experiment, trace: Trace) -> Rerun:
+    """A cure that flags can express comes before a faster one, so that there is a command to repeat it."""
+    codes = list(dict.fromkeys(finding.code for finding in problems(trace) or trace.findings))
+    code, changed = next(iter(codes), ""), [trial for trial in trials if trial.change != AS_GIVEN]
+    if not changed:
+        return Rerun(code, "nothing", False, codes, None, None, str(trials), trials.interrupted)
+    best = next((trial for trial in changed if trial.cured and trial._keywords), changed[0])
+    flags = best._keywords and _following(best._keywords, first).experiment.flags()
+    change = best.change + " (this changes the problem)" * bool(best.changes_problem)
+    text = str(trials) + f"\n\nRerun with {change}: cured." * bool(flags and best.cured)
+    residual = best._residual if math.isfinite(best._residual) else None
+    remaining, flags = ([], flags) if best.cured else (codes, None)
+    return Rerun(code, change, best.cured, remaining, residual, flags, text, trials.interrupted)
+
+
+def _rerun_method(first: Experiment, trace: Trace, deadline: float) -> Rerun | None:
+    """Apply the first remedy that can be automated, and then that of any fault which is left.
+
+    Such a run has no answer but its basis, whose loss of orthogonality is measured exactly.
+    """
+    experiment, last, changes = first, None, []
     for _ in range(_MOST_RERUNS):
-        findings = result.trace.findings if experiment.solver else problems(result.trace)
-        plans = ((finding.code, plan_for(finding, experiment, result.trace)) for finding in findings)
+        plans = ((finding.code, plan_for(finding, experiment, trace)) for finding in problems(trace))
         found = next(((code, plan) for code, plan in plans if plan and plan.change not in changes), None)
         if found is None:
             break
         code, (change, experiment) = found
         changes.append(change)
         try:
-            result = experiment.run(deadline)
+            trace, timed_out, interrupted = experiment.run(deadline)
         except ValueError:  # the remedy does not fit this matrix, which is no fault of the input
             break
-        remaining = list(dict.fromkeys(finding.code for finding in problems(result.trace)))
-        residual, sound, least_squares = _judge_answer(experiment, result)
+        remaining = list(dict.fromkeys(finding.code for finding in problems(trace)))
+        cured, change = trace.outcome == "finished" and not remaining, ", then ".join(changes)
+        obstacle = "interrupted" if interrupted else "out of time" if timed_out else ", ".join(remaining)
+        text = f"Rerun with {change}: {'cured' if cured else f'not cured ({obstacle or trace.outcome})'}."
         flags = experiment.flags() if experiment.matrix is first.matrix else None
-        cured = sound and not remaining
-        cure = Cure(
-            cure.code if cure else code,
-            ", then ".join(changes),
-            flags,
-            cured,
-            remaining,
-            residual,
-            least_squares,
-            result,
-        )
-        if cured or result.timed_out or result.interrupted:
+        last = Rerun(last.code if last else code, change, cured, remaining, None, flags, text, interrupted)
+        if cured or timed_out or interrupted:
             break
-    return cure
-
-
-def _judge_answer(experiment: Experiment, result: Result) -> tuple[float | None, bool, bool]:
-    """The true residual, whether it confirms the answer, and whether only as a least squares solution."""
-    record, matrix, b = result.trace._record, experiment.matrix, experiment.start
-    if experiment.solver is None:
-        return None, record.outcome == "finished", False
-    if result.solution is None:
-        residual = record.seen(Fact.PAIR_RESIDUAL)
-        return None if math.isnan(residual) else residual, record.outcome == "converged" and confirmed(record), False
-    residual = relative_residual(matrix, result.solution, b)
-    asked = experiment.solver_options.get("rtol", DEFAULT_RTOL)
-    goal = min(RESIDUAL_SLACK * max(asked, record.precision.eps), max(_USELESS, asked * (asked < NO_DIGIT)))
-    if residual <= goal or record.entry.stopping is not Stopping.LEAST_SQUARES:
-        return residual, residual <= goal, False
-    if is_small(matrix):
-        best = lstsq(dense(matrix), dense(b), rank_tolerance(matrix.shape))[0]
-        least = residual <= relative_residual(matrix, best, b) + goal
-    else:
-        allowed = max(_ORTHOGONAL, few_roundings(record.precision))
-        least = confirmed(record) and record.seen(Fact.COLUMN_COSINE) <= allowed
-    return residual, least, least
+    return last
 
 
 def plan_for(finding: Finding, old: Experiment, trace: Trace) -> Plan | None:
@@ -116,9 +108,7 @@ def plan_for(finding: Finding, old: Experiment, trace: Trace) -> Plan | None:
     return None
 
 
-def _following(retry: Retry, old: Experiment) -> Plan | None:
-    if retry.solver not in EIGENSOLVERS + LINEAR_SOLVERS:
-        return None
+def _following(retry: Retry, old: Experiment) -> Plan:
     kept, other = old.solver_options, retry.solver != old.solver
     if other:
         tolerance = look_up(old.solver).tolerance

@@ -37,8 +37,6 @@ _NEARLY_THERE = 3  # a solve is nearly done if it needs fewer than this many tim
 
 class Result(NamedTuple):
     trace: Trace
-    solution: Array | None = None
-    """The solution, if the run was a linear solve."""
     timed_out: bool = False
     interrupted: bool = False
 
@@ -111,14 +109,13 @@ class Experiment:
         orthogonality = "exact" if exact else "auto"
         monitor = quiet(Monitor(stop_when_due, None, orthogonality, None if self.solver else self.mass, verify=True))
         monitor._observer.listeners.append(Progress(long_runs_only=True))
-        solution = None
         # What SciPy and NumPy would warn of is in the trace's findings and outcome.
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             try:
                 if self.solver is None:
                     self._run_reference(monitor)
                 else:
-                    solution = self._run_solver(monitor, self.solver)
+                    self._run_solver(monitor)
             except Stop:
                 pass
             except KeyboardInterrupt:
@@ -131,7 +128,7 @@ class Experiment:
             trace._record.outcome, trace._record.detail, trace._record.findings = "stopped", "interrupted", None
         if self.solver == "lobpcg" and "maxiter" not in self.solver_options:
             _mark_limit_as_ours(trace)
-        return Result(trace, solution, timed_out and trace.outcome == "stopped", interrupted)
+        return Result(trace, timed_out and trace.outcome == "stopped", interrupted)
 
     def _identity_or_mass(self) -> Any:
         return sparse.eye_array(len(self.start), dtype=self.start.dtype) if self.mass is None else self.mass
@@ -169,30 +166,31 @@ class Experiment:
             raise ValueError(f"{culprit} is exactly singular, so it cannot be inverted") from None
         return lambda vector: factors.solve(applied @ vector)
 
-    def _run_solver(self, monitor: Monitor, name: str) -> Array | None:
-        solver, size = monitor.solver(getattr(linalg, name)), min(self.matrix.shape)
-        options = dict(self.solver_options)
+    def solver_call(self) -> tuple[Any, tuple[Any, ...], dict[str, Any]]:
+        """SciPy's function, with its arguments and its keywords."""
+        name, size, options = str(self.solver), min(self.matrix.shape), dict(self.solver_options)
+        solver = getattr(linalg, name)
+        if name in LINEAR_SOLVERS:
+            return solver, (self.matrix, self.start.copy()), options
+        wanted = options.pop("k", wanted_values(size))
+        if name == "lobpcg":
+            block = np.random.default_rng([self.seed, 1]).standard_normal((size, wanted)).astype(self.start.dtype)
+            block[:, 0] = self.start
+            return solver, (self._shifted(), block), {"B": self.mass, "maxiter": 200, **options}
+        if name == "svds":
+            return solver, (self.matrix, wanted), {"v0": self.start[:size].copy(), "rng": self.seed, **options}
+        defaults = {"M": self.mass, "sigma": self.sigma, "v0": self.start.copy()}
+        return solver, (self._shifted(), wanted), defaults | options
+
+    def _run_solver(self, monitor: Monitor) -> None:
         try:
-            if name in LINEAR_SOLVERS:
-                solution: Array = solver(self.matrix, self.start.copy(), **options)[0]
-                return solution
-            wanted = options.pop("k", wanted_values(size))
-            if name == "lobpcg":
-                block = np.random.default_rng([self.seed, 1]).standard_normal((size, wanted)).astype(self.start.dtype)
-                block[:, 0] = self.start
-                solver(self._shifted(), block, **{"B": self.mass, "maxiter": 200, **options})
-            elif name == "svds":
-                solver(self.matrix, wanted, **{"v0": self.start[:size].copy(), "rng": self.seed, **options})
-            else:
-                solver(
-                    self._shifted(), wanted, **{"M": self.mass, "sigma": self.sigma, "v0": self.start.copy(), **options}
-                )
+            solver, arguments, options = self.solver_call()
+            monitor.solver(solver)(*arguments, **options)
         except (ValueError, TypeError, RuntimeError, LookupError, AttributeError, ArithmeticError) as error:
             trace = monitor.trace
             if trace is None or not (len(trace) or problems(trace)):
                 what = "with these options" if self.solver_options else "on this matrix"
-                raise ValueError(f"{name} could not run {what}: {error}") from None
-        return None
+                raise ValueError(f"{self.solver} could not run {what}: {error}") from None
 
 
 def _mark_limit_as_ours(trace: Trace) -> None:

@@ -11,10 +11,10 @@ from scipy.linalg import lstsq
 from scipy.sparse import linalg
 
 from ..conditioning.arrays import Array
+from ..cure.limits import SLACK
 from .survey import Survey, affordable_products, is_small
 
-RESIDUAL_SLACK = 10  # solvers test a residual of their own, which drifts from the true one
-DEFAULT_RTOL = 1e-5  # SciPy's
+_DEFAULT_RTOL = 1e-5  # SciPy's
 _LARGEST_DIRECT = 3000  # past this order, the fill and the time of a sparse LU cannot be foreseen
 _BADLY_SCALED = 100.0
 _WANTED = 6
@@ -84,7 +84,7 @@ def linear_fit(matrix: Any, facts: Survey) -> Fit:
         b = (rng.standard_normal(rows) if invertible else matrix @ rng.standard_normal(columns)).astype(matrix.dtype)
         for candidate in candidates:
             x = candidate.solve(matrix, b)
-            if x is not None and (residual := relative_residual(matrix, x, b)) <= RESIDUAL_SLACK * DEFAULT_RTOL:
+            if x is not None and (residual := relative_residual(matrix, x, b)) <= SLACK * _DEFAULT_RTOL:
                 return Fit(candidate.line(), residual)
         if invertible and rows <= _LARGEST_DIRECT:
             line, x = "x = sla.spsolve(scipy.sparse.csc_array(A), b)", linalg.spsolve(sparse.csc_array(matrix), b)

@@ -11,6 +11,7 @@ from scipy.linalg import eigvalsh, eigvalsh_tridiagonal, svdvals
 
 from ..conditioning.arrays import Array
 from ..conditioning.precision import DOUBLE_EPS, precision_of
+from ..cure.factors import dense
 from .problem import asymmetry, negligible, stored_triangle
 
 _DENSE_WORK = 4e9  # rows x columns x the lesser of them: about a second
@@ -76,11 +77,6 @@ def affordable_products(matrix: Any) -> int:
 def rank_tolerance(shape: tuple[int, int], eps: float = DOUBLE_EPS) -> float:
     """A singular value this far below the largest may be the rounding of the entries, or of the decomposition."""
     return max(eps, 2 * math.sqrt(min(shape)) * DOUBLE_EPS)
-
-
-def dense(matrix: Any) -> Array:
-    array: Array = matrix.toarray() if sparse.issparse(matrix) else matrix
-    return array.astype(np.result_type(array, float), copy=False)
 
 
 def survey(matrix: Any) -> Survey:

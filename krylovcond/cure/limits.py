@@ -1,7 +1,7 @@
 """What counts as right, and what a search for a cure may spend."""
 
 import math
-from time import monotonic
+from time import monotonic, thread_time
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ SOLUTION_ERROR = 1e-3  # or the square root of the tolerance, if that is less
 VALUE_ERROR = {False: 1e-6, True: 1e-4}  # in double and in single precision, unless the call asks for less
 VECTOR_RESIDUAL = 1e-3  # over the eigenvalue
 ROUNDINGS = 100  # times eps ||A||: what a dense decomposition may be off by
+ESTIMATE_MARGIN = 100  # an estimate finds only a part of the error
+MANY_PRODUCTS = 200
 SINGULAR_CONDITION = 1e15  # of the scaled matrix
 
 # Memory, in bytes
@@ -33,15 +35,17 @@ class OutOfTime(BaseException):
 
 
 class Clock:
-    def __init__(self, seconds: float) -> None:
-        self._deadline = monotonic() + seconds
+    """``seconds`` is on the wall. ``work`` is this thread's own time, so that a busy machine cuts no turn short."""
+
+    def __init__(self, seconds: float, work: float = math.inf) -> None:
+        self._deadline, self._work_done = monotonic() + seconds, thread_time() + work
 
     @property
     def left(self) -> float:
-        return self._deadline - monotonic()
+        return min(self._deadline - monotonic(), self._work_done - thread_time())
 
     def check(self) -> None:
-        if monotonic() > self._deadline:
+        if self.left < 0:
             raise OutOfTime
 
 

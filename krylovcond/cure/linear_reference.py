@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,9 @@ from scipy.sparse.linalg import aslinearoperator
 
 from ..conditioning.arrays import Array
 from ..conditioning.precision import DOUBLE_EPS
+from ..verification.error import STEPS, estimate_error
+from ..verification.operands import Entries, Operand
+from ..verification.vectors import Vectors
 from . import limits
 from .factors import dense, inverse, shifted
 from .question import Question
@@ -123,9 +127,11 @@ class LinearReference:
         allowed = min(limits.SLACK * max(question.tolerance, DOUBLE_EPS * reach / size), limits.LOOSEST)
         # A least squares solver's tolerance is of the backward error, so only the error of its x is judged.
         meets = reducible <= (max(allowed, self.goal) if question.entry.least_squares else allowed)
+        doubt = self._doubt
         if self._solution is None:
             meets = meets or question.entry.least_squares
             error = self._estimate(x, products) if meets else math.nan
+            doubt = limits.ESTIMATE_MARGIN * error
         else:
             difference = x - self._solution if self._row_space is None else self._row_space @ (x - self._solution)
             error = _norm(difference) / (_norm(self._solution) or 1.0)
@@ -133,10 +139,25 @@ class LinearReference:
             return Judgement(error, f"residual {residual:.0e}", residual)
         if math.isnan(error) or self._doubt > self.goal:
             return Judgement(math.nan, "its error is not known", residual)
-        return Judgement(error, "" if error + self._doubt <= self.goal else "x is off", residual)
+        return Judgement(error, "" if error + doubt <= self.goal else "x is off", residual)
 
     def _estimate(self, x: Array, products: int) -> float:
-        return math.nan
+        """With more steps for an x that took many, since the error then lies where few steps do not reach."""
+        question, matrix, b, damp = self._question, self._operator, self._b, self._damp
+
+        def apply(vector: Array) -> Array:
+            question.clock.check()
+            image: Array = matrix @ vector
+            return matrix.H @ image + damp**2 * vector if question.entry.least_squares else image
+
+        A = Operand("A", apply)
+        if question.entry.least_squares:  # then of the normal equations
+            b = matrix.H @ b + damp**2 * np.ravel(question.get("x0", 0.0))
+        elif self.matrix is not None:
+            A = replace(Entries(self.matrix).operand("A"), apply=apply)
+        steps = STEPS * (2 if products > limits.MANY_PRODUCTS else 1)
+        found = estimate_error(A, b.astype(x.dtype), x, Vectors(len(x), np.iscomplexobj(x)), steps=steps)
+        return math.nan if found.error_estimate is None else found.error_estimate
 
 
 def refined_solve(matrix: Any, b: Array) -> tuple[Array, float] | None:

@@ -35,7 +35,9 @@ from .trials import AS_GIVEN, Candidate, Judgement, Trial, Trials
 # Shares of the time limit. Each candidate first gets a short turn, and those that need more then share what is left.
 _MONITORED_SHARE, _TURN_SHARE = 0.08, 0.03
 _TURN_PRODUCTS = 1000  # a turn on a large problem is as long as this many products
+_BUSY = 4  # on a busy machine a turn may last this many times as long
 _SLOWER = 10  # once something has cured, a trial that is this much slower is of no interest
+_LONGEST = 1e6  # seconds, in place of infinity, which is the forecast for what does not fit in memory
 _LONGEST_TURN = 3.0  # seconds, for a first turn with no time limit
 _INSTANT = 0.2  # seconds; cures that are faster than this keep their order, which puts the smaller change first
 _OUT_OF_TIME = "out of time"
@@ -61,6 +63,7 @@ def search(
     """As `cure`. With the ``findings`` of the call, it is not monitored again."""
     if isinstance(seconds, bool) or not isinstance(seconds, Real) or not seconds > 0:
         raise ValueError(f"seconds must be a positive number, got {seconds!r}")
+    seconds = min(seconds, _LONGEST)
     searcher = _Searcher(Question(solver, args, options, Clock(seconds)), seconds)
     with _leaving_no_trace():
         try:
@@ -131,7 +134,7 @@ class _Searcher:
         waiting: list[tuple[str, Candidate]] = []
         for candidate in candidates:
             if candidate.body not in self.tried:
-                best = self._best_seconds()
+                best = math.inf if candidate.keywords else self._best_seconds()  # a small change may be slower
                 allowed = min(turn, self._clock.left / 2, max(_SLOWER * best, turn / 5))
                 if unfinished := self._pursue(candidate.body, candidate, allowed):
                     waiting.append((candidate.body, unfinished))
@@ -165,7 +168,8 @@ class _Searcher:
         def tick() -> None:
             self.status.show(f"trial {len(self.tried) + 1}, {clock.left:.0f} s left: {candidate.change}")
 
-        meter = Meter(Clock(min(allowed + candidate.setup_seconds, clock.left)), tick)
+        work = allowed + candidate.setup_seconds
+        meter = Meter(Clock(min(_BUSY * work, clock.left), work), tick)
         began, took = monotonic(), None
         try:
             if candidate.setup_seconds >= clock.left:
@@ -203,7 +207,7 @@ class _Searcher:
 
     def _monitor(self) -> list[Finding]:
         """Run the call as given, for its findings. One that SciPy refuses raises SciPy's own error."""
-        question, clock = self._question, Clock(_MONITORED_SHARE * self._seconds)
+        question, clock = self._question, Clock(self._seconds / _BUSY, _MONITORED_SHARE * self._seconds)
 
         def stop_when_due(step: Step) -> None:
             if clock.left < 0:

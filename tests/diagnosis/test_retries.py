@@ -1,7 +1,9 @@
 """Every retry is a legal call that asks the original question; and the remedies that once did harm."""
 
+import contextlib
 import inspect
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -14,7 +16,7 @@ import krylovcond as kc
 from krylovcond.methods import gallery
 
 LINEAR = ["cg", "minres", "gmres", "lgmres", "gcrotmk", "bicg", "bicgstab", "cgs", "qmr", "tfqmr", "lsqr", "lsmr"]
-N = 42
+N, SEEDS = 42, 14
 
 
 def draw_matrix(rng):
@@ -115,26 +117,34 @@ def asks_the_same(name, dense, call, solver, again):
 @pytest.mark.parametrize("name", [*LINEAR, "eigsh", "eigs", "svds", "lobpcg"])
 def test_every_retry_is_legal_and_asks_the_original_question(name):
     followed = 0
-    for seed in range(14 if name in LINEAR else 40):
+    for seed in range(SEEDS if name in LINEAR else 3 * SEEDS):
         dense, call = draw_call(name, np.random.default_rng([seed, len(name), ord(name[-1])]))
         try:
-            trace = solved_by_name(name, call)[1]
-        except (ValueError, np.linalg.LinAlgError):  # SciPy refuses this choice of options
+            trace = briefly(name, call)
+        except (ValueError, RuntimeError):  # SciPy refuses this choice of options
             continue
         for retry in [each.retry for each in trace.findings if each.retry]:
             again, followed = following(name, call, retry), followed + 1
-            result, second = solved_by_name(retry.solver, again)
-            assert not isinstance(result, Exception) or isinstance(result, linalg.ArpackError), (seed, retry, result)
+            second = briefly(retry.solver, again)
             assert asks_the_same(name, dense, call, retry.solver, again), (seed, retry)
             if name in LINEAR and second.outcome == "not converged" and "rtol" not in retry.options:
                 assert len(second) >= len(trace) or problems(second), (seed, retry)  # its limit is not the lower
     assert followed >= 4
 
 
-def solved_by_name(name, call):
-    leading = [key for key in ("A", "b", "X") if key in call]
-    options = {key: value for key, value in call.items() if key not in leading}
-    return solved(name, *[call[key] for key in leading], verify=True, **options)
+def briefly(name, call):
+    """The trace of a call's first steps, which show whether it is legal. Only giving up is allowed to raise."""
+
+    def stop(step):
+        if step.number >= (30 if name == "lobpcg" or call.get("solver") == "lobpcg" else 300):
+            raise kc.Stop
+
+    monitor = kc.Monitor(stop, verify=True)
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(kc.Stop, linalg.ArpackError):
+        monitor.solver(getattr(linalg, name))(
+            **call | {key: call[key].copy() for key in ("X", "x0") if call.get(key) is not None}
+        )
+    return monitor.trace
 
 
 @pytest.mark.parametrize(("which", "sign"), [("SA", 1), ("LA", -1)])

@@ -1,5 +1,7 @@
 """What PETSc's and SLEPc's options make legal, and which stopping test they put in force."""
 
+import ast
+import re
 from functools import partial
 
 import numpy as np
@@ -237,3 +239,33 @@ def case_an_absolute_tolerance_is_judged_as_one():
     solve(eps)
     assert np.isclose(values_of(eps)[0], 1e-10 * top, rtol=1e-6, atol=0)
     assert "eps_conv_abs" in finding(solved(1e9, "-eps_conv_abs -eps_max_it 2")[1], "out_of_iterations").message
+
+
+def case_a_stale_guess_for_a_tiny_right_hand_side_is_dropped():
+    ksp, b = make_ksp(hermitian(), "-ksp_type cg -pc_type jacobi -ksp_initial_guess_nonzero"), 1e-12 * noise(1)
+    A = ksp.getOperators()[0]
+    x = vector(A, noise(2))
+    with kc.Monitor().attach(ksp) as monitor:
+        ksp.solve(vector(A, b), x)
+    follow(ksp, monitor.trace.findings[0])
+    ksp.solve(vector(A, b), x)
+    assert np.linalg.norm(hermitian() @ whole(x) - b) < 1e-4 * np.linalg.norm(b)
+
+
+def case_a_wild_preconditioner_is_dropped_and_no_option_is_broken_across_lines():
+    A, b = np.eye(SIZE) + 3 * (np.eye(SIZE, k=1) - np.eye(SIZE, k=-1)), noise(3)
+    ksp, trace = watch(partial(make_ksp, A, "-ksp_type gmres -pc_type sor"), b)
+    first, report = finding(trace, "false_convergence"), trace.report()
+    plain = ast.literal_eval(re.search(r"\{.*\}", first.remedy)[0])
+    assert {ksp.getOptionsPrefix() + name: value for name, value in plain.items()} == first.retry.options
+    assert plain["pc_type"] == "none"
+    assert all(f"-{name} {value}" in report for name, value in first.retry.options.items())
+    follow(ksp, first)
+    x = np.frombuffer(solve(ksp, b)[2], SCALAR)
+    assert np.linalg.norm(A @ x - b) < 1e-4 * np.linalg.norm(b)
+
+
+def case_the_factors_of_block_jacobi_take_the_prefix_sub():
+    A = np.roll(np.eye(SIZE), 1, axis=0) + np.ones((SIZE, SIZE)) - np.eye(SIZE)  # the first pivot is 0
+    ksp, trace = watch(partial(make_ksp, A, "-ksp_type gmres -pc_type bjacobi -sub_pc_factor_shift_type none"))
+    assert f"-{ksp.getOptionsPrefix()}sub_pc_factor_shift_type nonzero" in finding(trace, "non_finite").remedy

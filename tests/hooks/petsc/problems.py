@@ -172,7 +172,7 @@ def assert_close(actual, expected, tolerance=1e-6):
 
 def follow(solver, finding):
     """Apply the remedy as its words give it, which must be what its retry holds."""
-    words = re.match(r"Run with (.*?)\. [A-Z-]", finding.remedy)[1]
+    words = re.search(r"Run with (.*?)\. [A-Z-]", finding.remedy)[1]
     PETSc.Options().insertString(words)
     database = PETSc.Options().getAll()
     assert len(re.findall(r"(?<!\S)-[a-z]", words)) == len(finding.retry.options)
