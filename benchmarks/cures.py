@@ -3,6 +3,7 @@
 python benchmarks/cures.py [--verbose] [--seed N] [--every N] [--matrices FOLDER] [--large]
 
 Every trial that is called cured is run again from its printed code, and graded by dense LAPACK.
+The time limit is counted in CPU seconds here, so that other jobs do not change the figures. Use one BLAS thread.
 """
 
 import argparse
@@ -21,6 +22,7 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 import krylovcond as kc
+from krylovcond.cure import limits, question, search
 from krylovcond.methods import gallery
 
 
@@ -93,10 +95,10 @@ def survey(seed, folder, every, verbose):
             continue
         kind, began = (
             "eigensolves" if "k" in call.options or call.solver == "lobpcg" else "linear solves",
-            time.monotonic(),
+            time.process_time(),
         )
         trials = kc.cure(getattr(linalg, call.solver), call.matrix.A, *call.given, **call.options)
-        seconds.append(time.monotonic() - began)
+        seconds.append(time.process_time() - began)
         grades = [(trial, grade(printed_answer(call, trial))) for trial in trials if trial.cured]
         iterative = [trial for trial, mark in grades if mark == answers.RIGHT and not trial.direct]
         false = [trial.change for trial, mark in grades if mark == answers.WRONG]
@@ -107,9 +109,7 @@ def survey(seed, folder, every, verbose):
         tally[kind, "false"] += len(false)
         if verbose and (false or not iterative):
             print(f"\n{call}: falsely cured by {false}\n{trials}", flush=True)
-    print(
-        "| | failed or wrong | cured by an iterative call | of those, with no exact solution | trials called cured | falsely |"
-    )
+    print("| | failed or wrong | cured iteratively | of those, changed | trials called cured | falsely |")
     print("|---" * 6 + "|")
     for kind in ("linear solves", "eigensolves"):
         cells = (tally[kind, name] for name in ("failed", "cured", "changed", "called cured", "false"))
@@ -128,8 +128,8 @@ def large():
         ("cube", cube, linalg.eigsh, {"sigma": 0, "k": 3}),
     ):
         b = [] if "k" in options else [np.random.default_rng(0).standard_normal(A.shape[0])]
-        began, trials = time.monotonic(), kc.cure(solver, A, *b, **options)
-        took, peak = time.monotonic() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        began, trials = time.process_time(), kc.cure(solver, A, *b, **options)
+        took, peak = time.process_time() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
         print(f"\n{solver.__name__} {options} on the {name}: {took:.1f} s, {peak:.2f} GiB\n{trials}", flush=True)
 
 
@@ -141,6 +141,8 @@ def main():
     parser.add_argument("--matrices", type=Path, default=answers.SHARED, help="a folder of files, used if present")
     parser.add_argument("--large", action="store_true", help="measure the time and the memory at n = 250,000 instead")
     options = parser.parse_args()
+    for module in (limits, question, search):
+        module.monotonic = time.process_time
     logging.getLogger("krylovcond").setLevel(logging.CRITICAL)
     with warnings.catch_warnings(action="ignore"):
         large() if options.large else survey(options.seed, options.matrices, options.every, options.verbose)

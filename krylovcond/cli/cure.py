@@ -56,7 +56,7 @@ def _best_of(trials: Trials, first: Experiment, trace: Trace) -> Rerun:
     if not changed:
         return Rerun(code, "nothing", False, codes, None, None, str(trials), trials.interrupted)
     best = next((trial for trial in changed if trial.cured and trial._keywords), changed[0])
-    flags = best._keywords and _following(best._keywords, first).experiment.flags()
+    flags = _following(best._keywords, first).experiment.flags() if best._keywords else None
     change = best.change + " (this changes the problem)" * bool(best.changes_problem)
     text = str(trials) + f"\n\nRerun with {change}: cured." * bool(flags and best.cured)
     residual = best._residual if math.isfinite(best._residual) else None

@@ -109,7 +109,7 @@ class ScipyTap(FunctionTap):
                 record.describe_call(limit_counts_steps=arguments["callback_type"] in (None, "legacy"))
         else:
             record.describe_call(generalized=arguments.get("B" if "B" in arguments else "M") is not None)
-            matrices = [given for name in ("A", "M") if (given := arguments.get(name)) is not None]
+            matrices = [arguments[name] for name in ("A", "M") if arguments.get(name) is not None]
             record.describe_call(
                 factorable=all(plain_matrix(given) is given for given in matrices) if record.entry.shift else None,
                 inverse=next((name for name in ("OPinv", "Minv") if arguments.get(name) is not None), None),
