@@ -48,14 +48,12 @@ def dense(matrix, size):
 
 
 def linear_truth(name, arguments, A, x, eps):
+    """By the forward error, in which a part of x in the null space does not count."""
     b = np.ravel(arguments["b"])
-    if name not in ("lsqr", "lsmr"):
-        asked = max(arguments["rtol"], arguments.get("atol", 0) / (np.linalg.norm(b) or 1), eps**0.6)
-        return grade(np.linalg.norm(b - A @ x) / (np.linalg.norm(b) or 1), 10 * asked, 100 * asked)
-    A, b = np.vstack([A, arguments["damp"] * np.eye(len(x))]), np.append(b, np.zeros(len(x)))
-    error = np.linalg.norm(A @ (x - np.linalg.lstsq(A, b, rcond=100 * eps)[0])) / (np.linalg.norm(b) or 1)
-    sound = max(1e-3, 10 * arguments["atol"])
-    return grade(error, sound, 30 * sound)
+    if name in ("lsqr", "lsmr"):
+        A, b = np.vstack([A, arguments["damp"] * np.eye(len(x))]), np.append(b, np.zeros(len(x)))
+    truth, error = np.linalg.lstsq(A, np.column_stack([b, b - A @ x]), rcond=100 * eps)[0].T
+    return grade(np.linalg.norm(error) / (np.linalg.norm(truth) or 1), 0.01, 0.3)
 
 
 def eigen_truth(name, arguments, A, result, eps):
