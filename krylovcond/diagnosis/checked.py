@@ -89,5 +89,5 @@ def placed(record: Record) -> str:
     values = f"values, {low:.4g} to {high:.4g}, lie" if low < high else f"value, {low:.4g}, lies"
     # The Ritz values of an inverse tell on which side of the shift there are eigenvalues, but not how far.
     span = f", {least:.3g} to {most:.3g}" * (record.call.sigma is None)
-    parts = "By real parts, the" if record.method != "lanczos" and not record.entry.hermitian else "The"
+    parts = "By real parts, the" if record.evidence.keys() & {Fact.VALUE_CONDITION, Fact.VALUE_ERROR} else "The"
     return f"{parts} returned {values} {place} the spectrum that was seen{span}."

@@ -35,8 +35,9 @@ def rounding_may_explain_residual(record: Record) -> bool:
 
 
 def error_can_be_estimated(record: Record) -> bool:
-    """It takes a fixed, linear operator, and a system that has a solution."""
-    return not (inconsistency(record) > thresholds.GROSS_DEFECT or record.seen(Fact.NULL_SHARE) > 0)
+    """It takes a fixed, linear operator, and a system that has a solution. A solve that gave up claims nothing."""
+    hopeless = inconsistency(record) > thresholds.GROSS_DEFECT or record.seen(Fact.NULL_SHARE) > 0
+    return record.outcome == "converged" and not hopeless
 
 
 def unseen_level(record: Record) -> float:
@@ -64,7 +65,7 @@ def error_is_unsettled(record: Record) -> bool:
     """Whether the estimate is too low for a warning, and too high to rule one out."""
     limit = error_limit(record)
     near = thresholds.UNSETTLED_ERROR * limit < record.seen(Fact.ERROR_ESTIMATE) <= limit
-    return near and record.outcome == "converged" and not falls_short(record)
+    return near and not falls_short(record)
 
 
 def preconditioner_may_be_slow(record: Record) -> bool:

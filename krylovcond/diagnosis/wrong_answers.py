@@ -35,7 +35,9 @@ def _with_test(record: Record, message: str, advice: Advice) -> tuple[str, Advic
 
 
 def _success(record: Record) -> str:
-    return f"{at_end(record)} solver reported success"
+    return (
+        "The answer was given as converged" if record.entry.checks_only else f"{at_end(record)} solver reported success"
+    )
 
 
 def _linear(record: Record) -> tuple[str, Advice]:

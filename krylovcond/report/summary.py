@@ -40,6 +40,8 @@ def checks_of(record: Record) -> list[str]:
 
 def facts(record: Record) -> str:
     solver, method = record.solver, record.method
+    if record.entry.checks_only:
+        return f"{solver}: size {record.size}, {record.dtype}"
     what = method if solver is None else solver if method in ("none", solver) else f"{solver} ({method})"
     steps = counted(record.steps, "step")
     if record.steps and (restarts := int(record.value(record.steps - 1, "cycle"))):

@@ -28,6 +28,12 @@ def share_below(b: Array, level: float, vectors: Vectors) -> float:
     return float(below / sampled)
 
 
+def share_of_small(diagonal: Array, ratio: float, vectors: Vectors) -> float:
+    """The share of rows, in a sample, whose diagonal entry is below ``ratio`` times the largest, or a little more."""
+    largest = vectors.total(float(np.abs(diagonal).max(initial=0.0))) or math.inf
+    return share_below(diagonal, ratio * largest * math.sqrt(vectors.total(vectors.length)), vectors)
+
+
 def row_scales(A: Operand, vectors: Vectors) -> Array:
     """One over the size of each row: exact where the entries are at hand, and otherwise from a few products."""
     return scales_of(probed_row_sizes(A.apply, vectors) if A.entries is None else A.entries.row_sizes, 0.0)

@@ -87,6 +87,7 @@ class Entries:
             sizes[start : start + len(used)][used] = np.maximum.reduceat(entries, edges[:-1][used] - edges[0])
         return sizes
 
+    @cached_property
     def diagonal(self) -> Array:
         return in_double(self._matrix.diagonal())
 

@@ -10,6 +10,7 @@ from .eigenpairs import eigenvalue_conditions
 from .eigenproblem import Eigenproblem
 from .krylov_schur import KrylovSchur
 from .ranking import merit
+from .vectors import Apply
 
 _LEAST_WIDTH = 30
 
@@ -18,7 +19,8 @@ class Recomputed(NamedTuple):
     """For each returned value, the nearest one of a second computation."""
 
     bars: Array  # the distance to it, in the problem's own eigenvalues; NaN if it did not converge
-    vectors: Array | None  # None unless all converged, each to a pair of its own
+    vectors: Array  # as columns
+    distinct: Array  # whether it converged, and belongs to no earlier value
 
 
 def projected_bars(problem: Eigenproblem, projected: Array, values: Array, eps: float) -> tuple[Array, Array]:
@@ -46,7 +48,9 @@ def _in_eigenvalues(problem: Eigenproblem, values: Array, errors: Array) -> Arra
     return bars
 
 
-def recompute(problem: Eigenproblem, values: Array, *, steps: int, eps: float, tolerance: float) -> Recomputed:
+def recompute(
+    problem: Eigenproblem, values: Array, *, steps: int, eps: float, tolerance: float, purify: Apply = np.asarray
+) -> Recomputed:
     """Solve again from a random start, to the working precision if ``steps`` allow, and else to the ``tolerance``.
 
     A value that small residuals do not pin down comes out elsewhere, since the rounding errors are others. Collective.
@@ -55,13 +59,15 @@ def recompute(problem: Eigenproblem, values: Array, *, steps: int, eps: float, t
     space, transformed, apply = problem.vectors, problem.forward(values), problem.operator.apply
     size = int(space.total(space.length))
     width = min(size, max(_LEAST_WIDTH, 3 * len(values) + 6))  # a restart keeps at least a third
-    process = KrylovSchur(apply, space, space.random(), width, eps)
+    process = KrylovSchur(apply, space, purify(space.random()), width, eps)
     while True:
         steps -= width - process.count
-        more = process.extend() and width < size and steps > 0
+        more = process.extend(purify) and width < size and steps > 0
         projected = process.projected[: process.count + 1, : process.count]
         if not np.isfinite(projected).all():
-            return Recomputed(np.full(len(values), np.nan), None)
+            return Recomputed(
+                np.full(len(values), np.nan), np.zeros((space.length, len(values))), np.zeros(len(values), bool)
+            )
         ritz, right = np.linalg.eig(projected[:-1])
         nearest = np.abs(ritz[:, None] - transformed).argmin(axis=0)
         residuals, floor = np.abs(projected[-1] @ right[:, nearest]), 100 * eps * np.abs(ritz).max()
@@ -70,5 +76,27 @@ def recompute(problem: Eigenproblem, values: Array, *, steps: int, eps: float, t
             break
     converged = residuals <= np.maximum(tolerance * np.abs(transformed), floor)
     bars = np.where(converged, _in_eigenvalues(problem, values, np.abs(ritz[nearest] - transformed)), np.nan)
-    whole = converged.all() and len(set(nearest)) == len(values)
-    return Recomputed(bars, process.basis[:, : process.count] @ right[:, nearest] if whole else None)
+    first = np.isin(np.arange(len(values)), np.unique(nearest, return_index=True)[1])
+    return Recomputed(bars, process.basis[:, : process.count] @ right[:, nearest], converged & first)
+
+
+def vectors_for(problem: Eigenproblem, values: Array, *, steps: int, eps: float) -> Array | None:
+    """Find eigenvectors for values that came without any; None if that fails. Collective.
+
+    One solve finds one copy of a value. For a Hermitian matrix, further ones look outside the vectors found so far.
+    """
+    space, left = problem.vectors, np.arange(len(values))
+    columns = np.zeros((space.length, len(values)), complex if np.iscomplexobj(values) else space.dtype)
+
+    def outside(vector: Array) -> Array:
+        known = columns if space.dtype.kind == "c" else columns.real
+        rest: Array = vector - known @ space.gram(known, vector)
+        return rest
+
+    while len(left):
+        found = recompute(problem, values[left], steps=steps, eps=eps, tolerance=0.0, purify=outside)
+        if not (found.distinct.any() if problem.hermitian and problem.M is None else found.distinct.all()):
+            return None
+        vectors = found.vectors if np.iscomplexobj(columns) else found.vectors.real
+        columns[:, left[found.distinct]], left = vectors[:, found.distinct], left[~found.distinct]
+    return columns

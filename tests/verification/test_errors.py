@@ -75,7 +75,8 @@ def test_the_message_names_the_rows_that_hold_b():
 def test_a_large_solve_is_screened_though_it_has_no_budget():
     assert problems(solved("gmres", *darcy(150))[1]) == ["inaccurate_solution"]
     A = gallery.laplacian(150, 150) + sparse.eye_array(22500)
-    assert "scaled_residual" not in solved("cg", A, random_array(0, 22500))[1]._record.evidence
+    for b in (random_array(0, 22500), np.eye(1, 22500)[0]):
+        assert "scaled_residual" not in solved("cg", A, b)[1]._record.evidence
 
 
 def test_pyamg():
@@ -240,3 +241,11 @@ def test_nobody_who_passed_verify_is_told_to():
         options = {"v0": np.ones(200)} if name == "eigsh" else {}
         assert "verify" in solved(name, *arguments, **options)[1].report()
         assert "verify" not in solved(name, *arguments, verify=True, **options)[1].report()
+
+
+def test_values_alone_may_hold_copies():
+    cube = gallery.laplacian(5, 5, 5)  # its second value is triple
+    values, check = np.linalg.eigvalsh(cube.toarray()), kc.Monitor().check_eigenpairs
+    assert problems(check(cube, values[:4], which="SA")) == []
+    assert problems(check(cube, values[[0, 1, 2, 4]], which="SA")) == ["missed_eigenvalue"]
+    assert problems(check(cube, values[[0, 0]], which="SA")) == ["false_convergence"]

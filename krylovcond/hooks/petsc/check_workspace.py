@@ -159,6 +159,7 @@ class _ProbedEntries(Entries):
     def row_sizes(self) -> Array:
         return probed_row_sizes(self._operand.apply, self._vectors)
 
+    @cached_property
     def diagonal(self) -> Array:
         return self._diagonal(np.zeros(self._vectors.length))
 

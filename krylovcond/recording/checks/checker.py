@@ -41,7 +41,11 @@ class Checker:
         """How many products with the operand the checks may spend on a solve that shows no sign of trouble."""
         if self.thorough:
             return math.inf
-        return max(_SHARE * self.record.steps, _ENTRIES_IN_A_MILLISECOND / (operand.cost + _ENTRIES_IN_A_CALL))
+        return max(_SHARE * self.record.steps, self.quick_products(operand))
+
+    def quick_products(self, operand: Operand) -> float:
+        """How many take a millisecond."""
+        return _ENTRIES_IN_A_MILLISECOND / (operand.cost + _ENTRIES_IN_A_CALL)
 
     def spare_steps(self, steps: int, cost: float, width: int, vectors: Vectors, *, least: int) -> int:
         """Buy up to ``steps`` of an iteration from the job's allowance, or none if it cannot pay for the ``least``.

@@ -18,7 +18,7 @@ from ...verification.operands import Operand
 from ...verification.operators import constant_null_vector, typical_gain
 from ...verification.question import decoupled_vectors, placement, unreturned
 from ...verification.results import EigenpairResult, OperatorResult
-from ...verification.value_bars import Recomputed, projected_bars, recompute
+from ...verification.value_bars import projected_bars, recompute, vectors_for
 from ...verification.vectors import Vectors
 from ..blocks import unwatched
 from .checker import Checker
@@ -64,7 +64,8 @@ def check_eigenpairs(
     if returned is not None and compares:
         checker.keep(largest_cosine(returned, problem.inner, vectors))
     if returned is None and record.entry.checks_only and steps and problem.which != "BE":
-        returned = _recompute(checker, problem, values, products).vectors
+        with unwatched():
+            returned = vectors_for(problem, values, steps=_SECOND_SOLVE * products, eps=record.precision.eps)
     if returned is not None and multiplies and Fact.PAIR_RESIDUAL not in record.evidence:
         _check_residuals(checker, problem, values, returned, count)
     if not problem.hermitian:
@@ -128,7 +129,9 @@ def _check_sensitivity(checker: Checker, problem: Eigenproblem, values: Array, p
     unknown = condition is None and checker.thorough and Fact.PAIR_RESIDUAL in record.evidence
     possible = problem.operator is not None and checker.allows(problem.operator) and not falls_short(record)
     if possible and (unknown or doubts.value_may_be_sensitive(record)):
-        measured = _recompute(checker, problem, values, products).bars
+        steps, asked = _SECOND_SOLVE * max(products, 2 * _LEAST_STEPS), max(0.0, tolerance(record))
+        with unwatched():
+            measured = recompute(problem, values, steps=steps, eps=record.precision.eps, tolerance=asked).bars
         if np.isfinite(bar := np.fmax.reduce(bars := np.where(np.isnan(measured), bars, measured))):
             settled = np.isfinite(measured).all() or np.fmax.reduce(measured) / scale > bar_limit(record)
             checker.keep(
@@ -136,13 +139,6 @@ def _check_sensitivity(checker: Checker, problem: Eigenproblem, values: Array, p
             )
     order = np.argsort(-bars)
     record.bars = tuple((complex(values[i]), float(bars[i])) for i in order if bars[i] > bar_limit(record) * scale)
-
-
-def _recompute(checker: Checker, problem: Eigenproblem, values: Array, products: int) -> Recomputed:
-    record = checker.record
-    steps, asked = max(_SECOND_SOLVE * products, 4 * _LEAST_STEPS), tolerance(record)
-    with unwatched():
-        return recompute(problem, values, steps=steps, eps=record.precision.eps, tolerance=asked if asked > 0 else 0.0)
 
 
 def _place(checker: Checker, problem: Eigenproblem, values: Array, rivals: Array) -> None:

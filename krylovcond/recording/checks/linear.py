@@ -70,15 +70,15 @@ def check_linear(
 def _check_error(
     checker: Checker, vectors: Vectors, A: Operand, b: Array, x: Array, residual: Array | None, b_norm: float
 ) -> None:
-    """Two screens, and then the estimate. A thorough check, or a job's first, skips the screens."""
+    """Screens, the cheapest first, and then the estimate. A thorough check, or a job's first, skips them."""
     record = checker.record
-    if record.outcome != "converged" and not checker.thorough:
-        return
     steps = error.STEPS + 2 * _PRODUCTS_FOR_THE_SCREEN
     affordable = checker.thorough or checker.spare_steps(steps, A.cost, error.STEPS, vectors, least=steps)
-    if not affordable and checker.products(A) < _PRODUCTS_FOR_THE_SCREEN:
-        unseen = error.share_below(b, doubts.unseen_level(record) * b_norm, vectors)
-        if not doubts.rows_may_be_unseen(unseen):
+    if not affordable and checker.quick_products(A) < _PRODUCTS_FOR_THE_SCREEN:
+        level = doubts.unseen_level(record)
+        if not doubts.rows_may_be_unseen(error.share_below(b, level * b_norm, vectors)):
+            return
+        if A.entries and not doubts.rows_may_be_unseen(error.share_of_small(A.entries.diagonal, level, vectors)):
             return
     if residual is None:
         result, residual = true_residual(A, b, x, vectors, b_norm)
@@ -87,7 +87,7 @@ def _check_error(
     scales = error.row_scales(A, vectors)
     checker.keep(error.scaled_residual(scales, b, residual, vectors))
     if A.entries is not None and not affordable:
-        checker.keep(error.jacobi_step(A.entries.diagonal(), x, residual, vectors))
+        checker.keep(error.jacobi_step(A.entries.diagonal, x, residual, vectors))
     if not (affordable or doubts.error_may_be_large(record)):
         return
     checker.keep(error.estimate_error(A, b, x, vectors, scales=scales))
@@ -156,7 +156,8 @@ def check_least_squares(checker: Checker, A: Operand, b: Array, x: Array, damp: 
         problem = ScaledProblem(A, damp, norms, record.precision.eps, vectors)
         _check_minimum(checker, problem, np.concatenate([residual, -damp * moved]) if damp else residual, b_norm)
     meant_to_end = record.outcome == "converged" or not record.call.capped
-    if meant_to_end and not record.faulty_operand and (damp or len(b) >= len(x)):
+    cheap = Fact.SCALING in record.evidence or checker.thorough or checker.quick_products(A) >= _PRODUCTS_FOR_THE_SCREEN
+    if meant_to_end and cheap and not record.faulty_operand and (damp or len(b) >= len(x)):
         _check_least_squares_error(checker, A, x, residual, damp, moved, vectors, images)
 
 

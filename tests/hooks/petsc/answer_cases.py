@@ -32,6 +32,7 @@ from scipy import sparse
 from support import codes, finding, problems
 
 import krylovcond as kc
+from krylovcond.recording.checks.allowance import Allowance
 from krylovcond.records import Fact
 from krylovcond.verification.missed import Search
 from krylovcond.verification.vectors import Vectors
@@ -382,6 +383,32 @@ def case_the_checks_leave_the_invariant_subspace_to_be_had():
         found.append([whole(column).tobytes() for column in eps.getInvariantSubspace()])
     assert found[0] == found[1] != []
     assert (codes(monitor.trace), seen(monitor.trace, Fact.PAIRS_CHECKED)) == ([], 3)
+
+
+def case_error_checks_take_each_ranks_rows():
+    A, b = hermitian(), noise(3)
+    mine = np.array_split(np.arange(SIZE), WORLD.size)[WORLD.rank]
+    x, (values, vectors), monitor = np.linalg.solve(A, b), np.linalg.eigh(A), kc.Monitor(comm=WORLD)
+
+    def product(rows):
+        return A[mine] @ np.concatenate(WORLD.allgather(rows))
+
+    assert np.isclose(monitor.check_solution(product, b[mine], x[mine] / 2).error_estimate, 0.5, rtol=0.05)
+    for chosen, expected in (([-1, -2], []), ([-1, -3], ["missed_eigenvalue"])):
+        assert problems(monitor.check_eigenpairs(product, values[chosen], vectors[mine][:, chosen])) == expected
+
+
+def case_a_job_finds_an_error_though_its_ranks_have_different_allowances():
+    eps, monitor = (
+        make_eps(np.diag(np.r_[np.linspace(0, 0.5, SIZE - 3), 1, 1, 1]), "-eps_hermitian -eps_nev 3"),
+        kc.Monitor(),
+    )
+    allowance = monitor._observer.allowance = Allowance()
+    allowance.charge(allowance.offer(None, first_only=False) * (WORLD.rank > 0))
+    eps.setTolerances(1e-4)
+    with monitor.attach(eps):
+        eps.solve()
+    assert (eps.getEigenvalue(2).real < 0.9, problems(monitor.trace)) == (True, ["missed_eigenvalue"])
 
 
 def case_a_penalty_hides_the_error_from_the_residual():
