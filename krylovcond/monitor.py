@@ -225,7 +225,7 @@ class Monitor:
         if purpose is not None:
             require_choice("purpose", purpose, _PURPOSES)
         if method is not None:
-            require_choice("method", method, ("lanczos", "arnoldi", "gram-schmidt"))
+            require_choice("method", method, ("lanczos", "arnoldi", "gram-schmidt", "davidson"))
         if dtype is not None and not dtype_name(dtype).startswith(("float", "bfloat", "complex")):
             raise ValueError(f"dtype must be a floating type, got {dtype!r}")
         name = None if dtype is None else working_dtype(dtype_name(dtype))

@@ -33,7 +33,9 @@ class Trace:
     def __init__(self, record: Record) -> None:
         self._record = record
 
-    method: str = _fact("method", '"lanczos", "arnoldi", "gram-schmidt", "golub-kahan", "lobpcg" or "none".')
+    method: str = _fact(
+        "method", '"lanczos", "arnoldi", "gram-schmidt", "davidson", "golub-kahan", "lobpcg" or "none".'
+    )
     solver: str | None = _fact("solver", "The library solver that ran, or None for your own loop.")
     label: str | None = _fact("label", "The label given to Monitor.run.")
     call_site: str | None = _fact("call_site", "The file and line of the call.")

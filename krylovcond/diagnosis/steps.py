@@ -12,6 +12,9 @@ from .remedies import advise
 from .verdict import Advice, Verdict, may_be_krylov, needs_no_basis, where
 
 NO_HARM = Advice("Nothing to change for this alone: what counts is the answer.")
+_RITZ_VECTOR_AGAIN = (
+    "A preconditioner that is nearly the inverse of A - theta I turns the residual into the Ritz vector."
+)
 
 
 def ill_conditioned_steps(record: Record) -> Iterator[Verdict]:
@@ -111,6 +114,8 @@ def _severity(record: Record, index: int, code: str) -> Severity:
         return "info" if code != "ill_conditioned_basis" and ends_well else "warning"
     if record.purpose == "linear":
         return "info"  # it needs a small residual, not a good basis, and a failure has a cause of its own
+    if record.method == "davidson" and code != "ill_conditioned_basis":
+        return "warning" if failed(record) else "info"  # such a correction adds nothing, and so stalls the solve
     if code == "small_angle":
         return "warning" if _shifted(record) else "info"
     if code == "ill_conditioned_basis":
@@ -169,6 +174,8 @@ def _repeats(record: Record, indices: Sequence[int]) -> str:
 
 def _small_angle(record: Record, indices: Sequence[int]) -> tuple[str, Advice]:
     cause = "The angle is to blame: the vector lies almost in the span of the basis."
+    if record.method == "davidson":
+        cause = f"The angle is to blame: the correction lies almost in the span of the basis. {_RITZ_VECTOR_AGAIN}"
     if record.call.sigma is not None and find_shift(record):
         return f"{cause} sigma is too far off to tell the eigenvalues apart.", advise("far_pole", record)
     return explain_shift(record, cause) or (cause, advise("small_angle", record))
@@ -213,6 +220,8 @@ def _breakdown(record: Record, indices: Sequence[int]) -> tuple[str, Advice]:
         return cause, advise("null_start", record)
     if may_be_krylov(record):
         cause = "The angle is to blame: the vector lies in the span of the basis, and its residual is rounding error."
+    elif record.method == "davidson":
+        cause = f"The angle is to blame: the correction lies in the span of the basis. {_RITZ_VECTOR_AGAIN}"
     elif record.method == "gram-schmidt":
         cause = "The angle is to blame: the column is zero, or lies in the span of the earlier ones."
     else:

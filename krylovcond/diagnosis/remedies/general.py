@@ -3,6 +3,11 @@
 from .actions import Hints
 
 PRECONDITION = "Pass a preconditioner, or a better one"
+_OLSEN = (
+    "Use Olsen's correction. With the unit Ritz vector u, its residual r and the preconditioner K, take "
+    "t = K(r) - K(u) * vdot(u, K(r)) / vdot(u, K(u)) in place of K(r). A second orthogonalization cannot bring the "
+    "lost direction back."
+)
 
 # By purpose or by method. "unnamed" is a loop that may be Gram-Schmidt, Lanczos or Arnoldi.
 HINTS: Hints = {
@@ -134,6 +139,11 @@ HINTS: Hints = {
     "gram-schmidt": {
         "small_angle": "Orthogonalize this column twice, or drop it as numerically dependent.",
         "breakdown": "Drop this column: it adds nothing to the span, and its residual is noise.",
+    },
+    "davidson": {
+        "small_angle": _OLSEN,
+        "breakdown": _OLSEN,
+        "lost": "Orthogonalize each correction twice, against the whole basis.",
     },
     "unnamed": {
         "small_angle": "Orthogonalize this vector twice, against the whole basis. It adds little to the span.",

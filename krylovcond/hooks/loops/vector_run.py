@@ -179,7 +179,7 @@ class VectorRun:
 
     def _coefficients(self, seen: Measurement) -> tuple[float, float]:
         record = self._recorder.record
-        if record.method == "gram-schmidt" and (record.steps or not self._may_rename):
+        if record.method in ("gram-schmidt", "davidson") and (record.steps or not self._may_rename):
             return nan, seen.residual_norm
         newest = seen.fresh[-1] if seen.fresh else -1
         alpha, beta = seen.coefficients[newest].real, seen.residual_norm / seen.column_norms[newest]
