@@ -12,6 +12,7 @@ def checked(record: Record) -> list[str]:
     if Fact.AUDITED_BASIS in record.evidence:
         return _of_audit(record)
     ended = record.outcome in ("converged", "not converged") or Fact.TRUE_RESIDUAL in record.evidence
+    ended = ended or (record.entry.no_status and record.outcome == "finished" and record.size is not None)
     if not record.entry.verifiable or record.purpose == "basis" or not ended:
         return []
     phrases = _of_linear_solve(record) if record.purpose == "linear" else _of_eigensolve(record)
@@ -58,7 +59,7 @@ def _of_linear_solve(record: Record) -> list[str]:
 
 def _of_eigensolve(record: Record) -> list[str]:
     if record.outcome != "converged" or not (
-        record.steps or Fact.PAIR_RESIDUAL in record.evidence or record.entry.checks_only
+        record.steps or record.evidence.keys() & {Fact.PAIR_RESIDUAL, Fact.CONVERGED_PAIRS} or record.entry.checks_only
     ):
         return []
     residual, pairs, phrases = record.seen(Fact.PAIR_RESIDUAL), record.seen(Fact.PAIRS_CHECKED), []

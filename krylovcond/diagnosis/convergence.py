@@ -32,9 +32,9 @@ def at_rounding_level(record: Record) -> bool:
 
 
 def _severity(record: Record) -> Severity:
-    is_least_squares = record.entry.stopping is Stopping.LEAST_SQUARES
-    near_enough = Fact.REDUCIBLE in record.evidence and not falls_short(record) and not has_large_error(record)
-    return "info" if is_least_squares and near_enough else "warning"
+    at_minimum = record.entry.stopping is Stopping.LEAST_SQUARES and Fact.REDUCIBLE in record.evidence
+    near_enough = not falls_short(record) and not has_large_error(record)
+    return "info" if (at_minimum or record.entry.short_limit) and near_enough else "warning"
 
 
 def stagnation(record: Record) -> Iterator[Verdict]:
@@ -130,6 +130,12 @@ def out_of_iterations(record: Record) -> Iterator[Verdict]:
         return
 
     def explain() -> tuple[str, Advice]:
+        if record.entry.no_status:
+            text = (
+                f"The solver reports no status, and left a true relative residual of {achieved(record):.2g} where "
+                f"{tolerance(record):.2g} was asked for. It reached its limit, broke down, or was misled by rounding."
+            )
+            return text + _why_slow(record), advise("out_of_iterations", record)
         limit = "the caller's limit" if record.call.capped else "its limit"
         message = f"Step {record.steps}: the solver reached {limit}{_forecast(record, progress(record))}."
         return message + name_the_test(record) + _why_slow(record), _or_keep_the_limit("out_of_iterations", record)

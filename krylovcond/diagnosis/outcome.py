@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from ..records import Fact, Outcome, Record
 from ..records.projected import THREE_TERM
+from . import thresholds
 from .answer import achieved, falls_short, tolerance
 
 
@@ -17,6 +18,11 @@ def after_true_residual(record: Record) -> Correction | None:
     """Correct a linear solve as soon as its residual is known, since the outcome decides which checks follow."""
     if record.outcome == "not converged" and achieved(record) <= tolerance(record):
         return Correction("converged", ", but the residual meets the tolerance")
+    if record.outcome == "finished" and record.entry.no_status and Fact.TRUE_RESIDUAL in record.evidence:
+        # With its own limit it has met its own test or never will, so then only a wrong answer is a failure.
+        limited = record.call.capped and achieved(record) > thresholds.RESIDUAL_SLACK * tolerance(record)
+        met = math.isfinite(achieved(record)) and not limited and not falls_short(record)
+        return Correction("converged" if met else "not converged")
     # A direct solve tests nothing, yet its caller expects the solution. So a wrong one counts as a false success.
     if record.outcome == "finished" and record.call.test == "none" and falls_short(record):
         return Correction("converged")

@@ -35,9 +35,9 @@ def _with_test(record: Record, message: str, advice: Advice) -> tuple[str, Advic
 
 
 def _success(record: Record) -> str:
-    return (
-        "The answer was given as converged" if record.entry.checks_only else f"{at_end(record)} solver reported success"
-    )
+    if record.entry.checks_only:
+        return "The answer was given as converged"
+    return f"{at_end(record)} solver {'stopped' if record.entry.no_status else 'reported success'}"
 
 
 def _linear(record: Record) -> tuple[str, Advice]:
@@ -68,8 +68,9 @@ def _least_squares(record: Record) -> tuple[str, Advice]:
     message = (
         f"{_success(record)} at a relative residual of {achieved(record):.2g}, but that is no least squares solution: "
         f"the residual's cosine with a column is {record.seen(Fact.COLUMN_COSINE):.2g}, and a better x moves A x by at "
-        f"least {record.seen(Fact.REDUCIBLE):.2g} of ||b||. The solver's tests are relative to ||A||"
+        f"least {record.seen(Fact.REDUCIBLE):.2g} of ||b||. The solver's "
     )
+    message += "tolerance is absolute" if record.call.absolute else "tests are relative to ||A||"
     if (spread := record.seen(Fact.SCALING)) > thresholds.UNEVEN_COLUMNS:
         message += f", and the norms of the columns differ by a factor of {spread:.2g}"
     return f"{message}.", advise("loose_least_squares", record)

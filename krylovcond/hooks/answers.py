@@ -124,11 +124,12 @@ def _run(
 
 
 def solution_checks(
-    recorder: Recorder, A: Any, b: Any, x: Any, *, M: Any = None, damp: float = 0.0, comm: Any = None
+    recorder: Recorder, A: Any, b: Any, x: Any, *, M: Any = None, damp: float = 0.0, start: Any = None, comm: Any = None
 ) -> None:
     """Check x as far as ``recorder.verify`` allows: as a least squares solution if the catalogue says that it is one.
 
     A and M are matrices, operators or functions of a vector like x. Any library's arrays will do, and trees of them.
+    ``damp`` weighs the distance of x from ``start``, or else from 0.
     """
     record, checker, right, answer = recorder.record, Checker(recorder), _flat(b), _flat(x)
     vectors = Vectors(len(right), "complex" in record.dtype or np.iscomplexobj(right) or np.iscomplexobj(answer), comm)
@@ -137,7 +138,9 @@ def solution_checks(
     matrix = as_operand("A", A, record.dtype, x, adjoint=record.entry.least_squares)
     with checker.checking(_opaque(record, A, M)):
         if record.entry.least_squares:
-            linear.check_least_squares(checker, matrix, right, answer, damp, answer)
+            linear.check_least_squares(
+                checker, matrix, right, answer, damp, answer if start is None else answer - _flat(start)
+            )
         else:
             preconditioner = None if M is None else as_operand("M", M, record.dtype, x)
             linear.check_linear(checker, vectors, matrix, right, answer, preconditioner)

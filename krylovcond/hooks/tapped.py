@@ -1,6 +1,7 @@
 """Which of other people's modules `watch` taps. Importing this loads none of them, and no tap."""
 
 from .libraries import MODULES
+from .libraries.table import SIGNATURES
 
 # The functions that `watch` wraps by itself, each with its purpose. Adding a line is all that another one needs.
 WRAPPED: dict[str, str | None] = {
@@ -11,6 +12,7 @@ WRAPPED: dict[str, str | None] = {
     "qutip.solver.integrator.krylov:IntegratorKrylov._lanczos_core": "function",
 }
 WRAPPER = "krylovcond.hooks.loops.wrap.named"
+BY_SIGNATURE = "krylovcond.hooks.signatures"
 
 
 def split_name(name: str) -> tuple[str, list[str]]:
@@ -24,5 +26,5 @@ def split_name(name: str) -> tuple[str, list[str]]:
 def tapped_modules() -> dict[str, str]:
     """From a library's module to the module whose `redirections()` tap it."""
     scipy = "krylovcond.hooks.scipy_solvers"
-    wrapped = {split_name(name)[0]: WRAPPER for name in WRAPPED}
-    return {"scipy.sparse.linalg": f"{scipy}.ways_in", "scipy.optimize": f"{scipy}.optimize", **MODULES, **wrapped}
+    listed = {split_name(name)[0]: WRAPPER for name in WRAPPED} | dict.fromkeys(SIGNATURES, BY_SIGNATURE)
+    return {"scipy.sparse.linalg": f"{scipy}.ways_in", "scipy.optimize": f"{scipy}.optimize", **MODULES, **listed}

@@ -16,7 +16,7 @@ from ..recording.transparent import transparent_block
 from ..records.text import inert
 from .interception.import_hooks import Wait
 from .interception.redirection import Redirection
-from .tapped import WRAPPER, tapped_modules
+from .tapped import BY_SIGNATURE, WRAPPER, tapped_modules
 
 # Never held across an import, which may wait for another thread's.
 _lock = threading.RLock()
@@ -64,7 +64,7 @@ def _hide_from_compiler() -> None:
 
 def _arm(library: str, tap: str) -> None:
     try:
-        redirections = import_module(tap).redirections(*[library] * (tap == WRAPPER))
+        redirections = import_module(tap).redirections(*[library] * (tap in (WRAPPER, BY_SIGNATURE)))
     except Exception as error:
         pass_on_if_theirs(error)
         cause = inert(error_text(error))

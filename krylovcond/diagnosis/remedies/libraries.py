@@ -1,4 +1,4 @@
-"""What to change in PyAMG, pyMOR, TeNPy and linear_operator, where the general hint does not fit."""
+"""What to change in the libraries other than SciPy and PETSc, where the general hint does not fit."""
 
 from .actions import Hints
 
@@ -9,8 +9,47 @@ _REITERATE = (
     "Pass reiterate=True with the default reiteration_threshold, and make the first offset vectors orthonormal in "
     "product."
 )
+_MORE_ROOTS = (
+    "Ask for twice as many roots or more (nstates, nroots), keep the lowest, and check again. Or add a small random "
+    "vector to each vector of the initial guess, with symmetry off. If you want only the guess's symmetry, say so with "
+    "wfnsym."
+)
+_MORE_CYCLES = "Raise max_cycle, or ask for a few more roots, up to a gap."
+_JAX_PRECISION = 'For float64, call jax.config.update("jax_enable_x64", True) first.'
+_ABSOLUTE = "Pass tol=0 and a relative tolerance as rtol: tol bounds a squared norm, whatever the size of y."
+_SCALED_TOLERANCE = "Pass a far smaller tol, in float64 if need be: it is relative to the norm of A, not to the values."
 
 HINTS: Hints = {
+    "jax": {
+        "out_of_iterations": f"Raise maxiter, or pass a preconditioner M. {_JAX_PRECISION}",
+        "below_rounding": f"Ask for no more than the precision allows. {_JAX_PRECISION}",
+        "singular": "If the system is meant to have a solution, take the part along the null vector out of b, or add "
+        "a multiple of the identity to A.",
+    },
+    "pylops": {
+        "out_of_iterations": "Raise niter from its default of 10, unless stopping early is your regularization.",
+        "stagnation": "Raise niter, and check that the system has a solution.",
+    },
+    "pylops.cg": {"loose_absolute": _ABSOLUTE, "not_hermitian": "Use lsqr, which needs no symmetry."},
+    "pylops.cgls": {
+        "loose_least_squares": "Pass tol=0, and let niter end the solve: tol bounds the squared norm of Op.H @ r, "
+        "whatever the sizes of Op and y.",
+        "not_hermitian": "Correct _rmatvec until pylops.utils.dottest passes.",
+    },
+    "pylops.lsqr": {"not_hermitian": "Correct _rmatvec until pylops.utils.dottest passes."},
+    "pyscf": {
+        **dict.fromkeys(("missed", "missed_by_start"), _MORE_ROOTS),
+        **dict.fromkeys(("out_of_iterations", "stagnation"), _MORE_CYCLES),
+        "solver_breakdown": "Lower lindep to below the square of the residual that you ask for, or ask for less.",
+        "wrong_pair": "Check that aop is linear and Hermitian.",
+    },
+    "torch.lobpcg": {
+        **dict.fromkeys(("loose_tolerance", "missed"), _SCALED_TOLERANCE),
+        **dict.fromkeys(
+            ("out_of_iterations", "stagnation"), "Raise niter, or pass a wider block n or a preconditioner iK."
+        ),
+        "not_hermitian": "Make A symmetric, as (A + A.mT) / 2 is.",
+    },
     "linear_operator.linear_cg": {
         "not_hermitian": "Make the operator symmetric, as (A + A.mT) / 2 is. Jitter does not help.",
         "indefinite_operator": "Add jitter to the diagonal, more than the size of the most negative eigenvalue.",

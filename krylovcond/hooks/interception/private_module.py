@@ -86,15 +86,13 @@ def private_copy(function: FunctionType) -> tuple[FunctionType, PrivateModule]:
     return PrivateModule(function)._copy(function, closure), module
 
 
-def by_name(function: FunctionType, args: tuple[Any, ...], keywords: dict[str, Any]) -> dict[str, Any]:
+def by_name(
+    function: FunctionType, args: tuple[Any, ...], keywords: dict[str, Any], *, defaults: bool = True
+) -> dict[str, Any]:
     """Like ``Signature.bind``, but never raising: a wrong call must get the library's own error."""
     inner: FunctionType = inspect.unwrap(function)
     code = own_code(inner)
     positional = code.co_varnames[: code.co_argcount]
-    defaults = dict(zip(reversed(positional), reversed(inner.__defaults__ or ()), strict=False))
-    return {
-        **defaults,
-        **(inner.__kwdefaults__ or {}),
-        **dict(zip(positional, args, strict=False)),
-        **keywords,
-    }
+    usual = dict(zip(reversed(positional), reversed(inner.__defaults__ or ()), strict=False))
+    passed = {**dict(zip(positional, args, strict=False)), **keywords}
+    return {**usual, **(inner.__kwdefaults__ or {}), **passed} if defaults else passed

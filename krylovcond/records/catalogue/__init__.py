@@ -1,11 +1,11 @@
 """One entry for each solver. Rules ask the entry, never the name."""
 
-from . import checks, libraries, petsc, scipy
+from . import checks, libraries, petsc, scipy, signatures
 from .solver import Purpose, Solver, Stopping
 
 __all__ = ["SOLVERS", "Purpose", "Solver", "Stopping", "look_up"]
 
-SOLVERS = {solver.name: solver for solver in (*checks.SOLVERS, *scipy.SOLVERS, *petsc.SOLVERS, *libraries.SOLVERS)}
+SOLVERS: dict[str, Solver] = {solver.name: solver for module in (checks, scipy, petsc, libraries, signatures) for solver in module.SOLVERS}
 _ANY = Solver("")
 
 

@@ -42,6 +42,8 @@ class Solver:
     augments: bool = False  # after the first cycle, its basis holds more than a Krylov space
     products_show: Literal["every step", "the first cycle", "nothing"] = "nothing"  # to `Monitor.operator`
     checks_only: bool = False  # no solver ran: the caller brought an answer to be checked
+    no_status: bool = False  # it does not say whether it converged, so its true residual decides
+    short_limit: bool = False  # its default limit is a few steps, which callers reach on purpose
     # What the choice of a remedy depends on
     start: str | None = None  # the option for an eigensolver's start vector
     engine: str | None = None  # if it offers several methods, the restarted one

@@ -78,6 +78,7 @@ def test_olsens_correction_cures_a_nearly_exact_preconditioner_as_written(kind, 
     formula = re.search("t = (.*) in place of", trace.findings[0].remedy)[1]
     value, fast, cured = observed(A, K, correction=formula)
     # An inner solve's rounding errors point along the eigenvector, and rescue the loop by luck.
-    assert len(fast) <= 4 and (kind == "inverse" or len(slow) >= 2 * len(fast))
+    assert kind == "inverse" or len(slow) >= 2 * len(fast)
+    assert len(fast) <= 4
     assert value == pytest.approx(np.linalg.eigvalsh(A)[0], abs=1e-12)
     assert not problems(cured)
