@@ -32,7 +32,7 @@ def after_true_residual(record: Record) -> Correction | None:
 def after_all_checks(record: Record) -> Correction | None:
     """A solve that gave up has finished, and not failed, if it gave its caller what the caller needs."""
     if record.outcome != "not converged":
-        return None
+        return after_true_residual(record) if record.entry.no_status else None  # its hook may have had no operator
     sufficient = (record.call.may_stop_early and not _made_no_progress(record)) or _has_half_the_digits(record)
     return Correction("finished") if sufficient else None
 

@@ -5,7 +5,9 @@ from .solver import Purpose, Solver, Stopping
 
 __all__ = ["SOLVERS", "Purpose", "Solver", "Stopping", "look_up"]
 
-SOLVERS: dict[str, Solver] = {solver.name: solver for module in (checks, scipy, petsc, libraries, signatures) for solver in module.SOLVERS}
+SOLVERS: dict[str, Solver] = {
+    solver.name: solver for module in (checks, scipy, petsc, libraries, signatures) for solver in module.SOLVERS
+}
 _ANY = Solver("")
 
 
