@@ -169,12 +169,12 @@ class Monitor:
         """The same Lanczos, Arnoldi or Gram-Schmidt function, watched. It is also a decorator.
 
         A basis that comes back is audited. If none does, the steps are found from the operator's products.
-        ``method`` and ``purpose`` are as for `run`; the numbers usually show the method.
+        ``method`` and ``purpose`` are as for `run`; the numbers usually show the method, unless it is Davidson's.
         """
         from .hooks.loops.wrap.wrapper import wrap
 
         if method is not None:
-            require_choice("method", method, ("lanczos", "arnoldi", "gram-schmidt"))
+            require_choice("method", method, ("lanczos", "arnoldi", "gram-schmidt", "davidson"))
         if purpose is not None:
             require_choice("purpose", purpose, _PURPOSES)
         if f is None:

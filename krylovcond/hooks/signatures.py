@@ -51,11 +51,12 @@ class Reader(Tap):
                 recorder.guard(read, recorder, *concrete)
                 finish(Tap(recorder))
 
+        for observer in self.observers:
+            observer.pending[settle_compiled_code] = None
         _transforms.deliver(receive, *arrays)
 
 
-def settle() -> None:
-    """Wait for the solves of compiled code that still runs."""
+def settle_compiled_code(final: bool) -> None:
     _transforms.settle()
 
 

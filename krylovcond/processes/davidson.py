@@ -4,6 +4,7 @@ A step is one iteration: it projects the corrections on the basis, and the worst
 next inputs show what the solver made of them, and whether it has restarted, so a step is recorded only then.
 """
 
+from collections.abc import Callable
 from math import nan
 
 import numpy as np
@@ -14,15 +15,25 @@ from .basis.tracker import BasisTracker
 from .gram_schmidt import doubtful_loss
 from .steps import NON_FINITE, StepSink, record_from_norms
 
-_INSIDE = 0.99  # a vector whose cosine with the basis is larger adds nothing to it
+_INSIDE = 0.9999  # a vector whose cosine with the basis is larger adds nothing to it
+
+# From the basis, the projected matrix and the new vectors to the residuals and their corrections, if it can tell.
+Inference = Callable[[Array, Array, Array], tuple[Array, Array] | None]
+
+
+def olsen(ritz: Array, corrections: Array, preconditioned: Array) -> Array:
+    """Make each correction orthogonal to its Ritz vector, by a multiple of the ``preconditioned`` Ritz vector."""
+    along, own = ((ritz.conj() * each).sum(axis=0) for each in (corrections, preconditioned))
+    return np.asarray(corrections - preconditioned * (along / own))
 
 
 class Davidson:
     """Vectors come as columns. It keeps a copy of the basis."""
 
-    def __init__(self, sink: StepSink, length: int, *, residuals: bool = True) -> None:
+    def __init__(self, sink: StepSink, length: int, *, residuals: bool = True, infer: Inference | None = None) -> None:
         """``residuals`` says that the preconditioner gets only the residuals of the wanted pairs."""
-        self._sink, self._shows_residuals = sink, residuals
+        self._sink, self._shows_residuals, self._infer = sink, residuals, infer
+        self.unseen = 0  # steps whose corrections are not known
         self._basis: Array = np.zeros((length, 0))
         self._projected: Array = np.zeros((0, 0))
         self._ritz: tuple[Array, Array] | None = None  # vectors in the span that were multiplied again, and products
@@ -59,6 +70,8 @@ class Davidson:
             loss = spectral_norm(self._basis.conj().T @ vectors)
             if loss > self._doubtful and self._restarted(vectors, loss):
                 loss = spectral_norm(self._basis.conj().T @ vectors)
+            if not self._pending and self._infer and (found := self._infer(self._basis, self._projected, vectors)):
+                self.preconditioned(*found)
             self._step(nan if self._sink.orthogonality == "off" else loss)
         self._ritz, self._pending = None, []
         self._basis = np.hstack([self._basis, vectors])
@@ -103,8 +116,7 @@ class Davidson:
             return given, images
         if 2 * ritz.sum() != len(ritz):
             return None
-        duals, own = given[:, ritz].conj(), images[:, ritz]
-        return given[:, ~ritz], images[:, ~ritz] - own * (duals * images[:, ~ritz]).sum(0) / (duals * own).sum(0)
+        return given[:, ~ritz], olsen(given[:, ritz], images[:, ~ritz], images[:, ritz])
 
     def _worst(self) -> tuple[Array, float, float] | None:
         """The correction that is nearest to the span, the sine of its angle, and the largest residual norm."""
@@ -118,6 +130,7 @@ class Davidson:
     def _step(self, loss: float) -> None:
         width, worst = self._basis.shape[1], self._worst()
         if worst is None:
+            self.unseen += 1
             self._sink.step(nan, nan, loss=loss, width=width)
         elif (seen := self._tracker.measure(self._basis, worst[0])) is None:
             self._sink.step(nan, nan, flags=NON_FINITE, width=width)

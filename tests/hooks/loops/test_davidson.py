@@ -82,3 +82,61 @@ def test_olsens_correction_cures_a_nearly_exact_preconditioner_as_written(kind, 
     assert len(fast) <= 4
     assert value == pytest.approx(np.linalg.eigvalsh(A)[0], abs=1e-12)
     assert not problems(cured)
+
+
+OLSEN = "K(r) - K(u) * vdot(u, K(r)) / vdot(u, K(u))"
+
+
+def wrapped(function, *arguments, **options):
+    monitor = kc.Monitor()
+    result = monitor.wrap(function, "davidson")(*arguments, **options)
+    assert result == function(*arguments, **options)
+    return result[1], monitor.trace
+
+
+def with_its_own_preconditioner(A, start, **options):
+    return davidson(A, start, diagonal(A), **options)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("correction", ["K(r)", OLSEN])
+@pytest.mark.parametrize("passed", [True, False])
+def test_wrap_finds_the_angles_across_restarts(passed, correction, dtype):
+    A = matrix(0.05, dtype)
+    call = (davidson, A, start(dtype), diagonal(A)) if passed else (with_its_own_preconditioner, A, start(dtype))
+    cscs, trace = wrapped(*call, correction=correction, width=5)
+    assert (trace.method, codes(trace), trace.cycle[-1] > 0) == ("davidson", [], True)
+    np.testing.assert_allclose(trace.csc_theta, cscs, rtol=1e-4)
+
+
+@pytest.mark.parametrize("passed", [True, False])
+def test_wrap_advises_olsens_correction_and_is_then_silent(passed):
+    A = matrix(1e-11)
+    call = (davidson, A, start(), diagonal(A)) if passed else (with_its_own_preconditioner, A, start())
+    assert OLSEN in wrapped(*call)[1].findings[0].remedy
+    assert not problems(wrapped(*call, correction=OLSEN)[1])
+
+
+def test_wrap_does_not_guess_a_correction_that_it_cannot_confirm():
+    _, trace = wrapped(lambda A, v: davidson(A, v, lambda r, theta: r / (A.diagonal() + 5)), matrix(0.05), start())
+    assert codes(trace) == ["not_monitored"]
+    assert np.isnan(trace.csc_theta).all()
+    assert np.max(trace.orthogonality_loss) < 1e-12
+
+
+def block_davidson(A, count, passes):
+    """As in many tutorials, it multiplies the whole basis each time."""
+    V = np.eye(N)[:, :count]
+    for _ in range(4):
+        values, Y = np.linalg.eigh(V.T @ (A @ V))
+        U = V @ Y[:, :count]
+        T = (A @ U - U * values[:count]) / (A.diagonal()[:, None] - values[:count] + 1e-300)
+        T = np.where(abs(T) < 1e100, T, 0)
+        V = np.linalg.qr(np.hstack([V, T]))[0] if passes else np.hstack([V, np.linalg.qr(T)[0]])
+    return 0, 0
+
+
+def test_wrap_tells_a_block_loop_that_forgets_to_orthogonalize():
+    _, right = wrapped(block_davidson, matrix(0.05), 3, 1)
+    assert (len(right), problems(right)) == (3, [])
+    assert "orthogonality_lost" in problems(wrapped(block_davidson, matrix(0.05), 3, 0)[1])

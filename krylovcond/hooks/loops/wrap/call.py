@@ -22,6 +22,7 @@ from ....records import Evidence, Fact, Record
 from ..arrays.transforms import Transforms, call_site, jax_is_tracing, snapshot
 from ..audit import audit
 from ..runs import Declaration, Runs
+from .davidson import follow_davidson
 from .product_log import ProductLog
 from .search import Search, Seen, Unsuitable
 from .stand_ins import original, without_stand_ins
@@ -29,6 +30,10 @@ from .values import arrays_in, as_array, is_foreign, is_plain, is_square, readab
 
 _SMALL, _HUGE = 2**20, 2**26  # entries of a square argument
 _SHOWN_SHAPES = 6
+_NO_DAVIDSON = (
+    "No argument was seen to be applied to vectors in the usual inner product. Call monitor.observe(V, t) in the loop, "
+    'inside monitor.run("davidson").'
+)
 _transforms = Transforms()
 
 
@@ -59,7 +64,7 @@ class WatchedCall(Guard):
     ) -> None:
         self._observers, self._space, self._declared, self._arguments = observers, space, declared, arguments
         self._site, self._transformed = call_site(), _is_transformed()
-        self.log = ProductLog(self._private_runs)
+        self.log = ProductLog(self._private_runs, ordered=declared.method == "davidson")
         self._before: dict[str, Any] = {}  # copies of the array arguments
         self._held: dict[str, Any] = {}  # and the arguments themselves
         self._attributes: dict[str, tuple[Any, Any]] = {}  # of self: each with its stand-in
@@ -170,6 +175,8 @@ class WatchedCall(Guard):
             for name, value in square.items()
             if is_plain(value) and (name in given or not self._transformed)
         }
+        if self._declared.method == "davidson":
+            return [follow_davidson(self.log, self._private_runs(), matrices) or self._unmonitored(_NO_DAVIDSON)]
         numbers = [value for value in self._arguments.values() if isinstance(value, int | float | complex | np.number)]
         search = Search(Seen(given, matrices, numbers, made, changed, self.log), self._space, self._declared.method)
         try:

@@ -97,7 +97,10 @@ def _key(function: Any) -> tuple[int, int]:
 class ProductLog(Guard):
     """Listens to the stand-ins of one call. Each operator's steps go to ``new_runs()``, if they are followed."""
 
-    def __init__(self, new_runs: Callable[[], Runs]) -> None:
+    def __init__(self, new_runs: Callable[[], Runs], *, ordered: bool = False) -> None:
+        """With ``ordered``, the products of all operators go to ``in_order``, and none is followed here."""
+        self.in_order: list[tuple[str, Array, Array]] = []
+        self._room = MOST_KEPT if ordered else None
         self._new_runs, self.transforms = new_runs, Transforms()
         self.fingerprints, self.listening = Fingerprints(), True
         self.operators: dict[str, Products] = {}
@@ -142,6 +145,7 @@ class ProductLog(Guard):
     def close(self) -> None:
         """A stand-in may outlive the call, and must not keep its vectors."""
         self.listening, self.operators, self.fingerprints = False, {}, Fingerprints()
+        self.in_order = []
         for name, value in self._stood_for.items():
             if _latest.get(_key(value)) == (self, name):
                 _latest.pop(_key(value), None)
@@ -182,7 +186,13 @@ class ProductLog(Guard):
         if x.size == y.size:
             if name not in self.operators:
                 self.operators[name] = Products(self._new_runs(), self.fingerprints)
-            self.operators[name].add(x, y.reshape(x.shape), dtype)
+            if self._room is None:
+                self.operators[name].add(x, y.reshape(x.shape), dtype)
+                return
+            self.operators[name].count += 1
+            self.operators[name].dtype, self._room = dtype, self._room - x.nbytes - y.nbytes
+            if self._room >= 0:
+                self.in_order.append((name, x, y.reshape(x.shape).copy()))
         elif 1 < y.size < x.size and name not in self.sketches:
             self.sketches.append(name)
 
