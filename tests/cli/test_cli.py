@@ -125,7 +125,7 @@ def test_check_runs_a_scipy_solver(solver, saved, check):
     ],
 )
 def test_check_reruns_with_its_remedy(matrix, options, code, change, saved, check):
-    rerun = check(saved(matrix), *options, "--seconds", 100)["rerun"]
+    rerun = check(saved(matrix), *options, "--seconds", 30)["rerun"]
     assert (rerun["code"], change in rerun["change"], rerun["cured"]) == (code, True, True)
     if change != "dropped":
         assert check(*shlex.split(rerun["command"])[2:], "--strict")["rerun"] is None
