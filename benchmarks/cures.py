@@ -89,7 +89,7 @@ def printed_answer(call, trial):
 def survey(seed, folder, every, verbose):
     rng, tally, seconds = np.random.default_rng(seed), Counter(), []
     calls = [each for entry in matrices(rng, folder) for each in answers.calls(answers.Matrix(*entry), rng)]
-    for call in calls[seed % every :: every]:
+    for call in (calls[index] for index in rng.permutation(len(calls))[::every]):
         grade, answer = grader(call), plain_answer(call)
         if answer is not None and grade(answer) in (answers.RIGHT, answers.BETWEEN):
             continue
@@ -107,8 +107,9 @@ def survey(seed, folder, every, verbose):
         tally[kind, "changed"] += bool(iterative and iterative[0].changes_problem)
         tally[kind, "called cured"] += len(grades)
         tally[kind, "false"] += len(false)
-        if verbose and (false or not iterative):
-            print(f"\n{call}: falsely cured by {false}\n{trials}", flush=True)
+        if verbose:
+            print(f"{kind}: {len(iterative)} iterative of {len(grades)}, false {false}, {seconds[-1]:.1f} s: {call}")
+            print(f"{trials}\n\n" if false or not iterative else "", end="", flush=True)
     print("| | failed or wrong | cured iteratively | of those, changed | trials called cured | falsely |")
     print("|---" * 6 + "|")
     for kind in ("linear solves", "eigensolves"):

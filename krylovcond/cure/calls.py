@@ -95,7 +95,7 @@ def tightened(tolerance: float) -> float:
 def from_findings(question: Question, findings: Iterable[Finding]) -> Iterator[Candidate]:
     for finding in findings:
         if finding.retry is not None and finding.retry.solver in CURABLE:
-            note = "it asks for the values nearest to sigma." * (finding.code == "suspect_arguments")
+            note = "it asks for other values than the call does." * (finding.code == "suspect_arguments")
             yield with_keywords(question, finding.retry)._replace(changes_problem=note)
 
 

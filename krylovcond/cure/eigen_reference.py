@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 from scipy.optimize import linear_sum_assignment
+from scipy.sparse.linalg import aslinearoperator
 
 from ..conditioning.arrays import Array
 from ..conditioning.precision import DOUBLE_EPS, precision_of
@@ -18,6 +19,7 @@ from ..verification.eigenproblem import Eigenproblem
 from ..verification.missed import search_for_missed
 from ..verification.operands import Operand
 from ..verification.ranking import merit, wanted
+from ..verification.value_bars import recompute
 from ..verification.vectors import Vectors
 from . import limits
 from .factors import dense, inverse, negative_eigenvalues, shifted
@@ -128,13 +130,16 @@ class EigenReference:
         elif not flaw and error > (math.sqrt(self._goal) / limits.SLACK if self.hermitian else self._goal):
             flaw = "the values are off"  # a Hermitian problem's error is of the order of the square
         elif not flaw:
+            steps = max(products, _LEAST_SEARCH)
+            if not self.hermitian and (error := (self._error_bars(values, 3 * steps) / sizes).max()) > self._goal:
+                return Judgement(float(error), "the values are too sensitive", residual)
             margin = 2 * float((residuals + self._goal * sizes)[self._merit(values).argmin()])
             missed = self._count_missed(values.real, margin) if self.counts else None
             if missed is None:
                 self.name = "residuals and a search for missed values"
-                missed = self._search(values, vectors, max(products, _LEAST_SEARCH))
+                missed = self._search(values, vectors, steps)
             error, flaw = (math.nan, "a value is missed") if missed else (error, "")
-        return Judgement(error, flaw, residual)
+        return Judgement(float(error), flaw, residual)
 
     def _merit(self, values: Array) -> Array:
         return merit(self.which, self._ranked(values), real=self._real)
@@ -162,6 +167,13 @@ class EigenReference:
         least = _INDEPENDENT if self.hermitian and self._mass is None else math.sqrt(DOUBLE_EPS)
         return residuals, "dependent vectors" * bool(linalg.svdvals(vectors)[-1] < least)
 
+    def _error_bars(self, values: Array, steps: int) -> Array:
+        """Far from normality a small residual proves nothing, so compute the values again, with other roundings."""
+        bars = recompute(self._for_search, values, steps=steps, eps=DOUBLE_EPS, tolerance=self._goal / 1e3).bars
+        if np.isnan(bars).any():
+            raise NotImplementedError("a second computation did not converge")
+        return bars
+
     def _distance(self, values: Array) -> float:
         """From the wanted values, each used once. Of those that tie for the last place, any will do."""
         best = self.wanted_values()
@@ -174,7 +186,9 @@ class EigenReference:
             merits, last = self._merit(self.spectrum), self._merit(best)[-1]
             ties = abs(merits - last) <= 1e-9 * abs(last) + self._noise * (self.sigma is None)
             pool, optional = self.spectrum[ties | (merits > last)], ties[ties | (merits > last)]
-        errors = abs(values[:, None] - pool) / (abs(pool) + self._noise / self._goal)
+        # A large multiple of the identity must not make all values alike.
+        width = max(np.ptp(self.spectrum.real), np.ptp(self.spectrum.imag)) or math.inf
+        errors = abs(values[:, None] - pool) / (np.minimum(abs(pool), 2 * width) + self._noise / self._goal)
         costs = np.sqrt(errors) - 2 * len(values) * np.sqrt(errors.max()) * ~optional
         return float(errors[linear_sum_assignment(costs)].max())
 
@@ -203,8 +217,6 @@ class EigenReference:
 
     def _search(self, values: Array, vectors: Array, steps: int) -> bool:
         problem = self._for_search
-        if problem is None:
-            raise NotImplementedError("no search for missed values is possible")
         if self.is_svd:
             values, vectors = (
                 values**2,
@@ -216,8 +228,8 @@ class EigenReference:
         return found.missed is not None
 
     @cached_property
-    def _for_search(self) -> Eigenproblem | None:
-        """With an operator whose outer eigenvalues are the wanted ones; None if that needs an inverse that we lack."""
+    def _for_search(self) -> Eigenproblem:
+        """With an operator whose outer eigenvalues are the wanted ones."""
         question, A, mass, which, sigma = self._question, self._A.operator, self._mass, self.which, self.sigma
         weigh: Callable[[Array], Array] = np.asarray if mass is None else mass.operator.matvec
         transforms: tuple[Any, Any] = (np.asarray, np.asarray)
@@ -234,10 +246,15 @@ class EigenReference:
         ):
             solve = inverse(shifted(self._A.entries, sigma, self.mass_entries))
             transforms = spectral_transform(sigma, "normal", None)
+        elif sigma is not None and "OPinv" in question.given and question.get("mode", "normal") == "normal":
+            solve = aslinearoperator(question.given["OPinv"]).matvec  # the residuals have been checked without it
+            transforms = spectral_transform(sigma, "normal", None)
+        elif sigma is None and "Minv" in question.given:
+            solve, weigh = aslinearoperator(question.given["Minv"]).matvec, A.matvec
         elif sigma is None and (mass is None or mass.factor_seconds < question.clock.left):
             solve, weigh = np.asarray if mass is None else inverse(mass.entries), A.matvec
         else:
-            return None
+            raise NotImplementedError("a search for missed values needs an inverse")
 
         def apply(vector: Array) -> Array:
             question.clock.check()

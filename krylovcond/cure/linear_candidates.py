@@ -138,6 +138,8 @@ class LinearCandidates:
         question, hermitian = self._question, self._question.A.hermitian
         if question.get("shift"):
             return
+        if "M" in question.given:  # gmres asks nothing of it
+            yield with_keywords(question, Retry("gmres", {"M": Source("M"), **self._cycle(_LONG_CYCLE)}))
         real = question.dtype.kind == "f"  # minres conjugates only from SciPy 1.18 on
         for solver in ("cg", *["minres"] * real) if hermitian else ("bicgstab",):
             dropped = {"M": None} if solver == question.solver and "M" in question.given else {}

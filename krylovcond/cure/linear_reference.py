@@ -51,7 +51,7 @@ class LinearReference:
             self._decompose()
             self.name = "a dense singular value decomposition"
         else:
-            self.name = "an estimate of each one's error, since a direct solve would take too long or A is singular"
+            self.name = "an estimate of the error"
             if square and self.constant_null_vector:
                 self.singular, self._b = True, self._b - self._b.mean()
                 self._note_share(_norm(question.b - self._b))
@@ -60,7 +60,9 @@ class LinearReference:
     def description(self) -> str:
         if self._doubt > self.goal:
             return f"Judged by {self.name}, which shows that the data do not determine x: A is too near to singular."
-        return f"Judged by {self.name}: x must be right to {self.goal:.0e}, and meet the call's tolerance."
+        text = f"Judged by {self.name}: x must be right to {self.goal:.0e}, and meet the call's tolerance."
+        capped = self._question.entry.least_squares and self._question.entry.limit in self._question.given
+        return text + " If the iteration limit is your regularization, keep it: the exact x fits the noise." * capped
 
     @cached_property
     def constant_null_vector(self) -> bool:

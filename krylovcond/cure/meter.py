@@ -38,17 +38,21 @@ class Meter:
     def _solve(self, solver: Any, /, *args: Any, **keywords: Any) -> Any:
         given = inspect.signature(solver).bind(*args, **keywords).arguments
         A, mass, sigma = given["A"], given.get("M"), given.get("sigma")
+        if isinstance(A, np.ndarray) and given.get("k", 0) >= len(A) - 1 and solver.__name__.startswith("eigs"):
+            return solver(**given)  # SciPy may turn to a dense solver, which takes no operator
         explicit = all(each is None or sparse.issparse(each) or isinstance(each, np.ndarray) for each in (A, mass))
         if sigma is not None and explicit and "OPinv" not in given:  # SciPy would build the same, out of our sight
             matrix = shifted(A, sigma, mass)
             matrix = matrix.astype(np.result_type(matrix.dtype, np.float32), copy=False)
             given["OPinv"] = linalg.LinearOperator(A.shape, inverse(matrix), dtype=matrix.dtype)
         name = "OPinv" if "OPinv" in given else "A"
-        block = given.get("X", np.empty(0))
-        theirs = as_operator(given[name], len(block), np.asarray(block).dtype)
-        products = {kind: partial(self._counted, getattr(theirs, kind)) for kind in ("matvec", "rmatvec", "matmat")}
-        given[name] = linalg.LinearOperator(theirs.shape, dtype=theirs.dtype, **products)
+        given[name] = self.metered(given[name], np.asarray(given.get("X", ())))
         return solver(**given)
+
+    def metered(self, operand: Any, block: Array | None = None) -> Any:
+        theirs = linalg.aslinearoperator(operand) if block is None else as_operator(operand, len(block), block.dtype)
+        products = {kind: partial(self._counted, getattr(theirs, kind)) for kind in ("matvec", "rmatvec", "matmat")}
+        return linalg.LinearOperator(theirs.shape, dtype=theirs.dtype, **products)
 
     def _counted(self, product: Callable[[Array], Array], block: Array) -> Array:
         self._clock.check()

@@ -148,19 +148,22 @@ class Matrix:
     def _take_operator(self, given: Any, question: Question) -> None:
         dtype, name = question.dtype, self.name
         theirs = as_operator(given, len(question.get("X", ())), dtype)
+        own = (
+            np.dtype(dtype.char.replace("d", "f").replace("D", "F")) if question.single else dtype
+        )  # it may take no other
 
         def copied(product: Callable[[Array], Array]) -> Callable[[Array], Array]:
             def apply(vector: Array) -> Array:
                 question.clock.check()
                 if np.iscomplexobj(vector) and dtype.kind == "f":
                     return apply(vector.real) + 1j * apply(vector.imag)
-                return np.array(product(np.array(vector, dtype).ravel()), dtype)
+                return np.array(product(np.array(vector, own).ravel()), dtype)
 
             return apply
 
         self.operator = linalg.LinearOperator(theirs.shape, copied(theirs.matvec), copied(theirs.rmatvec), dtype=dtype)
         rows, columns = theirs.shape
-        probe = np.random.default_rng(0).standard_normal(columns).astype(dtype)
+        probe = np.random.default_rng(0).standard_normal(columns).astype(own)
         self.reuses_output = np.may_share_memory(theirs.matvec(probe.copy()), theirs.matvec(probe.copy()))
         began, image = monotonic(), self.operator @ probe
         affordable = (monotonic() - began) * columns / 3 < _ASSEMBLY_SHARE * question.clock.left  # the first is slow
@@ -175,7 +178,7 @@ class Matrix:
         self.consistent = not np.linalg.norm(entries @ probe - image) > rounding * np.linalg.norm(image)
         self.assembly_seconds = monotonic() - began
         product = f"{name}.matvec(e)" if hasattr(given, "matvec") else f"{name}(e[:, None])[:, 0]"
-        self.source = f"np.array([np.array({product}) for e in np.eye({columns}, dtype=np.{dtype})], np.{dtype}).T"
+        self.source = f"np.array([np.array({product}) for e in np.eye({columns}, dtype=np.{own})], np.{dtype}).T"
         if np.count_nonzero(entries) < _DENSE_FILL * entries.size:
             self.entries, self.source = sparse.csr_array(entries), f"sp.csr_array({self.source})"
         else:

@@ -199,7 +199,7 @@ class _Searcher:
             monotonic() - began if took is None else took,
             candidate.code,
             judgement.flaw,
-            candidate.changes_problem or reference.changes_problem * cured,
+            reference.changes_problem if cured else candidate.changes_problem,
             candidate.direct,
             judgement.residual,
             candidate.keywords,
@@ -220,8 +220,10 @@ class _Searcher:
         operands = {
             name: (lambda _: None) if type(each) is Source else each for name, each in question.operands().items()
         }
+        if question.get("sigma") is not None and question.A.opaque:  # one step is then a whole inner solve
+            operands["A"] = Meter(clock, lambda: None).metered(operands["A"])
         try:
-            with suppress(Stop):
+            with suppress(Stop, OutOfTime):
                 monitored(getattr(linalg, question.solver), observer)(**operands)
         except Exception as error:
             pass_on_if_theirs(error)

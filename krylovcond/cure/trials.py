@@ -117,10 +117,10 @@ class Trials(list[Trial]):
                 if self.interrupted
                 else f"Nothing that was tried cured it.{ending}"
             )
+        if self[0].changes_problem:
+            return f"The problem as given has no answer. A changed one is solved by {self[0].change}."
         if self[0].change == AS_GIVEN:
             return "The call as given got the right answer."
-        if self[0].changes_problem:
-            return f"Only a change to the problem helps: {self[0].change}."
         return f"Cured by {self[0].change}."
 
 

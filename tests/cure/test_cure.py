@@ -172,6 +172,20 @@ def test_a_missed_value_is_no_cure_without_a_dense_reference_either(unaffordable
     assert all(np.sort(each["values"]) == pytest.approx(linalg.eigvalsh(A.toarray())[:4], abs=1e-5) for each in results)
 
 
+@pytest.mark.parametrize("factors", [True, False])
+@pytest.mark.parametrize(("wind", "curable"), [(0.01, True), (0.6, False)])
+def test_far_from_normality_a_small_residual_is_no_cure(wind, curable, factors, monkeypatch):
+    monkeypatch.setattr(limits, "_PER_CUBE", dict.fromkeys(limits._PER_CUBE, 1.0))
+    monkeypatch.setattr(limits, "_PER_FACTOR_ENTRY", 0.0 if factors else 1e9)
+    A = sparse.diags_array([-1 - wind, 2, -1 + wind], offsets=[-1, 0, 1], shape=(100, 100)).tocsr()
+    exact = 2 + 2 * np.sqrt(1 - wind**2) * np.cos(np.pi * np.array([2, 1]) / 101)
+    trials = kc.cure(sla.eigs, A, 2, v0=random_array(0, 100), maxiter=200, seconds=2 + 28 * curable)
+    assert trials[0].cured == curable
+    for trial in (each for each in trials if each.cured):
+        exec(trial.code, variables := {"A": A, "v0": random_array(0, 100)})
+        assert np.sort(variables["values"].real) == pytest.approx(exact)
+
+
 def test_a_small_residual_is_no_cure_without_a_direct_solve_either(monkeypatch):
     monkeypatch.setattr(limits, "_PER_CUBE", dict.fromkeys(limits._PER_CUBE, 1.0))
     monkeypatch.setattr(limits, "_PER_FACTOR_ENTRY", 1e9)
