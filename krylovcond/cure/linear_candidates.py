@@ -15,7 +15,7 @@ from .question import Question, Source
 from .trials import Candidate
 
 _SHORT_CYCLE, _LONG_CYCLE, _CYCLES = 50, 500, 20
-_STEPS_PER_UNKNOWN = 100
+_STEPS_PER_UNKNOWN, _MOST_STEPS = 100, 100_000
 _DROP_RULES = ((1e-4, 10), (1e-8, 50))  # spilu's drop_tol and fill_factor
 
 
@@ -56,7 +56,7 @@ class LinearCandidates:
             identity = f"sp.eye_array({self._size})"
             identity = identity if reference.matrix is not None else f"sla.aslinearoperator({identity})"
             self._lines, self._A = [*self._lines, f"A1 = {self._A} - {shift!r} * {identity}"], Source("A1")
-        self._steps = _STEPS_PER_UNKNOWN * self._size
+        self._steps = min(_STEPS_PER_UNKNOWN * self._size, _MOST_STEPS)
 
     def __iter__(self) -> Iterator[Candidate]:
         if self._question.entry.least_squares or self._reference.singular:
