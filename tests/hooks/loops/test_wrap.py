@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import importlib
 import inspect
 import itertools
 import pickle
@@ -16,6 +17,7 @@ from scipy.linalg import qr
 from scipy.sparse import linalg
 from support import (
     DTYPES,
+    ROOT,
     codes,
     command,
     dense_csc,
@@ -186,6 +188,21 @@ def test_whatever_else_is_done_with_a_stand_in_gives_the_plain_result(A):
     assert all(abs(one - other).max() == 0 for one, other in zip(results, expected, strict=True))
 
 
+def test_a_copy_of_the_operator_is_no_gram_schmidt_basis():
+    assert codes(watched(lambda A, v: (2 * A, v), GENERAL, START)[1]) == ["not_monitored"]
+
+
+def test_most_harmful_edits_are_warned_of_and_no_harmless_one(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    counts = importlib.import_module("wrapping").edits("float64", share=0.12)
+    assert counts["harmful", "warned"] >= 0.9 * counts["harmful", "edits"] > 40
+    assert counts["harmless", "warned"] == 0 < counts["harmless", "edits"]
+
+
+def test_numpy_finds_a_stand_in_in_nested_lists():
+    assert watched(lambda A: np.block([[A, A]]), GENERAL)[0].tobytes() == np.block([[GENERAL, GENERAL]]).tobytes()
+
+
 def test_a_test_of_the_exact_type_passes_and_the_basis_is_audited_all_the_same():
     def loop(A, v):
         if type(A) is not np.ndarray:
@@ -232,6 +249,16 @@ def test_gram_schmidt_is_judged_by_the_columns_as_they_were(f, form, width):
     assert (trace.method, problems(trace)) == ("gram-schmidt", [])
     np.testing.assert_allclose(trace.csc_theta[1:], [dense_csc(X[:, :j], X[:, j]) for j in range(1, width)])
     assert finding(watched(f, form(X), True)[1], "wrong_projection").step == 2
+
+
+def test_a_few_vectors_are_columns_too():
+    def on_vectors(*vectors):
+        return tuple(gram_schmidt(np.array(vectors, float).T)[0].T)
+
+    rows = [[1, 2, 3], [4, 5, 7], [0, 1, 0]]
+    for f, arguments in ((on_vectors, rows), (lambda rows: on_vectors(*rows), [rows]), (qr, [COLUMNS[:, :1]])):
+        _, trace = watched(f, *arguments)
+        assert (trace.method, codes(trace)) == ("gram-schmidt", [])
 
 
 def test_a_full_or_pivoted_qr_has_no_slip():
@@ -303,15 +330,50 @@ def test_a_basis_that_is_repaired_afterwards_is_judged_as_it_comes_back():
     assert "repaired" in words(trace)
 
 
-def test_an_operator_that_the_function_derives_is_no_slip():
-    def loop(A, v, derive, number=2.5):
-        return plain_lanczos(Through(lambda x: derive(A, x, number)), v, 8)
+DERIVED = {
+    "shifted": lambda A, s: Through(lambda x: A @ x - s * x),
+    "scaled": lambda A, s: Through(lambda x: s * (A @ x)),
+    "rotated": lambda A, s: Through(lambda x: -1j * (A @ x)),
+    "inverted": lambda A, s: Through(lambda x: np.linalg.solve(A, x)),
+    "formed anew": lambda A, s: np.eye(N) - A / 7,
+}
 
-    derived = lambda A, x, s: A @ x - s * x, lambda A, x, s: s * (A @ x), lambda A, x, s: np.linalg.solve(A, x)
-    derived += (lambda A, x, s: A @ x + START * x,)
-    for derive, checked in zip(derived, (True, True, True, False), strict=True):
-        _, trace = watched(lambda A, v, number, derive=derive: loop(A, v, derive, number), STRAKOS, START, 2.5)
-        assert (len(trace), codes(trace), "checked against A" in words(trace)) == (8, [], checked)
+
+@pytest.mark.parametrize("derive", DERIVED.values(), ids=DERIVED)
+def test_an_operator_that_the_function_derives_is_no_slip(derive):
+    _, trace = watched(lambda A, v, number: plain_arnoldi(derive(A, number), v, 8), STRAKOS, START + 0j, 2.5)
+    assert (len(trace), codes(trace)) == (8, [])
+    assert "basis and H checked against A" in words(trace)
+
+
+def test_a_term_beside_the_operator_is_a_slip_unless_the_call_holds_it():
+    def loop(A, v, potential=1e-1):
+        return plain_arnoldi(Through(lambda x: A @ x + np.sin(potential + np.arange(N)) * x), v, 8)
+
+    assert problems(watched(loop, STRAKOS, START)[1]) == ["wrong_projection"]
+    _, trace = watched(loop, STRAKOS, START, COLUMNS[:, 0])
+    assert (len(trace), codes(trace)) == (8, ["not_monitored"])
+    assert trace.report().startswith("Partly seen")
+
+
+def test_search_directions_and_a_basis_that_holds_only_some_steps_are_followed():
+    def cg(A, r):
+        directions = [r]
+        for _ in range(9):
+            p, rho = directions[-1], r @ r
+            q = A @ p
+            r = r - rho / (p @ q) * q
+            directions.append(r + r @ r / rho * p)
+        return directions
+
+    def twice(report, A, v):
+        report(v), report(2 * v)
+        return plain_lanczos(A, v, 12), plain_lanczos(A, v[::-1], 28)[1]
+
+    _, trace = watched(cg, STRAKOS, START)
+    assert (len(trace), codes(trace)) == (9, [])
+    _, trace = watched(twice, lambda x: None, STRAKOS, START)
+    assert (len(trace), problems(trace)) == (40, ["orthogonality_lost"])
 
 
 def test_another_inner_product_is_used_if_it_is_a_matrix_and_named_if_not():

@@ -24,7 +24,7 @@ from ..audit import audit
 from ..runs import Declaration, Runs
 from .davidson import follow_davidson
 from .product_log import ProductLog
-from .search import Search, Seen, Unsuitable
+from .search import Seen, Unsuitable, find_factorization, find_products
 from .stand_ins import original, without_stand_ins
 from .values import arrays_in, as_array, is_foreign, is_plain, is_square, readable
 
@@ -81,7 +81,8 @@ class WatchedCall(Guard):
 
     def _operands(self) -> dict[str, Any]:
         found: dict[str, Any] = {}
-        for name, value in self._arguments.items():
+        rest = tuple(value for name, value in self._arguments.items() if name.startswith("args["))
+        for name, value in {"args": rest, **self._arguments}.items():
             # Of other objects, only one that may be an operator is left closed: it may hold a great deal.
             is_open = name == "self" or not (callable(value) or hasattr(value, "shape"))
             found |= arrays_in(value, name, depth=int(is_open))
@@ -93,6 +94,8 @@ class WatchedCall(Guard):
         self.log.name_operands(self._held)
         shapes = set(self.log.shapes.values())
         for name, value in self._held.items():
+            if "." in name and np.prod(self.log.shapes[name], dtype=float) > _HUGE:
+                continue  # an object may hold far more than the call has to do with
             if not is_square(value) or isinstance(value, list | tuple) or _may_hold_vectors(value, shapes):
                 self._before[name] = snapshot(readable(value))
 
@@ -118,7 +121,7 @@ class WatchedCall(Guard):
                 without_stand_ins(original(self._arguments["self"]), self.log, 1)
 
     def end(self, results: dict[str, Any], conclusion: Conclusion = ("finished", None)) -> None:
-        if self.over:
+        if self.over or sys.is_finalizing():
             return
         self.over = True
         if self._transformed:
@@ -171,23 +174,24 @@ class WatchedCall(Guard):
         changed = {arguments[name] for name in made if name in arguments}
         square = {name: value for name, value in self._held.items() if is_square(value) and name not in changed}
         matrices = {
-            name: given[name] if name in given and (self._transformed or isinstance(value, np.ndarray)) else value
+            name: given[name]
+            if name in given and (self._transformed or isinstance(value, np.ndarray | list))
+            else value
             for name, value in square.items()
-            if is_plain(value) and (name in given or not self._transformed)
+            if (is_plain(value) or type(value) is list) and (name in given or not self._transformed)
         }
         if self._declared.method == "davidson":
             return [follow_davidson(self.log, self._private_runs(), matrices) or self._unmonitored(_NO_DAVIDSON)]
         numbers = [value for value in self._arguments.values() if isinstance(value, int | float | complex | np.number)]
-        search = Search(Seen(given, matrices, numbers, made, changed, self.log), self._space, self._declared.method)
+        seen = Seen(self._space, self._declared.method, given, matrices, numbers, made, changed, self.log)
         try:
-            if (factorization := search.factorization()) is not None:
+            if (factorization := find_factorization(seen)) is not None:
                 runs = self._private_runs()
                 runs.space = factorization.space
                 record = audit(runs, list(factorization.basis.T), factorization.projected, **factorization.operands)
-                if "products" in factorization.operands and factorization.basis[:, record.steps + 1 :].any():
-                    record.unmonitored = f"Vector {record.steps + 1} is not one that the operator was applied to."
+                record.unmonitored = record.unmonitored or factorization.unseen
                 return [record]
-            if (followed := search.products()) is not None:
+            if (followed := find_products(seen)) is not None:
                 products, precondition = followed
                 products.follow(precondition)
                 if records := products.runs.observer.history.records():

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from types import FunctionType, MethodType
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from ....conditioning.arrays import Array
 from ....conditioning.foreign import coarsest, flattened, is_array, is_tree, leaves, library_of
-from ....conditioning.precision import Precision, precision_of
+from ....conditioning.precision import Precision, precision_of, working_dtype
 from ....recording.guard import Guard
 from ..arrays.transforms import Transforms, snapshot, uncompiled
 from ..operator.reader import ProductReader
@@ -30,7 +31,7 @@ class Products:
     def __init__(self, runs: Runs, fingerprints: Fingerprints) -> None:
         self.runs, self._fingerprints = runs, fingerprints
         self.pairs: list[tuple[Array, Array]] = []  # the first ones, x and A x
-        self.inputs: list[Array] = []  # their fingerprints
+        self._later: list[Array] = []  # the fingerprints of the other inputs
         self.count, self.length, self.dtype = 0, 0, "float64"
         self._fed = self._bytes = 0
         self._reader: ProductReader | None = None
@@ -39,19 +40,27 @@ class Products:
     def add(self, x: Array, y: Array, dtype: str) -> None:
         if not self.count:
             self.length, self.dtype = x.size, dtype
-        if x.size == self.length and len(self.inputs) == self.count < _MOST_FINGERPRINTS:
-            self.inputs.append(self._fingerprints.of(x.reshape(-1, 1))[:, 0])
         self.count += 1
         self._bytes += x.nbytes + y.nbytes
         if self._bytes <= MOST_KEPT or self.count <= 3:
             self.pairs.append((x, y.copy()))
-        else:
-            self._feed(self.follow(), x, y)
+            return
+        if len(self._later) < _MOST_FINGERPRINTS:
+            self._later.append(self._fingerprint(x))
+        self._feed(self.follow(), x, y)
+
+    def inputs(self) -> Array:
+        """Their fingerprints, as columns."""
+        return np.array([*(self._fingerprint(x) for x, _ in self.pairs), *self._later]).T
+
+    def _fingerprint(self, x: Array) -> Array:
+        """A block that is multiplied after the vectors gets one that matches none."""
+        return self._fingerprints.of(x.reshape(-1, 1) if x.size == self.length else np.ones((1, 1)))[:, 0]
 
     def follow(self, precondition: Callable[[Array], Array] | None = None) -> ProductReader:
         """Record in ``runs`` the steps that the products so far show, as `Monitor.operator` would have."""
         if self._reader is None:
-            method = (self.runs.declared and self.runs.declared.method) or self._method_shown()
+            method = (self.runs.declared and self.runs.declared.method) or self.method_shown()
             method, self._precondition = "lanczos" if method == "lanczos" else "arnoldi", precondition
             self._reader = ProductReader(self.runs, method, None, rows=False, preconditioned=precondition is not None)
         while self._fed < len(self.pairs):
@@ -65,6 +74,12 @@ class Products:
     def opening(self) -> list[tuple[Array, Array]]:
         return [(x.ravel(), y.ravel()) for x, y in self.pairs[:_OPENING] if x.size == self.length]
 
+    def are_conjugate(self) -> bool:
+        """Whether the inputs are search directions, as in CG, and so no basis."""
+        lost = self.precision.lost
+        steps = pairwise(self.opening()[:3])
+        return any(_cosine(later, y) < lost and _cosine(later, x) > lost**0.5 for (x, y), (later, _) in steps)
+
     def has_other_inputs_than(self, other: "Products") -> bool:
         """Conjugates count as the same, so that v^H A, written for a coefficient, is no second sequence."""
         own, theirs = ([np.abs(x) for x, _ in each.opening()] for each in (self, other))
@@ -72,7 +87,7 @@ class Products:
             return False
         return bool(sines(np.array(own[:3]).T, np.array(theirs).T).min(axis=1).max() > self.precision.lost)
 
-    def _method_shown(self) -> str:
+    def method_shown(self) -> str:
         """Arnoldi, if it made three inputs in a row orthogonal where the operator's lack of symmetry would not."""
         pairs, lost = self.opening(), self.precision.lost
         for (x0, y0), (x1, y1), (x2, _) in zip(pairs, pairs[1:], pairs[2:], strict=False):
@@ -136,9 +151,22 @@ class ProductLog(Guard):
 
     def product(self, name: str, multiply: Callable[[], Any], arguments: tuple[Any, ...], out: Any) -> Any:
         log, name = self._current(name)
-        given = log.guard(uncompiled(log._before), arguments) if log.listening else None
+        if not log.listening:
+            return multiply()
+        if len(arguments) == 1 and type(x := arguments[0]) is np.ndarray and x.ndim and x.dtype.kind in "fc":
+            given: list[Any] | None = [x.copy()]  # the usual case needs no search for the vector
+        else:
+            given = log.guard(uncompiled(log._before), arguments)
         product = multiply()
-        if given:
+        if (
+            given
+            and type(given[0]) is type(product) is np.ndarray
+            and not log.transforms.deferring
+            and product.ndim
+            and product.dtype.kind in "fc"
+        ):
+            log.guard(log._add, name, given[0], product)
+        elif given:
             log.guard(uncompiled(log._after), name, given, out if product is None else product)
         return product
 
@@ -181,9 +209,14 @@ class ProductLog(Guard):
             log.guard(log._add, name, x, y)
 
     def _add(self, name: str, x: Any, y: Any) -> None:
-        dtype = coarsest(x, y)
-        x, y = (as_array(flattened(each) if is_tree(each) else each) for each in (x, y))
-        if x.size == y.size:
+        if type(x) is type(y) is np.ndarray:
+            dtype = working_dtype(x.dtype, y.dtype)
+        else:
+            dtype = coarsest(x, y)
+            x, y = (as_array(flattened(each) if is_tree(each) else each) for each in (x, y))
+        if x.size == y.size > 1:
+            if x.flat[0] == y.flat[0] and x.any() and np.array_equal(x, y):
+                return  # a callback that returns nothing, or a preconditioner that does nothing
             if name not in self.operators:
                 self.operators[name] = Products(self._new_runs(), self.fingerprints)
             if self._room is None:
@@ -201,3 +234,7 @@ def _is_vector(value: Any) -> bool:
     if is_numeric(value):
         return bool(shape_of(value))
     return is_tree(value) and any(map(shape_of, leaves(value)))
+
+
+def _cosine(one: Array, other: Array) -> float:
+    return float(abs(np.vdot(one, other)) / np.linalg.norm(one) / np.linalg.norm(other))

@@ -7,6 +7,7 @@ one, so they must pass its `isinstance` tests, and have no attribute that the op
 import copy
 import operator
 import sys
+from collections import deque
 from collections.abc import Callable
 from functools import cache, partial
 from types import BuiltinFunctionType, FunctionType, MethodType
@@ -84,7 +85,9 @@ def stand_in_for(value: Any, name: str, listener: Listener) -> Any:
 def _can_be_imitated(value: Any) -> bool:
     """Compiled code reads the memory of its own types, and JAX takes its trees apart by their exact type."""
     kind = type(value)
-    if kind in (FunctionType, MethodType, BuiltinFunctionType, partial):
+    if kind in (FunctionType, MethodType, BuiltinFunctionType, partial) or (
+        callable(value) and hasattr(kind, "_numba_type_")
+    ):
         return True
     if not any(name in vars(base) for base in kind.__mro__ for name in _PRODUCTS):
         return False
@@ -94,7 +97,7 @@ def _can_be_imitated(value: Any) -> bool:
         if not jax.tree_util.all_leaves([value]):
             return False
     compiled = (isinstance(vars(base).get("__new__"), BuiltinFunctionType) for base in kind.__mro__[:-1])
-    return library_of(value) is None and not any(compiled) and not hasattr(kind, "_numba_type_")
+    return library_of(value) is None and not any(compiled)
 
 
 def _role(value: Any) -> _Role | None:
@@ -106,8 +109,9 @@ def _role(value: Any) -> _Role | None:
 
 def _behind(value: Any) -> Any:
     """What a stand-in passes its work to. In nested calls that is another stand-in."""
-    if type(value) in (list, tuple) and any(issubclass(type(each), StandIn) for each in value):
-        return type(value)(map(_behind, value))
+    if type(value) in (list, tuple, deque):
+        parts = list(map(_behind, value))
+        return value if all(map(operator.is_, parts, value)) else type(value)(parts)
     if not issubclass(type(value), StandIn):
         return value
     if (role := _role(value)) is not None:

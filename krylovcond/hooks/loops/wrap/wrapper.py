@@ -29,6 +29,7 @@ class _Running(threading.local):
 
 
 _running = _Running()
+_ROUTINES = (FunctionType, MethodType)
 
 
 def wrap(runs: Runs, f: Any, method: str | None, purpose: str | None) -> Any:
@@ -91,13 +92,12 @@ def watched_call(
     names += [f"args[{index}]" for index in range(len(names), len(args))]
     arguments = dict(zip(names, args, strict=True)) | keywords
     call = WatchedCall(observers, space, declared, arguments)
-    if code is not None and not _asks_for_exact_types(code, inner.__globals__):
+    if code is None or type(function) is not FunctionType or _asks_for_exact_types(code, inner.__globals__):
+        # Compiled code may refuse any stand-in but that of a plain function.
+        arguments = {n: call.stand_in(n, v) if type(v) in _ROUTINES else v for n, v in arguments.items()}
+    elif not hasattr(function, "_torchdynamo_orig_callable"):  # torch.compile would take the stand-ins apart
         call.stand_in_for_attributes()
         arguments = {name: call.stand_in(name, value) for name, value in arguments.items()}
-    elif code is None:  # compiled code may refuse anything but a function in place of a function
-        arguments = {n: call.stand_in(n, v) if type(v) is FunctionType else v for n, v in arguments.items()}
-    else:
-        arguments = {n: call.stand_in(n, v) if inspect.isroutine(v) else v for n, v in arguments.items()}
     placed = [arguments[name] if name not in keywords else value for name, value in zip(names, args, strict=True)]
 
     def invoke() -> Any:

@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ....conditioning.arrays import Array, in_double
-from .values import Block
-
-AGREEMENT = 1e-3  # of two numbers or directions: far above rounding in any precision, and too close for chance
+from .....conditioning.arrays import Array, in_double
+from ..values import Block
+from .seen import AGREEMENT
 
 
 def _agree(given: Array, true: Array, scale: float) -> int:
@@ -41,7 +40,10 @@ def krylov_coefficients(others: Iterable[Array], basis: Block, true: Array | Non
         upper = matrix if _is_zero(np.tril(matrix, -2), matrix) else matrix.T
         is_garbage = matrix.dtype.kind in "iu" or not np.isfinite(matrix).all()
         # With nothing below its diagonal, it may be what GMRES's rotations have left of H.
-        has_form = _is_zero(np.tril(upper, -2), matrix) and (matrix.size == 1 or np.tril(upper, -1).any())
+        is_rotated = true is None or abs(abs(matrix[0, 0]) - np.linalg.norm(true[:, 0])) < AGREEMENT**2 * scale
+        has_form = _is_zero(np.tril(upper, -2), matrix) and (
+            matrix.size == 1 or np.tril(upper, -1).any() or not is_rotated
+        )
         fits = 0 if true is None else _agree(matrix.diagonal()[:1], true.diagonal(), scale)
         if fits or is_garbage or (has_form and (matrix.size == 1 or not _is_unitary(matrix))):
             ranked.append((fits + has_form, matrix))
@@ -84,11 +86,19 @@ def triangular_factor(others: Iterable[Array], basis: Block, columns: Block) -> 
     return None
 
 
-def scale_and_shift(projected: Any, true: Array, numbers: Iterable[complex]) -> tuple[complex, complex]:
-    """(a, b) if the coefficients are those of a A + b I, with a or b among the call's own numbers; or else (1, 0)."""
+def scale_and_shift(projected: Any, true: Array, numbers: Iterable[Any], *, any_numbers: bool) -> tuple[Any, Any]:
+    """(a, b) if the coefficients are those of a A + b I; or else (1, 0).
+
+    Unless ``any_numbers``, a or b must be among the call's ``numbers``, or a be i or -i. Any others are a slip.
+    """
+    if projected is None:
+        return 1, 0
     diagonal = (projected[0] if isinstance(projected, tuple) else projected.diagonal())[: true.shape[1]]
+    own = true.diagonal()[: len(diagonal)]
     signed = [sign * number for number in numbers if number and np.isfinite(number) for sign in (1, -1, 1j, -1j)]
-    options = [(1, 0), *((1, b) for b in signed), *((a, 0) for a in signed), *((1 / a, 0) for a in signed)]
-    misses = [np.abs(a * true.diagonal()[: len(diagonal)] + b - diagonal).max() for a, b in options]
-    best = int(np.argmin(misses))
-    return options[best] if misses[best] < AGREEMENT**2 * misses[0] else (1, 0)
+    options = [(1, 0), *((1, b) for b in signed), *((a, 0) for a in (1j, -1j, *signed)), *((1 / a, 0) for a in signed)]
+    if any_numbers and len(own) > 2 and np.isfinite([own, diagonal]).all():
+        options.append(tuple(np.linalg.lstsq(np.column_stack([own, np.ones(len(own))]), diagonal, rcond=None)[0]))
+    misses = [np.abs(a * own + b - diagonal).max() for a, b in options]
+    best = next((place for place, miss in enumerate(misses) if miss < AGREEMENT**2 * misses[0]), 0)
+    return options[best] if misses[0] > AGREEMENT**2 * np.abs(true).max() else (1, 0)
