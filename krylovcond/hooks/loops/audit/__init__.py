@@ -33,6 +33,8 @@ def audit(
     method = method or (runs.declared and runs.declared.method) or None
     read = partial(read_factorization, runs.space, basis, projected, A, columns, products, method)
     run = _reduced(read, rows)  # bad input, and what the user's A raises, come out here and leave no trace
+    if repaired and method:
+        run.method = method  # the repair spreads each product over more vectors, as a block method would
     recorder = runs.open(run, run.method, run.size, run.given.dtype)
     if repaired:
         recorder.record_final(Fact.REPAIRED)
