@@ -283,7 +283,7 @@ class Monitor:
         return [finding for trace in self.traces for finding in trace.findings]
 
     def _history(self) -> History:
-        self._loops.runs.transforms.settle()
+        self._loops.runs.catch_up()
         self._observer.catch_up()
         if self._stream is not None:
             self._stream.flush()

@@ -202,6 +202,7 @@ def _joined(parts: Sequence[Any], axis: int = 0) -> DeviceArray:
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.concatenate: _joined,
     np.hstack: lambda parts: _joined(parts, -1),
+    np.hsplit: lambda array, _: [array[:, j : j + 1] for j in range(array.shape[1])],  # into single columns
     np.column_stack: lambda parts: _joined(list(map(_as_column, parts)), 1),
     np.outer: lambda left, right: left[:, None] * right[None, :],
     np.zeros_like: lambda array: array.apply(array.device.xp.zeros_like, array),

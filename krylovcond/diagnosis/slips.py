@@ -76,6 +76,19 @@ _OF_A_PROJECTION: Wording = _ANYWHERE | {
     Mistake.CONJUGATED: ("The whole vector was conjugated.", "Conjugate only inside the inner products."),
     Mistake.TRANSPOSED: ("The loop applied the transpose of A.", "Multiply as A @ v, not as v @ A."),
 }
+_CG_FORMULAS = "CG has alpha = <r, r> / <p, A p>, and p = r_new + (<r_new, r_new> / <r, r>) * p."
+_OF_A_DIRECTION: Wording = {
+    None: ("", _CG_FORMULAS),
+    Mistake.COPY: (
+        "p and r are one array, so the update of r overwrote p.",
+        "Start from a copy: p = r.copy().",
+    ),
+    Mistake.STEP_LENGTH: ("The step length is wrong.", _CG_FORMULAS),
+    Mistake.SIGN: ("The sign is wrong.", _CG_FORMULAS),
+    Mistake.MULTIPLIED: ("The ratio is upside down.", _CG_FORMULAS),
+    Mistake.SQUARED: ("That is the ratio of the norms, not of their squares.", _CG_FORMULAS),
+    Mistake.INDEX: ("The old <r, r> was overwritten before its use.", _CG_FORMULAS),
+}
 _OF_A_COEFFICIENT: Wording = _ANYWHERE | {
     None: ("", "Store the very number that the step subtracted or divided by, and add a second pass's to it."),
     Mistake.LEFT_OUT: (
@@ -152,6 +165,14 @@ def _projection(record: Record) -> str:
     return text + " The loop subtracted {} times it, and the right multiple is {}.".format(*_values(record))
 
 
+def _direction(record: Record) -> str:
+    number = record.seen(Fact.SLIP_VECTOR) + 1
+    text = f"CG's search direction {number:.0f} (counting from 1) is not conjugate to direction {number - 1:.0f}."
+    if Fact.SLIP_VALUE not in record.evidence:
+        return text
+    return text + " It holds {} times that one, and the right multiple is {}.".format(*_values(record))
+
+
 def _coefficient(record: Record) -> str:
     row, column = record.seen(Fact.SLIP_OTHER) + 1, record.seen(Fact.SLIP_VECTOR) + 1
     entry, (value, right) = f"entry ({row:.0f}, {column:.0f}) of {matrix_name(record)}", _values(record)
@@ -165,6 +186,8 @@ def not_normalized(record: Record) -> Iterator[Verdict]:
 
 
 def wrong_projection(record: Record) -> Iterator[Verdict]:
+    if Fact.SLIP_OF_A_DIRECTION in record.evidence:
+        return _rule(record, Fact.WRONG_PROJECTION, _OF_A_DIRECTION, _direction)
     return _rule(record, Fact.WRONG_PROJECTION, _OF_A_PROJECTION, _projection)
 
 

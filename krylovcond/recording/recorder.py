@@ -49,6 +49,7 @@ class Recorder(Guard):
         self._callbacks = [o.on_step for o in observers if o.on_step is not None]
         self._listeners = [listener for o in observers if self._leads for listener in o.listeners]
         self._delivered = 0
+        self.pending: Callable[[], None] | None = None  # see `catch_up`
         self.outer: OuterIteration | None = None  # of an inner solve
         self._logged: set[tuple[str, bool]] = set()  # each code, and whether as a note
         self.defers = False  # a solve that is sure to be closed logs each finding once, when its severity is known
@@ -133,9 +134,15 @@ class Recorder(Guard):
         if head is not None:
             self.record.heads[self.cycle] = head
 
-    def amend(self, name: str, value: float) -> None:
-        """Fill in a value of the latest step that came to light after it."""
-        self.record.table[(self.count - 1) * STRIDE + OFFSET[name]] = value
+    def catch_up(self) -> None:
+        """Make the reading that a hook has put off until the run ends or is looked at."""
+        pending, self.pending = self.pending, None
+        if pending is not None:
+            self.guard(pending)
+
+    def amend(self, name: str, value: float, back: int = 0) -> None:
+        """Fill in a value that came to light late: of the latest step, or of the one ``back`` steps before it."""
+        self.record.table[(self.count - 1 - back) * STRIDE + OFFSET[name]] = value
         if name == "orthogonality_loss" and value > self._lost:
             self._log_loss()
 
@@ -177,7 +184,8 @@ class Recorder(Guard):
         if fact not in self.record.evidence:
             self.record.evidence[fact] = Evidence(self.count + 1 if step is None else step, float(value))
             # A linear solve is judged by its outcome, and a thorough check may find a deeper cause.
-            if self.record.purpose != "linear" and not (self.defers and self.verify is True):
+            judged_now = self.record.purpose != "linear" or fact is Fact.WRONG_PROJECTION
+            if judged_now and not (self.defers and self.verify is True):
                 self._log_new_verdicts()
 
     def record_final(self, fact: Fact, value: float = 0.0) -> None:

@@ -83,6 +83,7 @@ class Fact(StrEnum):
     WRONG_COEFFICIENT = "wrong_coefficient"
     # The earliest one's `verification.results.Slip`. Its `Mistake` is evidence too, under its own name.
     SLIP_ROUNDING = "slip_rounding"  # the error that rounding explains
+    SLIP_OF_A_DIRECTION = "slip_of_a_direction"  # none: its vectors are CG's search directions
     SLIP_VECTOR = "slip_vector"
     SLIP_OTHER = "slip_other"
     SLIP_COSINE = "slip_cosine"

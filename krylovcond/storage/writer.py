@@ -83,7 +83,7 @@ class _Written:
     run: int
     facts: tuple[object, ...] = ()
     steps: int = 0
-    last_row: Sequence[float] = ()
+    last_rows: Sequence[float] = ()
 
 
 class TraceStream:
@@ -244,7 +244,7 @@ class TraceStream:
         steps = max(steps, written.steps)
         yield from _pieces(chain(_new_lines(record, written, facts, steps), [end(written.run)] if end else ()))
         written.facts, written.steps = facts, steps
-        written.last_row = record.table[(steps - 1) * STRIDE : steps * STRIDE]
+        written.last_rows = record.table[max(0, steps - 2) * STRIDE : steps * STRIDE]
         if end:
             del self._open[record]
 
@@ -269,9 +269,13 @@ def _new_lines(record: Record, written: _Written, facts: tuple[object, ...], ste
     run = written.run
     if facts != written.facts:
         yield run_line(run, record)
-    for name in AMENDED if 0 < written.steps <= record.steps else ():
-        now, before = record.value(written.steps - 1, name), written.last_row[OFFSET[name]]
-        if now != before and not (math.isnan(now) and math.isnan(before)):
-            yield amend_line(run, written.steps, name, now)
+    for back in range(min(2, written.steps) if written.steps <= record.steps else 0):
+        for name in ("orthogonality_loss",) if back else AMENDED:  # a thinned loss may be read two steps late
+            now, before = (
+                record.value(written.steps - 1 - back, name),
+                written.last_rows[OFFSET[name] - (back + 1) * STRIDE],
+            )
+            if now != before and not (math.isnan(now) and math.isnan(before)):
+                yield amend_line(run, written.steps - back, name, now)
     # Go on from the last step written, not the last one reported, since Ctrl-C can fall between the two.
     yield from step_lines(run, record, range(written.steps, steps))

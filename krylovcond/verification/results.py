@@ -96,6 +96,8 @@ class Mistake(StrEnum):
     EARLY_NORM = "slip_early_norm"  # of the vector before its projection
     OTHER_NORM = "slip_other_norm"
     CANCELLATION = "slip_cancellation"
+    NOT_CONJUGATE = "slip_not_conjugate"  # of CG's search directions
+    STEP_LENGTH = "slip_step_length"
 
 
 class Slip(NamedTuple):

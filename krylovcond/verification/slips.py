@@ -20,7 +20,7 @@ from .results import Mistake, Slip
 Guesses = Iterable[tuple[Mistake, complex]]
 
 
-def _match(value: complex, right: complex, guesses: Guesses, closeness: float) -> Mistake | None:
+def match(value: complex, right: complex, guesses: Guesses, closeness: float) -> Mistake | None:
     gap = abs(value - right)
     return next((mistake for mistake, guess in guesses if abs(value - guess) <= closeness * gap < math.inf), None)
 
@@ -70,7 +70,7 @@ def wrong_norm(
         (Mistake.INDEX, previous_beta),
     )
     mistake = _by_dtype(result, vector)
-    mistake = mistake or _match(norm, 1, ((name, np.divide(beta, by)) for name, by in divisors), closeness)
+    mistake = mistake or match(norm, 1, ((name, np.divide(beta, by)) for name, by in divisors), closeness)
     if mistake is None and norm == 0:
         mistake = Mistake.LEFT_OUT
     if mistake is None and not space.total(np.array([np.isfinite(made).sum()]))[0]:
@@ -81,7 +81,7 @@ def wrong_norm(
             (Mistake.IMAGINARY_DROPPED, space.norms(made.real)[0]),
             *((Mistake.OTHER_NORM, float(np.linalg.norm(made[:, 0], order))) for order in (1, 2, np.inf)),
         )
-        mistake = _match(1, norm, others, closeness)
+        mistake = match(1, norm, others, closeness)
     if mistake is None and abs(norm - 1) <= cancellation:
         mistake = Mistake.CANCELLATION
     return Slip("not_normalized", abs(norm - 1), mistake, index, None, norm, 1.0)
@@ -136,7 +136,7 @@ def wrong_direction(
         *((Mistake.CONJUGATE_MISSING, value) for value in (*products, *np.real(products))),
         *((Mistake.INDEX, value) for value in (*right[max(0, worst - 1) : worst + 2], *nearby)),
     )
-    named = _match(used[worst], right[worst], guesses, closeness) or slip.mistake
+    named = match(used[worst], right[worst], guesses, closeness) or slip.mistake
     return slip._replace(mistake=named, value=complex(used[worst]), right=complex(right[worst]))
 
 
@@ -162,7 +162,7 @@ def wrong_entry(
     if mistake is None and value == 0:  # the right value may have gone to a place where it does not belong
         pairs = zip(at(stored, near), at(right, near), strict=True)
         strays = ((name, there) for (name, there), (_, due) in pairs if abs(there - due) > closeness * abs(wanted))
-        mistake = _match(wanted, 0, strays, closeness)
+        mistake = match(wanted, 0, strays, closeness)
     others = ((name, guess[row]) for name, guess in (guesses or {}).items())
-    mistake = mistake or _match(value, wanted, (*_miscopied(wanted), *others, *at(right, near)), closeness)
+    mistake = mistake or match(value, wanted, (*_miscopied(wanted), *others, *at(right, near)), closeness)
     return Slip("wrong_coefficient", error, mistake, column, row, value, wanted)

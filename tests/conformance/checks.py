@@ -203,6 +203,8 @@ def findings(case):
         assert earliest <= step <= latest + STRIDE * case.thinned, f"lost at step {step}, but the loss is {true.loss}"
     if earliest < np.inf:
         allowed |= {"orthogonality_lost", "ghost_eigenvalues"}
+    if case.problem.slip:
+        allowed |= {"wrong_projection"}
     assert set(codes(trace)) <= allowed, trace.report()
 
 

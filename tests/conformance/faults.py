@@ -3,19 +3,7 @@
 from fnmatch import fnmatch
 
 # The reason, a pattern of "check-problem-length", and patterns of hooks.
-KNOWN_FAULTS = [
-    (
-        "a thinned loss is not read at the end of the run, where it is at its worst",
-        "last_loss-*",
-        "operator_lanczos operator_cg torch_operator callback_cg callback_minres",
-    ),
-    ("it has no symmetry test", "symmetry-*", "callback_cg callback_minres"),
-    (
-        "the rounding of a step with a small angle is taken for a lack of symmetry",
-        "findings-second_pass-*",
-        "observe_window observe_pair operator_lanczos torch_observe_pair torch_operator device_observe_pair",
-    ),
-]
+KNOWN_FAULTS = []
 
 
 def known_fault(hook, test):

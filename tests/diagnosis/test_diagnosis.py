@@ -71,7 +71,7 @@ def test_gram_schmidt_names_each_bad_column():
 
 
 @pytest.mark.parametrize("mistake", ["skips a column", "forgets to conjugate"])
-def test_a_mistake_in_an_orthogonalizer_is_explained_by_nothing_else(mistake):
+def test_a_mistake_in_an_orthogonalizer_is_named_and_explained_by_nothing_else(mistake):
     monitor, columns, Q = kc.Monitor(), random_array(0, 30, 6, dtype=complex), np.empty((30, 0), complex)
 
     @monitor.orthogonalizer
@@ -81,8 +81,9 @@ def test_a_mistake_in_an_orthogonalizer_is_explained_by_nothing_else(mistake):
     for column in columns.T:
         w = orthogonalize(Q, column)
         Q = np.column_stack([Q, w / np.linalg.norm(w)])
-    (lost,) = monitor.findings
-    assert (lost.code, lost.step) == ("orthogonality_lost", 2)
+    slip, lost = monitor.findings
+    assert (slip.code, slip.step, lost.code, lost.step) == ("wrong_projection", 2, "orthogonality_lost", 2)
+    assert ("left out" if mistake == "skips a column" else "conjugate is missing") in slip.message
     assert re.search("Neither the angle .* nor convergence explains it", lost.message)
 
 

@@ -14,6 +14,7 @@ from scipy.sparse.linalg import aslinearoperator
 from ...conditioning.arrays import Array, as_numbers, in_double
 from ...conditioning.precision import working_dtype
 from ...processes.loss.estimator import LossEstimator
+from ...processes.symmetry import SYMMETRY_STEPS, SymmetryTest
 from ...recording.recorder import Recorder
 from ...records import NON_FINITE
 from .operator.chain import ProductChain
@@ -122,10 +123,14 @@ class _FromIterates:
         )
         self._dtype = np.dtype(recorder.record.dtype)
         self._right_side, self._start = right_side.astype(self._dtype), start
-        self._loss = LossEstimator(recorder, len(right_side))
+        self._loss = LossEstimator(
+            recorder, len(right_side), needed=recorder.orthogonality != "off"
+        )  # it is a small part of a step
         self._pairs: list[tuple[Array, Array]] = []  # the last two Lanczos vectors, and M times each
         self._residual: tuple[Array, Array] | None = None
         self._operator_norm = self._error = 0.0
+        self._symmetry = SymmetryTest(recorder)
+        self._last_product: Array | None = None
 
     def __call__(self, x: Any) -> None:
         self._recorder.measure(self._step, np.array(x).ravel())
@@ -156,6 +161,14 @@ class _FromIterates:
         self._loss.add(vector.astype(self._dtype), 1 / norm)
         return True
 
+    def _test_symmetry(self, product: Array, coefficients: list[Any]) -> None:
+        """<u, A v> = <A u, v> holds for any two vectors, so the errors of the recovered ones do not matter."""
+        mismatch = abs(coefficients[-1].imag)
+        if self._last_product is not None:
+            mismatch = max(mismatch, abs(coefficients[0] - np.vdot(self._last_product, self._pairs[-1][1])))
+        self._symmetry.compare(float(mismatch), math.hypot(*map(abs, coefficients)))
+        self._last_product = product if self._recorder.count + 1 < SYMMETRY_STEPS else None
+
     def _step(self, x: Array) -> None:
         recorder = self._recorder
         if not np.isfinite(x).all():
@@ -169,6 +182,8 @@ class _FromIterates:
             self._operator_norm, float(np.linalg.norm(product) / np.linalg.norm(self._pairs[-1][1]))
         )
         coefficients = [np.vdot(vector, product) for _, vector in self._pairs]
+        if recorder.count < SYMMETRY_STEPS:
+            self._test_symmetry(product, coefficients)
         remainder = product - sum(c * dual for c, (dual, _) in zip(coefficients, self._pairs, strict=True))
         beta = _norm(*self._with_image(remainder))
         csc = math.hypot(*map(abs, coefficients), beta) / beta if beta else math.inf

@@ -76,11 +76,18 @@ class Runs:
     def close(self, recorder: Recorder | None, outcome: Outcome = "finished", detail: str | None = None) -> None:
         if recorder is not None and recorder in self._open:
             self._open.pop(recorder).detach()
+            recorder.catch_up()
             recorder.close(outcome, detail, call_back=False)
 
     def close_all(self, outcome: Outcome = "finished", detail: str | None = None) -> None:
         for recorder in list(self._open):
             self.close(recorder, outcome, detail)
+
+    def catch_up(self) -> None:
+        """Bring the open runs up to date, for a reader."""
+        self.transforms.settle()
+        for recorder in list(self._open):
+            recorder.catch_up()
 
     def restart(self) -> None:
         self.restarts += 1

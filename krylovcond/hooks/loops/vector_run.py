@@ -10,10 +10,10 @@ from ...processes.basis.tracker import BasisTracker, Change, Measurement
 from ...processes.loss.from_basis import BasisLoss
 from ...processes.loss.recurrence import OmegaRecurrence
 from ...processes.steps import DGKS_LIMIT
-from ...processes.symmetry import SYMMETRY_STEPS, SymmetryTest
 from ...recording.recorder import Recorder
 from ...records import FULL_FORMULA, NON_FINITE, REORTHOGONALIZE, Fact
 from ...records.projected import block_column
+from .identities import Identities
 from .runs import Declaration, Runs
 
 nan = math.nan
@@ -37,7 +37,8 @@ class VectorRun:
         self._length, self._may_rename, self._from_operator = length, may_rename, from_operator
         self._guided = (runs.declared or Declaration()).guided
         self._restarts = runs.restarts
-        self._columns, self._symmetry = 0, SymmetryTest(recorder)
+        self._columns = 0
+        self.identities = Identities(space, recorder, may_rename=may_rename, from_operator=from_operator)
         self.tracker: BasisTracker | None = None
         self._begin_cycle()
 
@@ -46,6 +47,7 @@ class VectorRun:
         recorder.restart()
         self._restarts, self._columns = self._runs.restarts, 0
         self._loss = None
+        self.identities.restart()
         self._previous: Measurement | None = None
         self._block_norms: Array = np.zeros(0)  # of the block that the last step multiplied
         if recorder.orthogonality != "off":
@@ -65,16 +67,13 @@ class VectorRun:
         count, width = basis.shape[1], block.shape[1]
         if count < self._columns:
             self._begin_cycle()
-        early = recorder.count < SYMMETRY_STEPS
         try:
             if self.tracker is None:
                 self.tracker = BasisTracker(self._space, self._length, record.precision.orthonormal)
                 record.size = self.tracker.size
             local = basis if window is None else basis[:, -window:]
             earlier = None if self._loss is None else self._loss.earlier(basis, local.shape[1])
-            seen = self.tracker.measure(
-                local, block, result, earlier=earlier, keep_residual=self._from_operator or early
-            )
+            seen = self.tracker.measure(local, block, result, earlier=earlier, keep_residual=self._from_operator)
         except IndefiniteInnerProduct:
             recorder.record_first(Fact.INDEFINITE_INNER)
             recorder.step(nan, nan)
@@ -102,8 +101,10 @@ class VectorRun:
         if seen.condition >= record.threshold and count and max(seen.column_norms) > _UNEQUAL * min(seen.column_norms):
             record.equilibrated[recorder.count] = np.array(self.tracker.equilibrated(seen))
 
-        if early and width == 1 and record.method == "lanczos":
-            self._check_symmetry(local, seen)
+        if width == 1:
+            self.identities.test(local, block, result, seen)
+        else:
+            self.identities.restart()
         self._previous = seen
         loss = nan if self._loss is None else self._loss.measure(basis, result, seen, width)
         alpha, beta = self._coefficients(seen) if width == 1 and count else (nan, nan)
@@ -137,21 +138,6 @@ class VectorRun:
             )
         mismatch = abs(abs(seen.inner_products[0]) - record.value(0, "beta"))
         return bool(mismatch <= record.precision.orthonormal * seen.vector_norm)
-
-    def _check_symmetry(self, basis: Array, seen: Measurement) -> None:
-        """For a Hermitian operator, a step's first coefficient repeats the last step's residual norm."""
-        previous, lost = self._previous, self._recorder.record.precision.lost
-        if not seen.orthonormal or len(seen.fresh) != 1:
-            return
-        newest = seen.fresh[0]
-        mismatch = abs(seen.inner_products[newest].imag)
-        if previous is not None and previous.residual is not None and previous.orthonormal and basis.shape[1] > 1:
-            above = seen.inner_products[newest - 1]
-            below = self._space.gram(basis[:, [newest]], previous.residual)[0, 0] * previous.vector_norm
-            # A loop of the user's own may have subtracted that term before it showed the vector.
-            if self._from_operator or abs(above) > lost * seen.vector_norm:
-                mismatch = max(mismatch, abs(above - below.conjugate()))
-        self._symmetry.compare(mismatch, seen.vector_norm)
 
     def _keep_block_column(self, basis: Array, seen: Measurement) -> None:
         record, block, previous = self._recorder.record, seen.block, self._previous

@@ -51,6 +51,9 @@ class Borrowed(NDArrayOperatorsMixin):
     def astype(self, dtype: Any, copy: bool = True) -> Any:
         return self if dtype == self.dtype and not copy else np.array(self, dtype)
 
+    def copy(self) -> "Borrowed":
+        return Borrowed([vector.copy() for vector in self.vectors], len(self))
+
     def any(self, axis: int) -> list[bool]:
         """Of each column. A few entries settle most."""
         return [bool(vector[:: len(self) // 3 + 1].any() or vector.any()) for vector in self.vectors]

@@ -47,6 +47,7 @@ class Measurement(Angle):
     has_result: bool
     column_norms: list[float]
     basis_norm: float
+    largest_cosine: float  # between two columns
     weights: Array | None  # on the unit columns, of the worst vectors, each scaled to a residual of norm 1
     block: Block | None
     # The rest is for one vector; a block has only the residual, of its orthonormalized columns.
@@ -69,7 +70,7 @@ class BasisTracker:
         self._probe *= math.sqrt(self.size) / space.norms(self._probe)[0]
         self._factor = Factor(space)
         self._fingerprints: Array = np.zeros(0)
-        self._defects: list[float] = []  # the largest entry of |V^H V - I| up to each column
+        self._defects = [(0.0, 0.0)]  # of the first 0, 1, 2 ... columns: the largest | norm - 1 |, and cosine
 
     @property
     def count(self) -> int:
@@ -105,14 +106,14 @@ class BasisTracker:
         self._fingerprints = products[:, 0].copy()
         added = count - kept
         self._factor.truncate(kept)
-        del self._defects[kept:]
+        del self._defects[kept + 1 :]
         column_norms = self._factor.norms + [norm or 1.0 for norm in norms[:added].tolist()]
         cosines = products[:, 1:] / np.array(column_norms)[:, None]
         for offset in range(added):
             overlaps = cosines[: kept + offset, offset]
             self._factor.append(basis, float(norms[offset]), overlaps)
-            defect = max(abs(norms[offset] - 1), np.abs(overlaps).max(initial=0.0), *self._defects[-1:])
-            self._defects.append(defect)
+            stretch, cosine = self._defects[-1]
+            self._defects.append((max(stretch, abs(norms[offset] - 1)), float(np.abs(overlaps).max(initial=cosine))))
 
         chosen = slice(added, added + width)
         solution, residual, sine = self._factor.project(
@@ -121,7 +122,8 @@ class BasisTracker:
             cosines[:, chosen],
             keep_residual=keep_residual or width > 1,
         )
-        orthonormal = not count or bool(self._defects[-1] <= self._tolerance)
+        stretch, cosine = self._defects[-1]
+        orthonormal = bool(max(stretch, cosine) <= self._tolerance)
         largest, kappa = (1.0, 1.0) if orthonormal else self._factor.extremes()
         csc_theta, weights, factors = math.inf, None, None
         if triangle is not None and residual is not None:
@@ -152,6 +154,7 @@ class BasisTracker:
             condition=condition,
             kappa=kappa,
             basis_norm=largest,
+            largest_cosine=cosine,
             orthonormal=orthonormal,
             coefficients=solution[:, 0] * length / column_norms,
             inner_products=cosines[:, added] * length,

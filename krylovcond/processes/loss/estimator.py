@@ -79,11 +79,14 @@ class LossEstimator:
             return self._earlier.raw_push() or partial(quietly, self._earlier.push)
         return None if self._exact else self.push
 
-    def read_last(self) -> None:
-        """A cycle's loss is at its worst at its end, so read the last vector if it was skipped and is unchanged."""
+    def read_last(self, back: int = 0) -> None:
+        """A cycle's loss is at its worst at its end, so read the last vector if it was skipped and is unchanged.
+
+        ``back`` counts the steps that were recorded after the one that made it.
+        """
         if self._skipped is not None:
             (dual, scale), self._skipped = self._skipped, None
-            self._sink.amend("orthogonality_loss", scale * math.hypot(*map(abs, self.products(dual))))
+            self._sink.amend("orthogonality_loss", scale * math.hypot(*map(abs, self.products(dual))), back)
 
     def restart(self, kept: Iterable[Array] = ()) -> None:
         """Begin a new cycle, whose basis starts with these unit vectors."""

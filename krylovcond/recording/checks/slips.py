@@ -30,6 +30,11 @@ class SlipCheck:
         """Whether a vector was wrong. Nothing after that can be tested."""
         return Fact.NOT_NORMALIZED in self.evidence or Fact.WRONG_PROJECTION in self.evidence
 
+    @property
+    def closeness(self) -> float:
+        """For the functions of `verification.slips`."""
+        return thresholds.slip_match(self._recorder.precision)
+
     def exceeds(self, error: float, amplification: float = 1.0, loss: float = 0.0) -> bool:
         """Whether a relative error, such as a new vector's loss of orthogonality, is too large for rounding."""
         level = thresholds.slip_level(self._recorder.precision, amplification, loss)
@@ -54,7 +59,7 @@ class SlipCheck:
         if self.spoilt or not self.exceeds(error, amplification, loss):
             return False
         recorder, precision = self._recorder, self._recorder.precision
-        slip, step = describe(thresholds.slip_match(precision)), recorder.count + 1 if step is None else step
+        slip, step = describe(self.closeness), recorder.count + 1 if step is None else step
         if Fact.SLIP_ROUNDING not in self.evidence:
             details: dict[str, float | None] = {
                 Fact.SLIP_ROUNDING: amplification * (precision.eps + loss),

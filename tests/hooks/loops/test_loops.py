@@ -163,7 +163,7 @@ def test_a_faulty_arnoldi_is_not_mistaken_for_restarts():
         w = stand_in @ V[:, -1]
         w = w - V[:, 1:] @ (V[:, 1:].T @ w)
         V = np.column_stack([V, w / np.linalg.norm(w)])
-    assert (set(monitor.trace.cycle), problems(monitor.trace)) == ({0}, ["orthogonality_lost"])
+    assert (set(monitor.trace.cycle), problems(monitor.trace)) == ({0}, ["wrong_projection"])
 
 
 @pytest.mark.parametrize("hook", ["scalars", "vectors"])

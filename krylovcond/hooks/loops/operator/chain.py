@@ -16,6 +16,7 @@ from ....recording.callsite import calling_solver
 from ....recording.recorder import Recorder
 from ..arrays.batches import Member
 from ..runs import Runs
+from .followers.cg_directions import stray_start
 from .operator_run import OperatorRun
 from .products import IMPLIED, Method, Product, are_units, cosine, method_shown
 from .states import State
@@ -205,13 +206,18 @@ def _is_second_direction(run: OperatorRun, first: Product, x: Array) -> bool:
         (overlap,), squares = space.fused([space.held(first.x)], [space.held(x)])
     if np.abs(overlap).max() <= precision.lost and are_units(np.sqrt(squares), precision):
         return False  # a basis vector, found without the cost of the full test
-    return method_shown(space, first.held(space), space.held(x), precision) is Method.CG
+    return _method_shown(run, first.held(space), space.held(x)) is Method.CG
+
+
+def _method_shown(run: OperatorRun, first: Product, x: Array) -> Method | None:
+    method = method_shown(run.space, first, x, run.precision)
+    return Method.CG if method is not Method.CG and stray_start(run.space, run.recorder, first, x) else method
 
 
 def _held_start(run: OperatorRun, x: Array) -> tuple[Product, Method] | None:
     """The latest held product from which ``x`` follows as a cycle's second input, and the method that they show."""
     for first in reversed(run.held.products):
-        method = method_shown(run.space, first, x, run.precision)
+        method = _method_shown(run, first, x)
         if method is not None and not _cg_diverged(run, first):
             return first, method
     return None

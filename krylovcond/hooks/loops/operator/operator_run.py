@@ -81,7 +81,7 @@ class OperatorRun:
         cg = method is Method.CG
         basis_is_hidden = method is Method.RIGHT or (cg and first.image is not None)
         follow = self._preconditioned_follower if basis_is_hidden else self._plain_follower
-        self._follower = Directions(self.space, first, follow) if cg else follow(first)
+        self._follower = Directions(self.space, self.recorder, first, follow) if cg else follow(first)
 
     def link(self, product: Product) -> bool:
         """Record the product if it is the next step of the cycle, and say whether it was."""

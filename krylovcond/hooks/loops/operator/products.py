@@ -67,12 +67,18 @@ def least_cosine(precision: Precision, condition: float) -> float:
     return max(PARALLEL, 1 - max(precision.lost, rounding * rounding))
 
 
-def may_be_thick_restart(steps: int, least: float) -> bool:
-    """For a Lanczos input that is orthogonal to the last, and the first to miss its residual by the cosine ``least``.
+class Departures:
+    """Knows a thick restart of Lanczos by its next input, which is orthogonal to the last but misses its residual."""
 
-    A slip in a three-term recurrence shows by its third step, and a small angle makes any residual noise.
-    """
-    return steps > 3 and least > PARALLEL
+    def __init__(self, precision: Precision) -> None:
+        self._precision, self._worst = precision, 0.0
+        self.latest = False  # whether the latest input missed by more than rounding
+
+    def is_restart(self, miss: float, condition: float, steps: int) -> bool:
+        """``miss`` is 1 less the cosine. A slip in a three-term recurrence shows by the third step, and goes on."""
+        self._worst = max(self._worst, condition)  # the noise of a small angle stays in later vectors
+        before, self.latest = self.latest, miss > max(self._precision.lost**0.5, 30 * self._precision.eps * self._worst)
+        return self.latest and not before and steps > 3
 
 
 def are_units(norms: Array | list[float], precision: Precision) -> bool:

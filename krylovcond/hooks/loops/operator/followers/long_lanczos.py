@@ -1,6 +1,7 @@
 """Follow Lanczos on long unit vectors in one pass over memory a step."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from .....processes.loss.estimator import LossEstimator
 from .....processes.symmetry import SYMMETRY_STEPS, SymmetryTest
 from .....recording.recorder import Recorder
 from .....records import FULL_FORMULA, NON_FINITE, REORTHOGONALIZE, Fact
-from ..products import IMPLIED, PARALLEL, Product, are_units, least_cosine, may_be_thick_restart
+from ..products import IMPLIED, PARALLEL, Departures, Product, are_units, least_cosine
 
 nan = math.nan
 
@@ -33,9 +34,12 @@ class LongLanczos:
         self._tracker: BasisTracker | None = None
         self._previous: Array | None = None
         self._residual: Array | None = None
+        self._alpha: complex | None = None  # if the residual lacks only this multiple of the last input
+        self._until, self._may_resume = SYMMETRY_STEPS, True
         self._previous_square, self._steps, self._lost = 1.0, 0, False
         self._beta = self._csc = 0.0
-        self._departed = False  # whether the latest input missed its residual by more than rounding
+        self._departures = Departures(self._precision)
+        recorder.catch_up()
         recorder.restart()
         x, y = self._vectors(first)
         xx, xy, yy = self._kernels.dots((x, x), (x, y), (y, y))
@@ -79,18 +83,22 @@ class LongLanczos:
         least = least_cosine(self._precision, self._csc)
         # Reorthogonalizing takes out parts along vectors that are no longer held here.
         cleaned = adjacent and not self._implied and self._steps > 2 and along > 0.1 and abs(overlap) < lost
-        departed, self._departed = self._departed, abs(along - 1) > 1 - least
-        if cleaned and self._departed and not departed and may_be_thick_restart(self._steps, least):
+        if restarted := self._departures.is_restart(abs(along - 1), self._csc, self._steps) and cleaned:
+            self._recorder.catch_up()
             self._recorder.restart()
             self._loss.restart([previous])
-            self._recorder.width, self._lost, along = 1, False, 1.0
+            self._recorder.width, self._lost = 1, False
         if self._steps > 1:
             least = min(least, IMPLIED if self._implied else PARALLEL)
         orthogonal = bool(direct) or abs(overlap) < max(lost**0.5, rounding)
-        if not (orthogonal and along < 2 - PARALLEL and (along > least or cleaned)):
+        if not (restarted or (orthogonal and along < 2 - PARALLEL and (along > least or cleaned))):
             return False
-        if direct and self._steps < SYMMETRY_STEPS and abs(overlap) <= lost:
-            self._symmetry.compare(abs(above - direct[0].conjugate()))
+        if direct and self._alpha is not None:
+            self._symmetry.compare(abs(above - (direct[0] + self._alpha * overlap.conjugate()).conjugate()))
+        if (
+            abs(along - 1) > lost and self._may_resume and self._steps >= self._until
+        ):  # the first vectors may not touch it
+            self._until, self._may_resume = self._steps + SYMMETRY_STEPS, False
         self._record(x, y, xx, xy, yy, overlap, above)
         return True
 
@@ -119,14 +127,15 @@ class LongLanczos:
         self._steps += 1
 
     def _keep_residual(self, x: Array, y: Array, alpha: complex, earlier: complex) -> None:
-        """Keep the residual, to compare <u, A v> with <A u, v>. Skipped once A has passed the symmetry test."""
-        self._residual = None
-        if self._steps < SYMMETRY_STEPS:
+        """While A is being tested keep A x - alpha x, which gives <A x, v> for any v. If A fails, keep the residual."""
+        self._residual = self._alpha = None
+        if self._steps < self._until:
             self._symmetry.compare(abs(alpha.imag))
-        if self._steps + 1 < SYMMETRY_STEPS or Fact.ASYMMETRY in self._recorder.record.evidence:
-            self._residual = y.copy()
+        failed = Fact.ASYMMETRY in self._recorder.record.evidence
+        if self._steps + 1 < self._until or failed:
+            self._residual, self._alpha = y.copy(), None if failed else alpha
             self._kernels.add(self._residual, -alpha, x)
-            if self._previous is not None:
+            if failed and self._previous is not None:
                 self._kernels.add(self._residual, -earlier, self._previous)
 
     def _from_inner_products(self, alpha: complex, earlier: complex, square: float, overlap: float) -> None:
@@ -152,6 +161,7 @@ class LongLanczos:
         self._beta, self._csc = seen.residual_norm, seen.csc_theta
         self._symmetry.saw_gain(seen.vector_norm)
         self._residual = self._kernels.prepared(seen.residual[:, 0] * seen.vector_norm)
+        self._alpha = seen.coefficients[0] if self._previous is None else None
         self._recorder.step(
             seen.csc_theta,
             seen.condition,
@@ -167,3 +177,4 @@ class LongLanczos:
         if self._steps and not math.isnan(loss):
             self._lost = loss > self._precision.lost
             self._recorder.amend("orthogonality_loss", loss)
+        self._recorder.pending = partial(self._loss.read_last, back=1) if self._steps else None

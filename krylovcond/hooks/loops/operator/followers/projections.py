@@ -10,7 +10,7 @@ from .....processes.basis.tracker import Measurement
 from .....processes.columns import columns_in
 from .....recording.recorder import Recorder
 from ...vector_run import VectorRun
-from ..products import IMPLIED, PARALLEL, Product, are_units, cosine, least_cosine, may_be_thick_restart, outside
+from ..products import IMPLIED, PARALLEL, Departures, Product, are_units, cosine, least_cosine, outside
 
 
 class Projections:
@@ -23,11 +23,12 @@ class Projections:
         self._run, self._space, self._exact, self._implied = run, space, exact, implied
         self._precision, self._three_term = recorder.record.precision, recorder.record.method == "lanczos"
         self._basis, self._width, self._steps = columns_in(space), first.x.shape[1], 0
-        self._interleaved = self._departed = False
+        self._interleaved, self._departures = False, Departures(self._precision)
         self._opening: Array | None = first.held(space).preconditioned.copy()
         self._doubtful: Product | None = None
         self._latest: Measurement | None = None
         run.restart()
+        run.identities.tests_slips &= not implied
         self._record(first.held(space))
 
     def extend(self, product: Product, *, adjacent: bool) -> bool:
@@ -65,7 +66,7 @@ class Projections:
             return False
         if not adjacent and not (self._three_term or self._interleaved or self._steps == 1):
             return False  # GMRES restarts, after a true residual, from what may be nearly its next vector
-        departed, self._departed = self._departed, along < least_cosine(precision, latest.condition)
+        restarted = self._departures.is_restart(1 - along, latest.condition, self._steps)
         if along > 1 - precision.lost:
             return True
         if units and not were_units:
@@ -86,7 +87,7 @@ class Projections:
             and adjacent
             and cosine(space, x, last) < precision.lost
         ):
-            if slid and not departed and may_be_thick_restart(self._steps, least):
+            if slid and restarted:
                 self._run.restart()
             return True
         if along > (PARALLEL if slid else least):
