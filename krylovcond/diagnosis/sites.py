@@ -59,7 +59,7 @@ def frozen_solution(series: Series) -> Finding | None:
     tighter = f"to {residual * thresholds.BELOW_THE_CHANGE:.0e} or less" if residual > 0 else "until it takes steps"
     remedy = (
         "Solve for the change: A d = b - A x0 from a zero start and with no absolute tolerance, and then x = x0 + d. "
-        f"Or lower the tolerance, relative to b, {tighter}."
+        f"Or lower the tolerance (rtol, and atol over the norm of b) {tighter}."
     )
     return Finding("frozen_solution", "info" if moved else "warning", 0, message, remedy)
 

@@ -4,6 +4,8 @@ import math
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 
+import numpy as np
+
 from ..diagnosis import diagnose
 from ..diagnosis.answer import achieved, badness
 from ..diagnosis.sites import SITE_CODES, is_idle, site_findings, steps_are_known
@@ -50,6 +52,8 @@ def series_of(record: Record, found: Judgements, number: int) -> Series:
         last_moved=0 if steps == 0 else number,
         first_bad=number * bad,
         first_bad_process=record.process if bad else None,
+        condition=_peak(record, "condition"),
+        loss=_peak(record, "orthogonality_loss"),
         kinds={kind: 1},
         stretches={
             number - 1: Stretch(
@@ -57,6 +61,10 @@ def series_of(record: Record, found: Judgements, number: int) -> Series:
             )
         },
     )
+
+
+def _peak(record: Record, name: str) -> float:
+    return float(np.fmax.reduce(record.column(name), initial=nan))
 
 
 def _residual(record: Record) -> float:

@@ -82,6 +82,8 @@ class Series:
     last_moved: int = 0  # the number of the last solve that took a step
     first_bad: int = 0  # 0 if there is none
     first_bad_process: int | None = None
+    condition: float = nan  # the largest of any step, as is the loss of orthogonality
+    loss: float = nan
     kinds: dict[Kind, int] = field(default_factory=dict)  # how many watched solves were of each
     width: int = 1  # of a stretch; a power of two
     stretches: dict[int, Stretch] = field(default_factory=dict)  # the solve numbered n is in (n - 1) // width
@@ -94,6 +96,7 @@ class Series:
         self.belated += other.belated
         self.estimated += other.estimated
         self.last, self.last_moved = max(self.last, other.last), max(self.last_moved, other.last_moved)
+        self.condition, self.loss = _largest(self.condition, other.condition), _largest(self.loss, other.loss)
         if other.first_bad and not 0 < self.first_bad <= other.first_bad:
             self.first_bad, self.first_bad_process = other.first_bad, other.first_bad_process
         for kind, count in other.kinds.items():

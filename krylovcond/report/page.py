@@ -97,7 +97,9 @@ def html_runs(
     if len(summaries) > sites:
         parts.append(f"<p>And {counted(len(summaries) - sites, 'more call site')}.</p>")
     if len(shown) < len(records):
-        parts.append(f"<p>Of {counted(len(records), 'run')}, the worst of each call site follow.</p>")
+        parts.append(
+            f"<p>Of {counted(sum(site.count for site in summaries), 'run')}, the worst of each call site follow.</p>"
+        )
     for place, run in enumerate(shown):
         record, healthy = run.record, not run.status.is_pressing
         title = ", ".join(
@@ -202,7 +204,6 @@ def _site(site: SiteSummary, linked: Container[int], with_processes: bool, quoti
     parts.append(_paragraphs([first_bad(site, with_process=with_processes)], "kc-onset"))
     if quoting and (charts := "".join(course_chart(site.series, course) for course in courses(site))):
         parts.append(f'<div class="kc-charts">{charts}</div>')
-    parts += [_finding(cause) for cause in site.notes()]
     for run, quoted in site.quoted() if quoting else ():
         whose = ", ".join(
             filter(None, [f"in run {run.number}", process_of(run.record, needed=with_processes), run.at_its_site])
@@ -212,6 +213,7 @@ def _site(site: SiteSummary, linked: Container[int], with_processes: bool, quoti
             _finding(cause.in_brief(), aside=whose * (site.count > 1 and cause.finding not in site.findings))
             for cause in quoted
         ]
+    parts += [_finding(cause) for cause in site.notes()]
     parts += [_paragraphs(site.remarks()), _cases([run.record for run in site.runs])]
     if len(links) > 1:
         parts.append(f"<p>Worst first: {' '.join(links)}</p>")

@@ -1,13 +1,12 @@
 """Fold many runs into one entry for each call site."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import takewhile
 from typing import NamedTuple, TypeVar
-
-import numpy as np
 
 from ..conditioning.quiet import quiet
 from ..diagnosis import diagnose
@@ -167,8 +166,8 @@ class SiteSummary:
         if sizes := [record.size for record in records if record.size is not None]:
             shape.append(f"size {_span(sizes)}")
         parts.append(", ".join([*shape, *sorted({record.dtype for record in records})]))
-        for column, word in (("condition", "condition"), ("orthogonality_loss", "loss")):
-            if not np.isnan(peak := largest(np.concatenate([record.column(column) for record in records]))):
+        for peak, word in (self.series.condition, "condition"), (self.series.loss, "loss"):
+            if not math.isnan(peak):
                 parts.append(f"{word} up to {figure(peak)}")
         return "; ".join(filter(None, [*parts, _processes(records) if with_processes else ""]))
 

@@ -222,12 +222,12 @@ def _site(site: SiteSummary, *, with_checks: bool, with_processes: bool) -> list
     lines += check_lines(merged(site.checks, counts=site.count > 1), 2) if with_checks else []
     lines += wrap(site.codes(), 2, most=2)
     lines += wrap(first_bad(site, with_process=with_processes), 2)
-    lines += [line for cause in site.notes() for line in quotation(cause, named=True)]
     for run, quoted in site.quoted():
         if not quoted or any(cause.finding not in site.findings for cause in quoted):
             lines += _which_run(site, run, with_processes)
         for cause in quoted:
             lines += quotation(cause, named=len(site.examples) > 1)
+    lines += [line for cause in site.notes() for line in quotation(cause, named=True)]
     return lines + [line for remark in site.remarks() for line in wrap(remark, 2, most=8)]
 
 

@@ -227,6 +227,7 @@ def _series(saved: Line) -> Series:
     whole = ("solves", "unwatched", "belated", "estimated", "last", "last_moved", "first_bad", "width")
     counts: dict[str, Any] = {name: _count(saved[name], name) for name in whole}
     series = Series(_text(saved, "purpose"), _optional_text({"scope": None, **saved}, "scope"), **counts)
+    series.condition, series.loss = decode_number(saved["condition"]), decode_number(saved["loss"])
     if saved["first_bad_process"] is not None:
         series.first_bad_process = _count(saved["first_bad_process"], "process")
     for status, outcome, codes, gave_up, count in saved["kinds"]:

@@ -109,6 +109,7 @@ def test_the_history_outlives_the_runs_in_memory_and_in_files(tmp_path, monkeypa
         assert (site.count, site.series.first_bad) == (40, 25)
         assert site.series.column("mean_steps").tolist() == steps
         assert site.series.column("largest_residual") == pytest.approx(residuals, rel=1e-6)
+        assert site.series.condition == max(np.nanmax(trace.condition) for trace in kc.load(tmp_path / "live"))
         report = report_runs(*summary)
         assert "faults in 16 of 40 runs" in report
         assert "first bad solve: number 25 at this call site" in report
