@@ -227,7 +227,13 @@ def by_site(records: Sequence[Record], dropped: Mapping[Site, int], known: Sites
         summary(*key).dropped += count
     for site in sites.values():
         site.runs, site.series = worst_first(site.runs), known.of((site.place, site.name))
-    return sorted(sites.values(), key=lambda site: site.status.seriousness if site.runs else -1, reverse=True)
+    return sorted(sites.values(), key=_urgency, reverse=True)
+
+
+def _urgency(site: SiteSummary) -> tuple[int, int, int]:
+    """Among the sites with nothing pressing, one with a note on its history comes first."""
+    seriousness = site.status.seriousness if site.runs else -1
+    return seriousness * site.status.is_pressing, bool(site.findings), seriousness
 
 
 def worst_first(runs: list[Judged]) -> list[Judged]:
