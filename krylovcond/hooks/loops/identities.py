@@ -37,7 +37,7 @@ class _Held:
 
 
 class Identities:
-    """For the steps of one run that project a single vector."""
+    """For one run."""
 
     def __init__(self, space: Space, recorder: Recorder, *, may_rename: bool, from_operator: bool) -> None:
         self._space, self._recorder, self._precision = space, recorder, recorder.record.precision
@@ -57,7 +57,7 @@ class Identities:
         self._held = self._previous = None
 
     def test(self, basis: Array, vector: Array, result: Array | None, seen: Measurement) -> None:
-        """For the step about to be recorded."""
+        """For the step about to be recorded, which projects a single vector."""
         held, previous, record = self._held, self._previous, self._recorder.record
         self._held, self._previous = None, seen
         is_krylov = record.method != "gram-schmidt" or self._may_rename
@@ -86,6 +86,16 @@ class Identities:
         if self._recorder.count + 1 < self._until:
             narrow = 0 < count <= _PAIR and not seen.has_result and not is_long(record.size or 0)
             self._held = _Held(self._recorder.count + 1, seen, vector.copy(), basis.copy() if narrow else None, before)
+
+    def test_block(self, seen: Measurement) -> None:
+        """V^H A V must be Hermitian for the first block V, which no slip of the loop has touched."""
+        self.restart()
+        if not self._recorder.count and seen.block is not None and len(seen.column_norms) == len(seen.block.triangle):
+            width, norms = len(seen.column_norms), np.array(seen.column_norms)
+            projected = seen.cosines[:, width : 2 * width] @ seen.block.triangle / norms
+            self._symmetry.saw_gain(spectral_norm(seen.block.triangle / norms))
+            self._mismatches.append((float(np.abs(projected - projected.conj().T).max()), 1))
+        self._settle_symmetry()
 
     def _amplification(self, seen: Measurement) -> float:
         return max(self._gain, seen.vector_norm) / seen.residual_norm if seen.residual_norm else math.inf

@@ -104,7 +104,7 @@ class VectorRun:
         if width == 1:
             self.identities.test(local, block, result, seen)
         else:
-            self.identities.restart()
+            self.identities.test_block(seen)
         self._previous = seen
         loss = nan if self._loss is None else self._loss.measure(basis, result, seen, width)
         alpha, beta = self._coefficients(seen) if width == 1 and count else (nan, nan)

@@ -128,6 +128,14 @@ def test_block_lanczos_has_ritz_values_ghosts_and_a_cause(method, hook, width, d
     assert "not_hermitian" not in codes(trace)
 
 
+@pytest.mark.parametrize(("hook", "method"), [("operator", None), ("pair", None), ("whole", "lanczos")])
+def test_block_lanczos_on_a_matrix_that_is_not_hermitian(hook, method):
+    monitor = kc.Monitor()
+    with monitor.run(method):
+        block_lanczos(with_outliers(10) + sparse.eye_array(300, k=1) / 9, random_array(0, 300, 2), 6, monitor, hook)
+    assert codes(monitor)[0] == "not_hermitian"
+
+
 def test_the_pictures_of_block_lanczos_show_its_ghosts():
     monitor = kc.Monitor()
     values = np.linalg.eigvalsh(block_lanczos(with_outliers(10), random_array(0, 300, 2), 24, monitor, "pair"))
