@@ -7,7 +7,7 @@ from ..records import NON_FINITE, Fact, Record, Severity
 from ..records.catalogue import Stopping
 from ..records.projected import cycles
 from . import thresholds
-from .answer import achieved, falls_short, has_large_error, name_the_test, tolerance
+from .answer import achieved, at_end, falls_short, has_large_error, name_the_test, tolerance
 from .progress import Progress, may_have_stalled, progress
 from .remedies import advise
 from .spectrum import ends, operator_condition, wanted_values
@@ -57,6 +57,8 @@ def stagnation(record: Record) -> Iterator[Verdict]:
         return
     if gave_up and at_rounding_level(record):
         deliberate = call.capped and tolerance(record) < thresholds.unmeetable_tolerance(record.precision)
+        if record.entry.short_limit or record.entry.no_status:  # their callers count on the limit to end the solve
+            deliberate = call.capped or not falls_short(record)
         yield Verdict("stagnation", "info" if deliberate else "warning", record.steps, lambda: _below_rounding(record))
         return
     if Fact.SOLVER_BREAKDOWN in record.evidence or not may_have_stalled(record):
@@ -108,7 +110,7 @@ def or_singular(record: Record, message: str, advice: Advice) -> tuple[str, Advi
 def _below_rounding(record: Record) -> tuple[str, Advice]:
     made = progress(record)
     message = (
-        f"Step {record.steps}: the residual ends at {made.reached:.2g}, which is the level of rounding in "
+        f"{at_end(record)} residual ends at {made.reached:.2g}, which is the level of rounding in "
         f"{record.dtype}. The tolerance is below it, and cannot be met."
     )
     return message + name_the_test(record), advise("below_rounding", record)

@@ -40,7 +40,8 @@ HINTS: Hints = {
     "pyscf": {
         **dict.fromkeys(("missed", "missed_by_start"), _MORE_ROOTS),
         **dict.fromkeys(("out_of_iterations", "stagnation"), _MORE_CYCLES),
-        "solver_breakdown": "Lower lindep to below the square of the residual that you ask for, or ask for less.",
+        "solver_breakdown": "Ask for a residual above the square root of lindep. A lower lindep gets further in "
+        "davidson1, but lets noise into the basis of tdscf.",
         "wrong_pair": "Check that aop is linear and Hermitian.",
     },
     "torch.lobpcg": {

@@ -18,7 +18,7 @@ from ..answers import solution_checks
 from ..interception.arguments import is_plain
 from ..signatures import Reader
 
-_UNSEEN = "PyLops returns the residuals of its steps, and not their vectors. Use SciPy's solver to see the angles."
+_UNSEEN = "PyLops returns the residuals of its steps, and not their vectors. For the angles, use SciPy's solver."
 # These iterations make a few steps of a solver a step of their own, and correct it in the next.
 _OUTER = "pylops.optimization.cls_sparsity", "pyproximal."
 _LOOSEST = 1e-2  # the root of cgls's default tol

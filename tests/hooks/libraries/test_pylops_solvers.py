@@ -70,6 +70,12 @@ def test_the_default_limit_warns_only_if_the_answer_is_far_off(name):
     assert not problems(both(name, easy, 1e6 * Y)[1])
 
 
+def test_a_limit_that_ends_the_solve_at_the_level_of_rounding_is_no_fault():
+    Op = pylops.MatrixMult(SQUARE.astype("float32"), dtype="float32")
+    _, trace = both("cgls", Op, Y[:20].astype("float32"), niter=25, tol=1e-30)
+    assert (trace.outcome, problems(trace)) == ("not converged", [])
+
+
 def test_a_wrong_adjoint_is_found():
     Op = pylops.FunctionOperator(lambda x: TALL @ x, lambda y: (TALL + 0.3).T @ y, 60, 20)
     assert problems(both("lsqr", Op, Y, niter=50, verify=True)[1]) == ["not_hermitian"]

@@ -1,6 +1,7 @@
 """PySCF's Davidson solvers under watch, against dense diagonalization."""
 
 import re
+from functools import partial
 
 import numpy as np
 import pytest
@@ -136,6 +137,18 @@ def test_a_solve_that_an_exact_preconditioner_stops_is_sent_to_olsen():
     assert (trace.outcome, problems(trace)) == ("not converged", ["small_angle"])
     values, trace = solve(re.search("t = (.*) in place of", trace.findings[0].remedy)[1])
     assert (values[0], trace.outcome, problems(trace)) == (pytest.approx(1), "converged", [])
+
+
+def test_a_solve_that_lindep_ends_is_told_from_one_that_reaches_its_limit():
+    def solve(**options):
+        call = partial(lib.davidson1, lambda xs: [A @ x for x in xs], np.eye(100)[0], A.diagonal(), **options)
+        return both(lambda: call()[1], "auto")[1]
+
+    A = matrix(0.3)
+    assert "lindep" in finding(solve(tol_residual=1e-10), "breakdown").message
+    assert solve(tol_residual=2e-7).outcome == solve(tol_residual=1e-10, lindep=1e-22).outcome == "converged"
+    limited = solve(max_cycle=3)
+    assert (finding(limited, "out_of_iterations").severity, problems(limited)) == ("info", [])
 
 
 def test_a_value_that_pick_leaves_out_is_no_miss():
