@@ -32,7 +32,7 @@ def matrices(rng, folder):
     yield "elements, 45 x 45", stiffness, mass
     yield "elements with jumps, 50 x 50", problems.bilinear_elements(50, rng, 1e5)[0], None
     yield "Helmholtz, 50 x 49", gallery.laplacian(50, 49) - 0.7 * sparse.eye_array(2450), None
-    yield "Heisenberg chain of 11", problems.spin_chain(11), None
+    yield "Neumann square, 45 x 45", problems.neumann(45), None
     for path in sorted([*folder.glob("*.mtx"), *folder.glob("*.r[sur]a")]):
         yield path.name, sparse.csr_array(kc.read_matrix(path)) * 1.0, None
 
