@@ -40,6 +40,8 @@ class EigenCandidates:
         elif "Y" in self._question.given:
             yield from self._block_methods()
         else:
+            if reference.similar is not None:
+                yield self._scaled_to_symmetry()
             if reference.explicit:
                 yield from self._shifts()
             yield from self._block_methods()
@@ -73,6 +75,26 @@ class EigenCandidates:
         width = limits.basis_width(self._size, self._question.dtype, max(3 * k, _WIDE_BASIS))
         options = {"A": self._A, "k": k, "M": self._M, "ncv": min(max(width, k + 2), self._size)} | options
         return call(solver, **options, **seeded(solver, self._size))
+
+    def _scaled_to_symmetry(self) -> Candidate:
+        """The code makes the same scaling as `factors.nearer_to_symmetric`."""
+        reference = self._reference
+        options: dict[str, Any] = {"which": reference.which.replace("BE", "LM"), "sigma": reference.sigma}
+        if reference.which == "SM" and reference.sigma is None:
+            options = {"sigma": _rounded(-1e-9 * reference.scale, 1e-10 * reference.scale)}
+        lines = [
+            f"C = sp.csr_array({self._A})",
+            "both = (C != 0).multiply(C.T != 0).astype(float)",
+            "logs = sp.csr_array(abs(C).multiply(both))",
+            "logs.data = np.log(logs.data)",
+            "graph = sp.diags_array(both.sum(axis=1) + 1e-12) - both",
+            "d = np.exp(sla.spsolve(graph.tocsc(), (logs - logs.T).sum(axis=1) / 2))",
+            "S = sp.diags_array(1 / d) @ C @ sp.diags_array(d)",
+            *self._arpack(self._more, A="S", **options),
+            "vectors = d[:, None] * vectors",
+            "vectors /= abs(vectors).max(axis=0)",
+        ]
+        return self._candidate("a scaling toward symmetry", lines + self._keep(), 2 * self._question.A.factor_seconds)
 
     def _shifts(self) -> Iterator[Candidate]:
         question, A, M, size = self._question, self._A, self._M, self._size

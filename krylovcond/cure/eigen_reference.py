@@ -22,7 +22,7 @@ from ..verification.ranking import merit, wanted
 from ..verification.value_bars import recompute
 from ..verification.vectors import Vectors
 from . import limits
-from .factors import dense, inverse, negative_eigenvalues, shifted
+from .factors import dense, inverse, nearer_to_symmetric, negative_eigenvalues, shifted
 from .question import Question
 from .trials import Judgement
 
@@ -58,6 +58,8 @@ class EigenReference:
         )
         self.counts = countable and sparse.issparse(A.entries) and "Y" not in question.given and self.which != "BE"
         self.counts = self.counts and (mass is None or negative_eigenvalues(mass.entries) == 0)
+        scalable = self._factors and not self.hermitian and mass is None and "Y" not in question.given
+        self.similar = nearer_to_symmetric(A.entries) if scalable else None
         self.spectrum = self._decompose(seconds / 4 if self.counts else seconds) if self.explicit else None
         self.name = "a dense decomposition"
         if self.spectrum is None:
@@ -80,7 +82,7 @@ class EigenReference:
 
     def _decompose(self, seconds: float) -> Array | None:
         """All the finite eigenvalues, or None if that would take too long."""
-        entries, constraints = self._A.entries, self._question.get("Y")
+        entries, constraints = self._A.entries if self.similar is None else self.similar, self._question.get("Y")
         task = ("eigh" if self._mass or self.is_svd else "eigvalsh") if self.hermitian else "eigvals"
         if limits.dense_seconds(task, entries) > seconds:
             return None
@@ -165,7 +167,9 @@ class EigenReference:
             return residuals, "the vectors are off"
         # Pairs that repeat one vector would pass for copies of its value.
         least = _INDEPENDENT if self.hermitian and self._mass is None else math.sqrt(DOUBLE_EPS)
-        return residuals, "dependent vectors" * bool(linalg.svdvals(vectors)[-1] < least)
+        alike = abs(values[:, None] - values) <= 2 * (self._goal * abs(values) + self._noise)
+        groups = [vectors] if self.hermitian else [vectors[:, each] for each in alike]
+        return residuals, "dependent vectors" * any(linalg.svdvals(each)[-1] < least for each in groups)
 
     def _error_bars(self, values: Array, steps: int) -> Array:
         """Far from normality a small residual proves nothing, so compute the values again, with other roundings."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import structural_rank
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import splu, spsolve
 
 from ..conditioning.arrays import Array
 from ..conditioning.precision import DOUBLE_EPS
@@ -39,6 +39,23 @@ def inverse(matrix: Any) -> Callable[[Array], Array]:
     if not factors[0].diagonal().all():
         raise RuntimeError("Factor is exactly singular")
     return lambda vector: linalg.lu_solve(factors, vector, check_finite=False)
+
+
+def nearer_to_symmetric(matrix: Any) -> Any:
+    """A similar matrix whose opposite entries are as alike as a diagonal scaling makes them; None if no better.
+
+    That undoes the non-normality of convection, which LAPACK's own balancing does not see.
+    """
+    if not sparse.issparse(matrix):
+        return None
+    both = (matrix != 0).multiply(matrix.T != 0).astype(float)
+    logs = sparse.csr_array(abs(matrix).multiply(both))
+    logs.data = np.log(logs.data)
+    graph = sparse.diags_array(both.sum(axis=1) + 1e-12) - both
+    scales = np.exp(spsolve(graph.tocsc(), (logs - logs.T).sum(axis=1) / 2))
+    similar = sparse.diags_array(1 / scales) @ matrix @ sparse.diags_array(scales)
+    before, after = (linalg.norm((each - each.conj().T).data, check_finite=False) for each in (matrix, similar))
+    return similar if after < before / 2 else None
 
 
 def negative_eigenvalues(matrix: Any) -> int | None:

@@ -180,10 +180,21 @@ def test_far_from_normality_a_small_residual_is_no_cure(wind, curable, factors, 
     A = sparse.diags_array([-1 - wind, 2, -1 + wind], offsets=[-1, 0, 1], shape=(100, 100)).tocsr()
     exact = 2 + 2 * np.sqrt(1 - wind**2) * np.cos(np.pi * np.array([2, 1]) / 101)
     trials = kc.cure(sla.eigs, A, 2, v0=random_array(0, 100), maxiter=200, seconds=2 + 28 * curable)
-    assert trials[0].cured == curable
+    assert trials[0].cured or not curable
+    assert as_given(trials).cured == curable
     for trial in (each for each in trials if each.cured):
         exec(trial.code, variables := {"A": A, "v0": random_array(0, 100)})
         assert np.sort(variables["values"].real) == pytest.approx(exact)
+
+
+def test_convection_is_cured_by_a_scaling_toward_symmetry():
+    line = sparse.diags_array([-1.9, 2, -0.1], offsets=[-1, 0, 1], shape=(14, 14))
+    own = 2 + 2 * np.sqrt(0.19) * np.cos(np.pi * np.arange(1, 15) / 15)
+    trials, results = cured(sla.eigs, A=sparse.kronsum(line, line).tocsr(), k=4, which="LR", maxiter=50)
+    assert "a scaling toward symmetry" in [trial.change for trial in trials if trial.cured]
+    assert all(
+        np.sort(each["values"].real) == pytest.approx(np.sort(own[:, None] + own, None)[-4:]) for each in results
+    )
 
 
 def test_a_small_residual_is_no_cure_without_a_direct_solve_either(monkeypatch):
