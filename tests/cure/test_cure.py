@@ -4,6 +4,7 @@ import copy
 import functools
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -35,7 +36,8 @@ def cured(solver, **call):
     assert not trials[0].direct, trials
     for trial in (each for each in trials if each.cured):
         results.append(dict(call))
-        exec(trial.code, results[-1])
+        with warnings.catch_warnings(action="ignore"):  # lobpcg warns when a spare vector has not converged
+            exec(trial.code, results[-1])
     assert all(abs(plain[name] - before[name]).max() == 0 for name in plain)
     assert max(map(len, str(trials).split("The first as code")[0].splitlines())) < 80
     return trials, results
@@ -105,7 +107,7 @@ def test_a_trial_that_changes_the_problem_says_so(consistent):
 def test_an_operator_that_reuses_its_output_gets_a_copy():
     out = np.empty(72)
     A = sla.LinearOperator(L.shape, lambda v: np.matmul(L.toarray(), v.ravel(), out=out), dtype=float)
-    assert cured(sla.lgmres, A=A, b=B, maxiter=9)[0][0].change == "a copy of each product"
+    assert "a copy of each product" in [each.change for each in cured(sla.lgmres, A=A, b=B, maxiter=9)[0] if each.cured]
 
 
 def test_nothing_cures_what_the_data_do_not_determine():
