@@ -356,6 +356,21 @@ def test_a_term_beside_the_operator_is_a_slip_unless_the_call_holds_it():
     assert trace.report().startswith("Partly seen")
 
 
+def test_an_orthonormal_basis_of_another_space_is_no_slip():
+    def expand(A, v):
+        V = np.linalg.qr(np.column_stack([v, COLUMNS]))[0]
+        return V, V.T @ np.column_stack([A @ x for x in V.T])
+
+    assert codes(watched(expand, STRAKOS, START)[1]) == ["not_monitored"]
+
+
+def test_a_breakdown_is_a_note_for_a_function_only_if_the_loop_stops_there():
+    A = ROTATION * np.resize([1.0, 2, 3, 5], N) @ ROTATION.T
+    for steps in (4, 6):
+        _, trace = watched(plain_arnoldi, A, START, steps, wrap={"purpose": "function"})
+        assert finding(trace, "breakdown").severity == ("info" if steps == 4 else "warning")
+
+
 def test_search_directions_and_a_basis_that_holds_only_some_steps_are_followed():
     def cg(A, r):
         directions = [r]

@@ -148,10 +148,14 @@ def factorization(seen: Seen, found: Candidate) -> Factorization | None:
 
 
 def _may_be_one_term(seen: Seen, basis: Block, operator: _Operator) -> bool:
-    """Whether the loop may have built its operator from this one: converted, applied twice, or with another operand."""
+    """Whether the loop may have built its operator from this one: converted, applied twice, or with another operand.
+
+    With no Hessenberg matrix it may also be another method, such as Davidson's.
+    """
     others = (shape for name, shape in seen.log.shapes.items() if name not in (operator.name, seen.start_of(basis)))
     has_other = len(seen.log.operators) > 1 or any(basis.length in shape for shape in others)
-    return has_other or operator.did_more or not operator.matched
+    has_no_h = krylov_coefficients(seen.beside(basis), basis, None) is None
+    return has_other or has_no_h or operator.did_more or not operator.matched
 
 
 def _on_trust(seen: Seen, space: Space, basis: Block) -> Factorization:
