@@ -254,6 +254,15 @@ def test_an_operator_that_is_not_hermitian_is_the_cause_only_where_the_loop_need
     assert codes(audit(arnoldi(A, start, 8)[0], A=A)) == []
 
 
+def test_a_single_precision_matrix_lowers_the_precision_only_if_the_start_vector_shows_it():
+    A, start = hermitian(dtype=np.float32)
+    Q, T, _ = lanczos(A, start.astype(float), 8)
+    assert audit(Q, T, A=A).dtype == "float64"
+    Q[:, 0] *= 1 + 1e-7
+    assert (audit(Q, T, A=A).dtype, codes(audit(Q, T, A=A))) == ("float32", [])
+    assert problems(audit(Q, T, A=A.astype(float))) == ["not_normalized"]
+
+
 def test_the_inner_product_is_the_monitors():
     (K, start), M = hermitian(), np.diag(np.linspace(1, 9, 40))
     Q, T, _ = lanczos(A := np.linalg.solve(M, K), start, 8, inner=M)

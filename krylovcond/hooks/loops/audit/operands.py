@@ -10,7 +10,7 @@ from scipy.sparse import issparse
 from ....conditioning.arrays import Array, as_numbers, in_double
 from ....conditioning.foreign import Form, coarsest, flattened, is_array, is_tree, mapped, on_host
 from ....conditioning.linear_map import LinearMap, matrix_in_main_memory
-from ....conditioning.precision import working_dtype
+from ....conditioning.precision import precision_of, working_dtype
 from ....conditioning.space import Space
 
 
@@ -64,12 +64,11 @@ def read_factorization(
         is_krylov |= columns is None and method is None and bool(np.tril(matrix, -1).any())
     method = method or ("lanczos" if pair else None if is_krylov else "gram-schmidt")
     dtypes = [coarsest(_as_list(each)) for each in (basis, projected, source) if each is not None]
-    if entries is not None and entries.dtype.char in "fF" and (held[:, 0] == held[:, 0].astype("F")).all():
-        dtypes.append(entries.dtype.name)  # the start vector was normalized in single precision
+    space = space.for_vectors(form, None)
+    if entries is not None and abs(space.norms(in_double(held[:, :1]))[0] - 1) > precision_of("float64").orthonormal:
+        dtypes.append(entries.dtype.name)  # the start vector may have been normalized in A's coarser precision
     apply = None if A is None or products is not None else _operator(A, entries, form)
-    return Factorization(
-        space.for_vectors(form, None), working_dtype(*dtypes), method, held, matrix, pair, vectors, apply, entries
-    )
+    return Factorization(space, working_dtype(*dtypes), method, held, matrix, pair, vectors, apply, entries)
 
 
 def _as_list(value: Any) -> Any:
