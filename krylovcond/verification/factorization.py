@@ -15,7 +15,7 @@ from ..conditioning.arrays import Array, in_double, spectral_norm
 from ..conditioning.orthogonalize import orthonormalize
 from ..conditioning.space import Space
 
-_AT_A_TIME = 16  # vectors: enough for matrix products to pay, and a small part of a basis
+_PARTS = 10  # in which the vectors b come: few enough for matrix products to pay, and each small beside the basis
 
 
 class Coordinates(NamedTuple):
@@ -42,8 +42,9 @@ def coordinates(space: Space, basis: Array, vectors: Callable[[slice], Array], c
     else:
         q, triangle = orthonormalize(space, units)
     parts = [np.zeros((len(triangle) + 1, 0))]
-    for start in range(0, count, _AT_A_TIME):
-        block = in_double(vectors(slice(start, min(count, start + _AT_A_TIME))))
+    width = max(1, count // _PARTS)
+    for start in range(0, count, width):
+        block = in_double(vectors(slice(start, min(count, start + width))))
         inside = space.gram(q, block)
         outside = inside.T @ q.T
         outside -= block.T

@@ -228,6 +228,16 @@ def test_the_earliest_slip_leads_and_its_symptoms_are_notes(caplog, tmp_path):
     assert kc.load(tmp_path / "trace")[0].report() == trace.report()
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("order", [39, 40])
+def test_a_loss_of_orthogonality_hides_no_wrong_coefficient_in_lanczos(order, dtype):
+    A = gallery.strakos().astype(dtype)
+    Q, T, _ = lanczos(A, np.ones(48, dtype), 40)
+    T[38, 38] += 30
+    found = audit(Q[:, :order], T[:order, :39], A=A).findings
+    assert (found[0].code, found[0].step, found[1].code) == ("wrong_coefficient", 39, "orthogonality_lost")
+
+
 def test_a_seeded_sample_of_edits_is_judged_as_the_dense_check_judges_it(mutations):
     rows = mutations.run(seed=1, share=0.07)
     harmful, harmless = ([row for row in rows if row.harm == harm] for harm in ("harmful", "harmless"))
