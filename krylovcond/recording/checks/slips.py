@@ -1,21 +1,19 @@
 """Hold the steps of a user's loop against what rounding explains, and record the slips."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 from ...conditioning.arrays import Array, in_double
-from ...conditioning.orthogonalize import orthonormalize, project_out
 from ...conditioning.space import Space
 from ...diagnosis import thresholds
 from ...records import Evidence, Fact
-from ...verification.factorization import direction_error
 from ...verification.results import Slip
-from ...verification.slips import wrong_direction, wrong_norm
+from ...verification.slips import wrong_norm
 from ..recorder import Recorder
 
 
 class SlipCheck:
-    """For one run. A live hook screens each step with `exceeds`, and calls `norm` or `projection` on a suspect.
+    """For one run. A live hook screens each step with `exceeds`, and calls `norm` or `judge` on a suspect.
 
     ``loss`` is ||I - V^H V|| before the step, plus any relative error of the products. ``amplification`` is s / beta,
     where beta is the norm of the true residual, and s that of the column or the largest ||A v|| of the run.
@@ -81,30 +79,3 @@ class SlipCheck:
         """Test that basis vector ``index``, counted from 0, is a unit vector. Its true residual had norm ``beta``."""
         error = abs(float(space.norms(in_double(result))[0]) - 1)
         return self.judge(error, lambda close: wrong_norm(space, result, index, close, beta=beta), step=step)
-
-    def projection(
-        self,
-        space: Space,
-        basis: Array,
-        vector: Array,
-        result: Array,
-        *,
-        loss: float,
-        scale: float = 0.0,
-        first: int = 0,
-        nearby: Iterable[complex] = (),
-        step: int | None = None,
-    ) -> bool:
-        """Test that ``result`` is along the residual of ``vector`` on ``basis``. It takes O(n k^2) for k vectors.
-
-        ``scale`` is s, if that exceeds the norm of ``vector``. For ``first`` and ``nearby``, see `wrong_direction`.
-        """
-        given = in_double(vector)
-        _, residual, (beta,) = project_out(space, orthonormalize(space, in_double(basis))[0], given)
-        return self.judge(
-            direction_error(space, residual, result),
-            lambda close: wrong_direction(space, basis, vector, result, close, first=first, nearby=nearby),
-            max(scale, float(space.norms(given)[0])) / float(beta) if beta else math.inf,
-            loss,
-            step,
-        )
