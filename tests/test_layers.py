@@ -1,4 +1,4 @@
-"""Imports point only toward the top of the table in docs/architecture.md, and rules know no solver by name."""
+"""Imports point only toward the top of the architecture page's table, and rules know no solver by name."""
 
 import ast
 import importlib.util
@@ -13,7 +13,9 @@ PACKAGE = ROOT / "krylovcond"
 
 
 def layers():
-    rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/architecture.md").read_text("utf-8").split("\n## ")[0], re.M)
+    rows = re.findall(
+        r"^\| (`.*?) \|", (ROOT / "docs/background/architecture.md").read_text("utf-8").split("\n## ")[0], re.M
+    )
     return {name: depth for depth, row in enumerate(rows) for name in re.findall(r"`(\w+)", row)}
 
 

@@ -16,8 +16,12 @@ import krylovcond as kc
 from krylovcond import diagnosis
 from krylovcond.processes.loss import thinning
 
-# The pages for MPI and PETSc need mpiexec, and their own tests run their code.
-PAGES = [ROOT / "README.md", *(page for page in sorted(ROOT.glob("docs/*.md")) if page.stem not in ("mpi", "petsc"))]
+MANUAL = sorted(ROOT.glob("docs/**/*.md"))
+# The pages for MPI and PETSc need mpiexec. They and the tutorials have tests of their own.
+PAGES = [
+    ROOT / "README.md",
+    *(page for page in MANUAL if page.stem not in ("mpi", "petsc") and page.parent.name != "tutorials"),
+]
 
 
 def python(*arguments, cwd, **environment):
@@ -39,7 +43,7 @@ def test_the_code_in_a_page_runs(page, tmp_path):
 
 @pytest.mark.filterwarnings("ignore")
 def test_each_finding_has_a_section_whose_example_raises_it():
-    sections = re.split(r"^## `(\w+)`$", (ROOT / "docs/findings.md").read_text("utf-8"), flags=re.MULTILINE)
+    sections = re.split(r"^## `(\w+)`$", (ROOT / "docs/reference/findings.md").read_text("utf-8"), flags=re.MULTILINE)
     names, codes = {}, sections[1::2]
     exec(code_blocks(sections[0])[0], names)
     for code, text in zip(codes, sections[2::2], strict=True):
@@ -49,14 +53,21 @@ def test_each_finding_has_a_section_whose_example_raises_it():
     assert set(codes) == rules | set(diagnosis.sites.SITE_CODES) | {"small_angle", "breakdown", "ill_conditioned_basis"}
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def test_links_between_pages_resolve():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8")):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+    for page in [ROOT / "README.md", *MANUAL]:
+        for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+            target = page.parent / (file or page.name)
+            assert target.exists(), f"{page.name}: {file}"
+            assert not anchor or anchor in anchors(target), f"{page.name}: {file}#{anchor}"
 
 
 def test_the_api_page_names_everything_public():
-    page = (ROOT / "docs/api.md").read_text("utf-8")
+    page = (ROOT / "docs/reference/api.md").read_text("utf-8")
     classes = (kc.Monitor, kc.Trace, kc.Step, kc.Condition, kc.Finding)
     members = [name for kind in classes for name in (*vars(kind), *getattr(kind, "__annotations__", ()))]
     public = [name for name in (*kc.__all__, *kc.methods.__all__, *members) if not name.startswith("_")]

@@ -1,4 +1,4 @@
-"""Grcar's condition numbers for one projection. docs/mathematics.md derives them."""
+"""Grcar's condition numbers for one projection. docs/background/mathematics.md derives them."""
 
 import math
 from dataclasses import replace

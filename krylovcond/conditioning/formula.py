@@ -1,4 +1,4 @@
-"""Grcar's formula. Every condition number in the package comes from here; docs/mathematics.md derives it."""
+"""Grcar's formula. Every condition number in the package comes from here; docs/background/mathematics.md derives it."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Saved cases: one .npz file for one solve, with no pickle. docs/cases.md specifies the format."""
+"""Saved cases: one .npz file for one solve, with no pickle. docs/how-to/cases.md specifies the format."""
 
 import json
 import os

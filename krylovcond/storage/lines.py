@@ -1,4 +1,4 @@
-"""The lines of a trace, as JSON. docs/trace-format.md specifies them."""
+"""The lines of a trace, as JSON. docs/reference/trace-format.md specifies them."""
 
 import dataclasses
 import json

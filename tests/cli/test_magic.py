@@ -42,7 +42,7 @@ CELLS = {
 def session(tmp_path_factory):
     pytest.importorskip("IPython")
     folder = tmp_path_factory.mktemp("magic")
-    manual = re.findall(r"^```ipython\n(.*?)^```", (ROOT / "docs/run.md").read_text("utf-8"), re.S | re.M)
+    manual = re.findall(r"^```ipython\n(.*?)^```", (ROOT / "docs/how-to/run.md").read_text("utf-8"), re.S | re.M)
     cells = CELLS | {f"manual {number}": cell for number, cell in enumerate(manual)}
     script = f"import os; os.environ['IPYTHONDIR'] = {str(folder)!r}{SHELL}"
     done = subprocess.run(

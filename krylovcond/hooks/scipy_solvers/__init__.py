@@ -1,1 +1,1 @@
-"""Private. Hooks inside SciPy's solvers; docs/architecture.md explains how they get there."""
+"""Private. Hooks inside SciPy's solvers; docs/background/architecture.md explains how they get there."""

@@ -180,6 +180,6 @@ def test_a_small_error_with_a_larger_residual_is_no_fault():
 
 
 def test_the_code_in_the_docs_runs(capsys):
-    (block,) = re.findall(r"```py\n(.*?)```", (ROOT / "docs/libraries.md").read_text("utf-8"), re.S)
+    (block,) = re.findall(r"```py\n(.*?)```", (ROOT / "docs/how-to/libraries.md").read_text("utf-8"), re.S)
     exec(block, {})
     assert "pyamg.cg" in capsys.readouterr().out

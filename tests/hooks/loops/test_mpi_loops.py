@@ -30,7 +30,9 @@ def on_ranks(count, *arguments):
 
 
 def test_the_manuals_example(tmp_path):
-    (tmp_path / "page.py").write_text((ROOT / "docs/mpi.md").read_text("utf-8").split("```")[1].removeprefix("python"))
+    (tmp_path / "page.py").write_text(
+        (ROOT / "docs/how-to/mpi.md").read_text("utf-8").split("```")[1].removeprefix("python")
+    )
     assert on_ranks(2, tmp_path / "page.py").count("converged Ritz value 10") == 1
 
 

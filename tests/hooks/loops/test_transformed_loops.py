@@ -121,7 +121,9 @@ def test_the_hessian_example_finds_ghosts_and_cures_them():
 @pytest.mark.parametrize("name", ["torch", "jax"])
 def test_the_code_in_the_manual_runs(name):
     library(name)
-    blocks = re.findall(r"^```py\n(.*?)^```", (ROOT / "docs/arrays.md").read_text("utf-8"), re.DOTALL | re.MULTILINE)
+    blocks = re.findall(
+        r"^```py\n(.*?)^```", (ROOT / "docs/how-to/arrays.md").read_text("utf-8"), re.DOTALL | re.MULTILINE
+    )
     (code,), names = [block for block in blocks if f"import {name}" in block], {}
     exec(code, names)
     assert "orthogonality_lost" in codes(names["monitor"].trace)

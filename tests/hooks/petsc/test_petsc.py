@@ -64,7 +64,7 @@ def test_the_example_finds_a_fault_and_cures_it(tmp_path):
 
 
 def test_the_code_in_the_docs_runs(tmp_path):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "petsc.md").read_text(), re.S)
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/how-to/petsc.md").read_text(), re.S)
     (tmp_path / "page.py").write_text("\n".join(blocks))
     process = launch(2, "page.py", folder=tmp_path)
     assert process.returncode == 0, process.stderr
