@@ -36,11 +36,13 @@ def dmrg():
     from tenpy.models.tf_ising import TFIChain
     from tenpy.networks.mps import MPS
 
-    model = TFIChain({"L": 24, "J": 1.0, "g": 1.0, "bc_MPS": "finite"})
+    model = TFIChain({"L": 10, "J": 1.0, "g": 1.0, "bc_MPS": "finite"})
 
     def job():
         psi = MPS.from_lat_product_state(model.lat, [["up"]])
-        TwoSiteDMRGEngine(psi, model, {"trunc_params": {"chi_max": 16}, "min_sweeps": 5, "max_sweeps": 5}).run()
+        TwoSiteDMRGEngine(
+            psi, model, {"trunc_params": {"chi_max": 16}, "min_sweeps": 5, "max_sweeps": 5, "diag_method": "lanczos"}
+        ).run()
 
     return job
 
@@ -54,7 +56,7 @@ def fipy_heat():
     def job():
         T = fipy.CellVariable(mesh, value=np.random.default_rng(0).random(400))
         equation, solver = fipy.TransientTerm() == fipy.DiffusionTerm(), LinearPCGSolver()
-        for _ in range(200):
+        for _ in range(100):
             equation.solve(T, dt=0.5, solver=solver)
 
     return job
@@ -102,6 +104,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="+", choices=[*SIDES, *JOBS, "trace"])
     parser.add_argument("--seconds", type=float, default=30.0, help="for each ratio")
+    parser.add_argument("--repeats", type=int, default=6, help="of a job of cg solves; six give an interval")
     options = parser.parse_args()
     logging.disable(logging.WARNING)
     for name in options.jobs:
@@ -111,7 +114,7 @@ if __name__ == "__main__":
             continue
         if name in SIDES:
             interleaved(SIDES[name], 10)  # the hooks' self-tests run once in a process
-            sampled = summarize([interleaved(SIDES[name], 3000, sample=True) for _ in range(6)])
+            sampled = summarize([interleaved(SIDES[name], 3000, sample=True) for _ in range(options.repeats)])
             full = interleaved(SIDES[name], 300)
             print(f"{name}: sampled {sampled.median:.3f} ± {sampled.spread:.3f}, in full {full:.2f}", flush=True)
             continue
