@@ -99,6 +99,19 @@ class Trace:
         """The estimated relative error of the answer, or NaN if no estimate was made. It tends to be too low."""
         return self._record.seen(Fact.ERROR_ESTIMATE)
 
+    @property
+    def orthogonality_error(self) -> float:
+        """||I - Q^H Q|| in the 2-norm, for a basis that `Monitor.audit` or `Monitor.wrap` saw whole; otherwise NaN."""
+        return self._record.seen(Fact.ORTHOGONALITY_ERROR)
+
+    @property
+    def columns_condition(self) -> float:
+        """The condition number of the columns of an audited or wrapped Gram-Schmidt run, or NaN if not known.
+
+        It is not known if the basis does not span the columns, or if they are dependent to working precision.
+        """
+        return self._record.seen(Fact.COLUMNS_CONDITION)
+
     def _steps_of(self, cycle: int) -> range:
         every = cycles(self._record)
         if not -len(every) <= cycle < len(every):

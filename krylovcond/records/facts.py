@@ -77,6 +77,8 @@ class Fact(StrEnum):
     UNTESTED_STEPS = "untested_steps"  # how many were off, where rounding could explain any error
     AUDITED_VECTORS = "audited_vectors"  # none: A, its products or the columns were there too
     AUDITED_COEFFICIENTS = "audited_coefficients"  # none
+    ORTHOGONALITY_ERROR = "orthogonality_error"  # ||I - V^H V|| in the 2-norm
+    COLUMNS_CONDITION = "columns_condition"  # that of the columns that Gram-Schmidt was given
     # The first slip of each kind in a loop, with its relative error
     NOT_NORMALIZED = "not_normalized"
     WRONG_PROJECTION = "wrong_projection"

@@ -77,6 +77,24 @@ def departures(found: Coordinates) -> Array:
     return norms
 
 
+def orthogonality_error(found: Coordinates) -> float:
+    """||I - V^H V|| in the 2-norm, or NaN if V is not finite. A zero vector counts as absent."""
+    basis = found.basis[:, found.norms != 0]
+    if not basis.size or not np.isfinite(basis).all():
+        return math.nan
+    values = np.linalg.svd(basis, compute_uv=False).tolist()
+    return float(max(len(values) < basis.shape[1], *(abs(1 - value) * (1 + value) for value in values)))
+
+
+def columns_condition(found: Coordinates) -> float:
+    """The condition number of the vectors b, or NaN if their parts outside the span could change it by a percent."""
+    inside, outside = found.vectors[:-1], found.vectors[-1]
+    if not 0 < inside.shape[1] <= len(inside) or not np.isfinite(found.vectors).all():
+        return math.nan
+    values: list[float] = np.linalg.svd(inside, compute_uv=False).tolist()
+    return values[0] / values[-1] if 7 * spectral_norm(outside) < values[-1] else math.nan
+
+
 def largest_gain(found: Coordinates) -> float:
     """The largest ||A v|| / ||v|| of a Krylov run."""
     gains = np.array([spectral_norm(column) for column in found.vectors.T]) / found.norms[: found.vectors.shape[1]]

@@ -15,7 +15,7 @@ from ....recording.checks.slips import SlipCheck
 from ....recording.recorder import Recorder
 from ....records import FULL_FORMULA, NON_FINITE, REORTHOGONALIZE, Fact
 from ....verification import slips
-from ....verification.factorization import direction_error, equation_error
+from ....verification.factorization import columns_condition, direction_error, equation_error, orthogonality_error
 from ....verification.results import Mistake, Slip
 from .reduced import PLAIN, Reduced
 
@@ -73,6 +73,10 @@ class Audit:
             recorder.record_final(Fact.UNUSED_VECTORS, unused)
         if self._excused:
             recorder.record_final(Fact.UNTESTED_STEPS, self._excused)
+        if recorder.orthogonality != "off":
+            recorder.record_final(Fact.ORTHOGONALITY_ERROR, orthogonality_error(found))
+        if run.independent and not run.krylov:
+            recorder.record_final(Fact.COLUMNS_CONDITION, columns_condition(found))
 
     def _record_premises(self) -> None:
         run, recorder = self._run, self._recorder
