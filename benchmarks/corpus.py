@@ -47,9 +47,11 @@ def linear(name, A, rng, b=None, rtol=None, **options):
         A, b, rtol=rtol, **{"maxiter": 3000 if name in ("cg", "minres", "bicgstab") else 40, **options}
     )
     # minres measures its residual against ||A|| ||x||, and so is allowed more.
-    return info == 0 and np.linalg.norm(b - dense(A) @ x) <= (100 if name == "minres" else 10) * rtol * np.linalg.norm(
-        b
-    )
+    residual = b - dense(A) @ x
+    if not (info == 0 and np.linalg.norm(residual) <= (100 if name == "minres" else 10) * rtol * np.linalg.norm(b)):
+        return False
+    error = np.linalg.lstsq(dense(A), residual, rcond=None)[0]
+    return np.linalg.norm(error) <= 0.01 * np.linalg.norm(x + error)
 
 
 def least_squares(name, A, rng, operator=None):

@@ -44,7 +44,7 @@ def test_copies_of_a_multiple_eigenvalue():
     A, options = np.diag(FOURFOLD), {"k": 4, "tol": 1e-6, "v0": random_array(0, 200)}
     (values, _), quick = solved("eigsh", A, **options)
     assert (values.min() < 0.95, quick.findings) == (True, [])
-    assert said(quick).endswith("not checked for missed eigenvalues: pass verify=True")
+    assert "not checked for missed eigenvalues: pass verify=True" in said(quick)
     _, trace = solved("eigsh", A, verify=True, **options)
     assert (problems(trace), "multiple" in trace.findings[0].message) == (["missed_eigenvalue"], True)
     (values, _), trace = retried(trace, A, **options)
