@@ -74,7 +74,15 @@ class EigenCandidates:
         solver = "eigsh" if self._symmetric and not general else "eigs"
         width = limits.basis_width(self._size, self._question.dtype, max(3 * k, _WIDE_BASIS))
         options = {"A": self._A, "k": k, "M": self._M, "ncv": min(max(width, k + 2), self._size)} | options
-        return call(solver, **options, **seeded(solver, self._size))
+        lines = call(solver, **options, **seeded(solver, self._size))
+        if solver == "eigsh" and self._question.dtype.kind == "c" and self._M is None:
+            # For a complex matrix ARPACK leaves the vectors of a multiple value at any angle.
+            lines += [
+                "Q = la.qr(vectors, mode='economic')[0]",
+                f"values, vectors = la.eigh(Q.conj().T @ ({options['A']} @ Q))",
+                "vectors = Q @ vectors",
+            ]
+        return lines
 
     def _scaled_to_symmetry(self) -> Candidate:
         """The code makes the same scaling as `factors.nearer_to_symmetric`."""

@@ -27,7 +27,7 @@ from .question import Question
 from .trials import Judgement
 
 _LEAST_SEARCH = 300  # products
-_INDEPENDENT = 1e-3  # the least singular value of unit eigenvectors of a Hermitian problem
+_ORTHONORMAL = 0.999  # the least singular value of the unit eigenvectors of a Hermitian matrix
 _COUNTS = 6  # factorizations that must be affordable, to judge by inertia
 
 
@@ -166,10 +166,10 @@ class EigenReference:
         if not (residuals <= allowed).all():
             return residuals, "the vectors are off"
         # Pairs that repeat one vector would pass for copies of its value.
-        least = _INDEPENDENT if self.hermitian and self._mass is None else math.sqrt(DOUBLE_EPS)
+        least = _ORTHONORMAL if self.hermitian and self._mass is None else math.sqrt(DOUBLE_EPS)
         alike = abs(values[:, None] - values) <= 2 * (self._goal * abs(values) + self._noise)
         groups = [vectors] if self.hermitian else [vectors[:, each] for each in alike]
-        return residuals, "dependent vectors" * any(linalg.svdvals(each)[-1] < least for each in groups)
+        return residuals, "the vectors overlap" * any(linalg.svdvals(each)[-1] < least for each in groups)
 
     def _error_bars(self, values: Array, steps: int) -> Array:
         """Far from normality a small residual proves nothing, so compute the values again, with other roundings."""

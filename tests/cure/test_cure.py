@@ -189,6 +189,12 @@ def test_far_from_normality_a_small_residual_is_no_cure(wind, curable, factors, 
         assert np.sort(variables["values"].real) == pytest.approx(exact)
 
 
+def test_cured_vectors_of_a_complex_hermitian_matrix_are_orthonormal():
+    A = sparse.csr_array(sparse.kron(sparse.eye(3), (L + 0.3j * (SKEWED - SKEWED.T))[:24, :24]))
+    for each in cured(sla.eigsh, A=A, k=3, which="SA", **FEW)[1]:
+        assert each["vectors"].conj().T @ each["vectors"] == pytest.approx(np.eye(3), abs=2e-3)
+
+
 def test_convection_is_cured_by_a_scaling_toward_symmetry():
     line = sparse.diags_array([-1.9, 2, -0.1], offsets=[-1, 0, 1], shape=(14, 14))
     own = 2 + 2 * np.sqrt(0.19) * np.cos(np.pi * np.arange(1, 15) / 15)
