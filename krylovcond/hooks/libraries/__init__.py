@@ -1,6 +1,10 @@
 """Libraries with Krylov code of their own. Only the files that bear a library's name know its internals.
 
 Importing this package imports none of them, and none of the taps.
+
+To watch a solver through its arguments and results, add a line to table.py and an entry to
+records/catalogue/signatures.py. To read its steps, write a `LibraryTap` with a `trial`, add an entry to
+records/catalogue/libraries.py, and list its module below. tests/run_library_suites.py runs a library's own tests.
 """
 
 # From a library's module to the module of its tap. Once the first has finished importing, the second's
