@@ -1,6 +1,7 @@
 """Keep a recurrence's raw numbers, and make steps of them at once.
 
 On short vectors the interpreter is the cost. On long ones it runs with cold caches, and ten times as slowly.
+If a signal handler raises while the raw numbers are being made into steps, those steps can be missing from the trace.
 """
 
 import threading

@@ -1,4 +1,4 @@
-"""The file of accepted findings and usual steps. docs/how-to/gate.md specifies it."""
+"""The file of accepted findings and usual steps. docs/reference/trace-format.md specifies it."""
 
 import os
 import re

@@ -1,4 +1,4 @@
-"""Saved cases: one .npz file for one solve, with no pickle. docs/how-to/cases.md specifies the format."""
+"""Saved cases: one .npz file for one solve, with no pickle. docs/reference/trace-format.md specifies them."""
 
 import json
 import os
