@@ -1,6 +1,9 @@
 """Print the monitor's cost in a plain PyTorch Lanczos loop on a five-point operator, as ratios from one run.
 
 python benchmarks/torch_overhead.py [--side 1000] [--steps 100]
+
+So cheap a step is bound by memory: it reads or writes a vector 29 times. `operator` adds 5 such passes, and 4 more
+where it reads the sketch. `observe` adds 10, and in single precision 7 of them count twice, since they are in double.
 """
 
 import argparse
