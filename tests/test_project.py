@@ -10,7 +10,7 @@ import subprocess
 import sys
 
 import pytest
-from support import ROOT
+from support import ROOT, command
 
 import krylovcond as kc
 from krylovcond import diagnosis
@@ -39,6 +39,16 @@ def code_blocks(text):
 def test_the_code_in_a_page_runs(page, tmp_path):
     (tmp_path / "page.py").write_text("\n".join(code_blocks(page.read_text("utf-8"))), "utf-8")
     python("page.py", cwd=tmp_path)
+
+
+def test_the_readme_shows_what_its_examples_print(tmp_path):
+    page = (ROOT / "README.md").read_text("utf-8")
+    for name, code in zip(("wrapped.py", "solve.py"), code_blocks(page), strict=True):
+        (tmp_path / name).write_text(code, "utf-8")
+    printed = python("wrapped.py", cwd=tmp_path), command("run", tmp_path / "solve.py").stderr
+    for shown, output in zip(re.findall(r"^```text\n(.*?)^```", page, re.DOTALL | re.MULTILINE), printed, strict=True):
+        for part in shown.split("...\n"):  # where minres stops depends on how the machine rounds
+            assert re.sub(r"Step \d\d| 0\.\d+", "", part) in re.sub(r"Step \d\d| 0\.\d+", "", output)
 
 
 @pytest.mark.filterwarnings("ignore")
