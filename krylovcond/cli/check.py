@@ -1,4 +1,4 @@
-"""Describe the matrix in a file, run a Krylov method on it under the monitor, and try the remedy."""
+"""Run a Krylov method on the matrix in a file, or repeat a saved solve. If it goes wrong, look for a cure."""
 
 import argparse
 import ast
@@ -82,24 +82,38 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE[:NAME]",
         help="a saved case, or Matrix Market, Harwell-Boeing, NumPy, MATLAB, PETSc, CSV, ...",
     )
-    add("--name", help="the variable or member to read, where the file holds several")
-    add("--format", choices=FORMATS, metavar="FORMAT", help=f"override the guess: {', '.join(FORMATS)}")
-    add("--symmetric", action="store_true", help="the file stores one triangle: mirror it")
+    add("--name", help="the variable or member to read, if the file holds several")
+    add("--format", choices=FORMATS, metavar="FORMAT", help=f"how to read a file with no header: {', '.join(FORMATS)}")
+    add("--symmetric", action="store_true", help="the file holds one triangle, so mirror it")
     what = parser.add_mutually_exclusive_group()
-    what.add_argument("--method", choices=tuple(_EXPECTED), help="default: by the matrix")
+    what.add_argument("--method", choices=tuple(_EXPECTED), help="the textbook method to run (default: one that fits)")
     what.add_argument("--solver", choices=EIGENSOLVERS + LINEAR_SOLVERS, help="run this SciPy solver instead")
-    add("--reorthogonalize", choices=("none", "guided", "full"), default="none", help="in a --method (default: none)")
+    add(
+        "--reorthogonalize",
+        choices=("none", "guided", "full"),
+        default="none",
+        help="whether a --method cleans no new vector, those at risk, or all (default: none)",
+    )
     add("--option", type=_option, action="append", metavar="NAME=VALUE", help="a keyword for the --solver; repeatable")
-    add("--steps", type=_count, metavar="N", help="default: 100, or the whole solve with --solver")
-    add("--seconds", type=_seconds, metavar="S", help="for a --solver and its reruns (default: 8, more if large)")
+    add("--steps", type=_count, metavar="N", help="how many steps to take (default: 100, or all of a --solver's)")
+    add(
+        "--seconds",
+        type=_seconds,
+        metavar="S",
+        help="the time for a solver and the search for a cure (default: 8, more for a large matrix; 10 for a case)",
+    )
     add("--mass", metavar="FILE[:NAME]", help="the mass matrix M of A x = lambda M x, which is also the inner product")
-    add("--sigma", type=_shift, help="shift and invert about this value")
-    add("--subtract", type=_shift, default=0.0, metavar="S", help="work on A - S M")
+    add("--sigma", type=_shift, help="look for eigenvalues near this value, by shift and invert")
+    add("--subtract", type=_shift, default=0.0, metavar="S", help="work on A - S M in place of A")
     add("--start", default="random", metavar="random|ones|FILE[:NAME]", help="the start vector or right-hand side")
-    add("--dtype", choices=("float32", "float64", "complex64", "complex128"), help="default: the file's")
-    add("--seed", type=lambda text: _count(text, 0), default=0, help="of the random start vector (default: 0)")
-    add("-o", "--output", metavar="TRACE", help="save the trace")
-    add("--json", action="store_true", help="print strict JSON instead of text")
+    add(
+        "--dtype",
+        choices=("float32", "float64", "complex64", "complex128"),
+        help="the precision to work in (default: the file's)",
+    )
+    add("--seed", type=lambda text: _count(text, 0), default=0, help="the seed of a random start vector (default: 0)")
+    add("-o", "--output", metavar="TRACE", help="save the run's trace in this file")
+    add("--json", action="store_true", help="print JSON instead of text")
     add("--strict", action="store_true", help="exit with status 1 if there is a warning or an error")
 
 

@@ -32,8 +32,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="exit with 1 on a warning, an error, a solve that gave up, or a trace that is unfinished or has gaps",
     )
-    parser.add_argument("--baseline", metavar="FILE", help="the same, but accept what FILE lists; fail if steps grow")
-    parser.add_argument("--write-baseline", metavar="FILE", help="accept this trace's faults and steps, in FILE")
+    parser.add_argument(
+        "--baseline",
+        metavar="FILE",
+        help="as --strict, but accept the faults that FILE lists, and also fail if a site takes far more steps",
+    )
+    parser.add_argument(
+        "--write-baseline", metavar="FILE", help="write this trace's faults and steps to FILE, for --baseline"
+    )
     parser.add_argument("--against", metavar="OLD_TRACE", help="compare with this trace, call site by call site")
 
 

@@ -25,8 +25,12 @@ def add_arguments(parser: "argparse.ArgumentParser") -> None:
         "krylovcond run [--verify] [--sample] [--capture DIR] [--wrap MODULE:FUNCTION]... "
         "[--html FILE] [-o TRACE] SCRIPT|-m MODULE [ARGS ...]"
     )
-    parser.add_argument("--verify", action="store_true", help="check each answer, even by applying your operators")
-    parser.add_argument("--sample", action="store_true", help="watch each call site ever more rarely, to cost less")
+    parser.add_argument(
+        "--verify", action="store_true", help="check answers further, which calls your own operators again"
+    )
+    parser.add_argument(
+        "--sample", action="store_true", help="cost less, by watching fewer of the solves at a busy call site"
+    )
     parser.add_argument("--capture", metavar="DIR", help="save the first failing solve of each call site here")
     parser.add_argument(
         "--wrap",

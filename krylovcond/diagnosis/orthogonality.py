@@ -145,7 +145,7 @@ def _follows_gmres(record: Record, roundings: float, backward_error: float, paig
     # A Ritz value that converged long before the loss has done no harm: the loop takes its vector out.
     by_ritz = 1 / thresholds.RITZ_ALLOWANCE <= paige <= thresholds.RITZ_ALLOWANCE
     if record.method == "arnoldi":
-        return roundings * backward_error ** (1 if by_ritz else 2) <= thresholds.GMRES_ALLOWANCE
+        return roundings * (backward_error if by_ritz else backward_error**2) <= thresholds.GMRES_ALLOWANCE
     # Arnoldi on a Hermitian operator passes for Lanczos, unless the user names it.
     return record.purpose == "basis" and not by_ritz and roundings * backward_error <= thresholds.GMRES_ALLOWANCE
 

@@ -119,7 +119,7 @@ def _values(record: Record) -> tuple[str, str]:
     gap, digits = abs(value - right), thresholds.USUAL_DIGITS
     noise = thresholds.few_roundings(record.precision) * max(abs(value), abs(right)) if gap < math.inf else 0.0
     if 0 < gap < abs(right):
-        digits = max(digits, math.ceil(math.log10(abs(right) / gap)) + 2)
+        digits = max(digits, math.ceil(math.log10(abs(right) / gap)) + thresholds.DIGITS_OF_A_DIFFERENCE)
 
     def shown(number: complex) -> str:
         real, imaginary = (0.0 if abs(part) <= noise else part for part in (number.real, number.imag))
@@ -202,7 +202,7 @@ def under_first_slip(record: Record, found: list[Verdict]) -> list[Verdict]:
     """
     if not found or (first := _first_slip(record)) is None:
         return found
-    spoilt = min((record.evidence[fact].step for fact in _SLIPS[:2] if fact in record.evidence), default=math.inf)
+    spoilt = min((record.evidence[fact].step for fact in _SLIPS[:-1] if fact in record.evidence), default=math.inf)
 
     def folded(verdict: Verdict) -> Verdict:
         follows = verdict.code in (*_SLIPS, *_SYMPTOMS, "non_finite") and verdict.step >= spoilt

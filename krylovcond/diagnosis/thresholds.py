@@ -203,9 +203,7 @@ CYCLES_FOR_RATE = 9  # each takes an eigendecomposition; odd, so that one lies i
 
 BASIS_ENTRIES = 2**27  # a gibibyte in float64
 FULL_GMRES_UP_TO = 2500  # unknowns: up to here a basis of the whole space is affordable (50 MB in float64)
-FAR_SHIFT = (
-    10.0  # times the spread of the wanted values: from there, inverting leaves them within a tenth of each other
-)
+FAR_SHIFT = 10.0  # times the spread of the wanted values: inverting then leaves them within a tenth of each other
 LONG_CYCLE = 500  # far above the usual 20 or 30, yet affordable to orthogonalize
 WIDE_BASIS = 100  # far above an eigensolver's usual 20 or so
 CYCLE_GROWTH = 5  # a retry must differ enough from the failed call to be worth running
@@ -256,6 +254,8 @@ def shift_offset(precision: Precision) -> float:
 # Printing
 
 NAMED_VALUES = 4  # eigenvalues whose error bars a message gives
+SHIFT_DIGITS = 3  # of a proposed shift: easy to type, and still close to the end of the spectrum
+DIGITS_OF_A_DIFFERENCE = 2  # two numbers that should be equal are printed with this many digits past where they part
 NAMED_COLUMNS = 5  # each dependent column gets its own finding, up to this many, so that a report stays short
 USUAL_DIGITS, ALL_DIGITS = 6, 17  # of a value; 17 tell any two doubles apart
 RATE_DIGITS = 2  # of a rate of convergence, after its leading nines, since those alone say little

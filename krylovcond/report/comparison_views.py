@@ -85,23 +85,23 @@ def _text_overlay(title: str, curves: Mapping[str, Curve]) -> list[str]:
 def comparison_page(old: Job, new: Job) -> str:
     pairs = paired(old.sites, new.sites)
     tone = "warning" if any("faults gained" in pair.news for pair in pairs) else "plain"
-    parts = [_STYLE, f'<div class="kc-verdict kc-{tone}">{page._paragraphs(overview(old, new, pairs))}</div>']
+    parts = [_STYLE, f'<div class="kc-verdict kc-{tone}">{page.paragraphs(overview(old, new, pairs))}</div>']
     parts += [_section(pair, alone=len(pairs) == 1) for pair in pairs[:_PAGE_SITES]]
     if rest := pairs[_PAGE_SITES:]:
         lines = [f"And {counted(len(rest), 'more call site')}:", *(f"{pair.title}: {_news(pair)}" for pair in rest)]
-        parts.append(page._paragraphs(lines))
-    return page.document(f"{new.name} against {old.name}", page._fragment("\n".join(parts)))
+        parts.append(page.paragraphs(lines))
+    return page.document(f"{new.name} against {old.name}", page.fragment("\n".join(parts)))
 
 
 def _section(pair: Pair, *, alone: bool) -> str:
     parts = []
     for word, severity, code, example in pair.changes:
-        why = page._paragraphs([example.message, f"Remedy: {example.remedy}"] if example else [])
+        why = page.paragraphs([example.message, f"Remedy: {example.remedy}"] if example else [])
         parts.append(
             f'<div class="kc-finding kc-{severity if word == "gained" else "info"}"><p><span class="kc-status">{word} '
-            f"{severity}</span> <code>{page._text(code)}</code></p>{why}</div>"
+            f"{severity}</span> <code>{page.escaped(code)}</code></p>{why}</div>"
         )
-    parts.append(page._table(["", *pair.sides], [list(map(page._text, row)) for row in pair.rows()], "kc-sides"))
+    parts.append(page.html_table(["", *pair.sides], [list(map(page.escaped, row)) for row in pair.rows()], "kc-sides"))
     charts = [
         overlay_chart(name, curves, "solve", "Over the solves of this call site.")
         for name, curves in pair.solve_curves().items()
@@ -112,6 +112,6 @@ def _section(pair: Pair, *, alone: bool) -> str:
     ]
     return (
         f"<details{' open' * (bool(pair.news) or alone)}>"
-        f"<summary>{page._text(f'{pair.title}: {_news(pair)}')}</summary>"
+        f"<summary>{page.escaped(f'{pair.title}: {_news(pair)}')}</summary>"
         f'{"".join(parts)}<div class="kc-charts">{"".join(charts)}</div></details>'
     )

@@ -72,7 +72,7 @@ _QUOTING_SITES = 50  # a finding's words can be costly to work out
 
 @quiet
 def html_run(record: Record) -> str:
-    return _fragment(_run(record))
+    return fragment(_run(record))
 
 
 @quiet
@@ -86,9 +86,9 @@ def html_runs(
 ) -> str:
     """The report on many runs. Only a whole page has links, since in a notebook they would clash between cells."""
     if len(records) == 1 and not dropped:
-        return _fragment(_run(records[0], unfinished=unfinished))
+        return fragment(_run(records[0], unfinished=unfinished))
     if not (summaries := by_site(records, dropped, known)) and not unfinished:
-        return _fragment(_no_runs())
+        return fragment(_no_runs())
     sites, runs = (_PAGE_SITES, _PAGE_RUNS) if whole_page else (_NOTEBOOK_SITES, _NOTEBOOK_RUNS)
     shown, several = notable_runs(summaries, runs), spans_processes(records)
     linked = {run.number for run in shown if whole_page}
@@ -109,9 +109,9 @@ def html_runs(
         back = '<p><a href="#top">Back to the summary</a></p>' * whole_page
         parts.append(
             f"<details{anchor}{' open' * (not healthy and (whole_page or not place))}>"
-            f"<summary>{_text(title)}, {_status(run.status)}</summary>{_run(record, brief=healthy)}{back}</details>"
+            f"<summary>{escaped(title)}, {_status(run.status)}</summary>{_run(record, brief=healthy)}{back}</details>"
         )
-    return _fragment("\n".join(parts))
+    return fragment("\n".join(parts))
 
 
 def html_page(
@@ -133,23 +133,23 @@ def document(title: str, body: str) -> str:
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta name="color-scheme" content="light dark">
-<title>krylovcond: {_text(title)}</title>
+<title>krylovcond: {escaped(title)}</title>
 <style>body{{font-family:system-ui,sans-serif;max-width:860px;margin:1.5em auto;padding:0 1em}}
 h1{{font-size:1.3em;overflow-wrap:anywhere}}</style>
 </head>
 <body>
-<h1 id="top">krylovcond: {_text(title)}</h1>
+<h1 id="top">krylovcond: {escaped(title)}</h1>
 {body}
 </body>
 </html>
 """
 
 
-def _text(text: str) -> str:
+def escaped(text: str) -> str:
     return escape(inert(text))
 
 
-def _fragment(body: str) -> str:
+def fragment(body: str) -> str:
     # Notebooks would otherwise typeset whatever stands between two dollar signs.
     return f'<div class="krylovcond tex2jax_ignore mathjax_ignore"><style>{_STYLE}</style>\n{body}\n</div>'
 
@@ -158,9 +158,9 @@ def _status(status: Status, words: str | None = None) -> str:
     return f'<span class="kc-status kc-{status.tone}">{words or status.value}</span>'
 
 
-def _paragraphs(texts: Iterable[str], style: str = "") -> str:
+def paragraphs(texts: Iterable[str], style: str = "") -> str:
     opening = f'<p class="{style}">' if style else "<p>"
-    return "".join(f"{opening}{_text(text)}</p>" for text in texts if text)
+    return "".join(f"{opening}{escaped(text)}</p>" for text in texts if text)
 
 
 def _checks(checks: Sequence[str]) -> str:
@@ -168,11 +168,11 @@ def _checks(checks: Sequence[str]) -> str:
 
 
 def _verdict(verdict: Headline) -> str:
-    lines = _paragraphs([verdict.text, verdict.unseen, _checks(verdict.checks)])
+    lines = paragraphs([verdict.text, verdict.unseen, _checks(verdict.checks)])
     return f'<div class="kc-verdict kc-{verdict.status.tone}">{lines}</div>'
 
 
-def _table(headings: Sequence[str], rows: Iterable[Sequence[str]], style: str) -> str:
+def html_table(headings: Sequence[str], rows: Iterable[Sequence[str]], style: str) -> str:
     """An HTML table of cells that are already HTML."""
     head = "".join(f"<th>{heading}</th>" for heading in headings)
     body = "\n".join(f"<tr>{''.join(f'<td>{cell}</td>' for cell in row)}</tr>" for row in rows)
@@ -180,9 +180,9 @@ def _table(headings: Sequence[str], rows: Iterable[Sequence[str]], style: str) -
 
 
 def _no_runs() -> str:
-    rows = [(f"<code>{_text(hook)}</code>", _text(sees)) for hook, sees in hooks_to_try()]
-    table = _table(("hook", "what it sees"), rows, "kc-hooks")
-    return _verdict(Headline(Status.NO_STEPS, NO_RUNS)) + table + _paragraphs([OUT_OF_SIGHT])
+    rows = [(f"<code>{escaped(hook)}</code>", escaped(sees)) for hook, sees in hooks_to_try()]
+    table = html_table(("hook", "what it sees"), rows, "kc-hooks")
+    return _verdict(Headline(Status.NO_STEPS, NO_RUNS)) + table + paragraphs([OUT_OF_SIGHT])
 
 
 def _link(run: Judged) -> str:
@@ -194,14 +194,14 @@ def _site(site: SiteSummary, linked: Container[int], with_processes: bool, quoti
     places = [("at", site.place)]
     if site.library_lines:
         places = [("from", site.place), ("at", listed(list(site.library_lines), 3))]
-    where = "".join(f" {key} <code>{_text(place)}</code>" for key, place in places if place)
+    where = "".join(f" {key} <code>{escaped(place)}</code>" for key, place in places if place)
     links = [_link(run) for run in site.runs if run.number in linked]
     where += f" {links[0]}" if len(links) == 1 else ""
-    parts = [f"<p>{_status(site.status, site.status_words)} <b>{_text(site.name)}</b>, {site.share}{where}</p>"]
+    parts = [f"<p>{_status(site.status, site.status_words)} <b>{escaped(site.name)}</b>, {site.share}{where}</p>"]
     checks = _checks(merged(site.checks, counts=site.count > 1))
     details = filter(None, [site.facts(with_processes=with_processes), checks, site.codes()])
-    parts.append(f'<p class="kc-aside">{"<br>".join(map(_text, details))}</p>')
-    parts.append(_paragraphs([first_bad(site, with_process=with_processes)], "kc-onset"))
+    parts.append(f'<p class="kc-aside">{"<br>".join(map(escaped, details))}</p>')
+    parts.append(paragraphs([first_bad(site, with_process=with_processes)], "kc-onset"))
     if quoting and (charts := "".join(course_chart(site.series, course) for course in courses(site))):
         parts.append(f'<div class="kc-charts">{charts}</div>')
     for run, quoted in site.quoted() if quoting else ():
@@ -214,7 +214,7 @@ def _site(site: SiteSummary, linked: Container[int], with_processes: bool, quoti
             for cause in quoted
         ]
     parts += [_finding(cause) for cause in site.notes()]
-    parts += [_paragraphs(site.remarks()), _cases([run.record for run in site.runs])]
+    parts += [paragraphs(site.remarks()), _cases([run.record for run in site.runs])]
     if len(links) > 1:
         parts.append(f"<p>Worst first: {' '.join(links)}</p>")
     return f'<div class="kc-site">{"".join(parts)}</div>'
@@ -226,12 +226,12 @@ def _finding(cause: Cause, markers: Mapping[int, str] | None = None, aside: str 
     def block(finding: Finding, lead: str, aside: str, rest: str = "") -> str:
         marker = markers.get(id(finding), "") if markers else ""
         return (
-            f'<div class="kc-finding kc-{finding.severity}"><p>{lead} <code>{_text(finding.code)}</code> '
-            f"{_text(aside)}{marker}</p>{_paragraphs([finding.message])}{rest}</div>"
+            f'<div class="kc-finding kc-{finding.severity}"><p>{lead} <code>{escaped(finding.code)}</code> '
+            f"{escaped(aside)}{marker}</p>{paragraphs([finding.message])}{rest}</div>"
         )
 
     finding = cause.finding
-    rest = f"<p><b>Remedy:</b> {_text(finding.remedy)}</p>"
+    rest = f"<p><b>Remedy:</b> {escaped(finding.remedy)}</p>"
     rest += "".join(block(consequence, "It leads to", "") for consequence in cause.consequences)
     return block(finding, f'<span class="kc-status">{finding.severity}</span>', aside, rest)
 
@@ -247,16 +247,18 @@ def _run(record: Record, *, unfinished: bool = False, brief: bool = False) -> st
     }
     parts = [
         _verdict(headline(record, findings, unfinished=unfinished)),
-        _paragraphs([facts(record), placed(record)], "kc-aside"),
+        paragraphs([facts(record), placed(record)], "kc-aside"),
     ]
-    parts += [f'<p class="kc-aside">{key} <code>{_text(text)}</code></p>' for key, text in whereabouts(record)]
+    parts += [f'<p class="kc-aside">{key} <code>{escaped(text)}</code></p>' for key, text in whereabouts(record)]
     parts += [_finding(cause, markers) for cause in ordered]
     parts += [_cases([record]), f'<div class="kc-charts">{charts}</div>']
     if rows := worst_steps(record):
-        parts.append(_table((*STEP_HEADINGS, "worst steps"), rows, "kc-steps"))
+        parts.append(html_table((*STEP_HEADINGS, "worst steps"), rows, "kc-steps"))
     return "\n".join(parts)
 
 
 def _cases(records: Sequence[Record]) -> str:
     remarks = case_remarks(records)
-    return "".join(f"<p>{_text(text)}{f' <code>{_text(code)}</code>' if code else ''}</p>" for text, code in remarks)
+    return "".join(
+        f"<p>{escaped(text)}{f' <code>{escaped(code)}</code>' if code else ''}</p>" for text, code in remarks
+    )

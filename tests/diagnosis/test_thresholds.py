@@ -55,6 +55,7 @@ def test_each_threshold_is_used():
     names = {node.name for node in body if isinstance(node, ast.FunctionDef)}
     assignments = (node for node in body if isinstance(node, ast.Assign))
     names |= {each.id for node in assignments for each in ast.walk(node.targets[0]) if isinstance(each, ast.Name)}
-    nodes = (node for path in RULES for node in ast.walk(ast.parse(path.read_text("utf-8"))))
+    nodes = [node for path in (ROOT / "krylovcond").rglob("*.py") for node in ast.walk(ast.parse(path.read_bytes()))]
     used = {node.attr for node in nodes if isinstance(node, ast.Attribute) and ast.unparse(node.value) == "thresholds"}
+    used |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Load)} & names
     assert names == used

@@ -20,7 +20,11 @@ HINTS: Hints = {
         "null_start": "Start from a random vector.",
         "ill_conditioned_basis": "Orthonormalize the basis. If only the lengths of its vectors differ, scaling them is "
         "enough.",
-        "lost": "Orthogonalize a second time whenever step.reorthogonalize is true.",
+        "lost": "Orthogonalize each vector a second time, or at least those for which step.reorthogonalize is true.",
+        "lost_in_one_pass": "If you need the basis or its Ritz values, orthogonalize each vector a second time. GMRES "
+        "itself needs no change.",
+        "lost_in_block": "Orthonormalize each block by Householder QR (numpy.linalg.qr), or repeat the whole step on "
+        "its result.",
         "unexplained_loss": "Check that the operator and the preconditioner are linear, the same at every call, and as "
         "precise as their dtype.",
         "ghosts": "Count each such value once, or reorthogonalize so that no copies form.",
@@ -122,10 +126,6 @@ HINTS: Hints = {
     "basis": {
         "unexplained_loss": "Check that the orthogonalization covers every earlier vector, that those have norm 1, "
         "that it conjugates, and that the monitor's inner= is the loop's inner product.",
-        "lost_in_one_pass": "If you need the basis or its Ritz values, orthogonalize each vector a second time. GMRES "
-        "itself needs no change.",
-        "lost_in_block": "Orthonormalize each block by Householder QR (numpy.linalg.qr), or repeat the whole step on "
-        "its result.",
     },
     "lanczos": {
         "lost": "Reorthogonalize against the whole basis: at every step, or when step.reorthogonalize says so inside "

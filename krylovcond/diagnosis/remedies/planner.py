@@ -395,7 +395,7 @@ def _reveal_zero(record: Record) -> Action | None:
         edge = min(
             edge, float((side * found.values.real - found.residuals).min())
         )  # the shift must lie beyond them all
-    shift = side * _just_below(record, -_round_up(-edge, 3) if edge else 0.0)
+    shift = side * _just_below(record, -_round_up(-edge, thresholds.SHIFT_DIGITS) if edge else 0.0)
     return Action(Change.SHIFT_AND_INVERT, shift=shift, random_start=bool(record.call.start_given))
 
 
