@@ -36,6 +36,7 @@ def code_blocks(text):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if code_blocks(page.read_text("utf-8"))], ids=lambda p: p.name)
+@pytest.mark.slow
 def test_the_code_in_a_page_runs(page, tmp_path):
     (tmp_path / "page.py").write_text("\n".join(code_blocks(page.read_text("utf-8"))), "utf-8")
     python("page.py", cwd=tmp_path)
@@ -95,12 +96,14 @@ def corpus():
     return run, run()
 
 
+@pytest.mark.slow
 def test_the_corpus_has_no_false_alarm_and_misses_no_seeded_fault(corpus):
     judged = [row for row in corpus[1] if row[0] in ("healthy", "seeded fault")]
     assert len(judged) >= 400
     assert [row for row in judged if not row[1]] == []
 
 
+@pytest.mark.slow
 def test_the_corpus_loses_no_finding_when_every_sketch_is_thinned(corpus, monkeypatch):
     monkeypatch.setattr(thinning, "is_long", lambda length: True)
     run, rows = corpus
@@ -110,6 +113,7 @@ def test_the_corpus_loses_no_finding_when_every_sketch_is_thinned(corpus, monkey
     assert [(row, thin) for row, thin in pairs if not (row[3] <= thin[3] and row[4] <= thin[4])] == []
 
 
+@pytest.mark.slow
 def test_on_ordinary_solves_a_warning_means_a_wrong_answer_and_its_retry_cures_it(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     answers = importlib.import_module("answers")
@@ -139,6 +143,7 @@ def test_importing_loads_nothing_heavy(tmp_path):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.slow
 def test_an_installed_copy_runs_the_demo_outside_the_checkout(source, tmp_path):
     pytest.importorskip("hatchling")
     if source == "wheel":

@@ -11,6 +11,8 @@ import krylovcond as kc
 from krylovcond.methods import gallery, lanczos
 from krylovcond.testing import assert_no_faults
 
+pytestmark = pytest.mark.slow
+
 SUITE = """
 from concurrent.futures import ThreadPoolExecutor
 import numpy as np, pytest

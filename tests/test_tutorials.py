@@ -15,6 +15,8 @@ from pathlib import Path
 import pytest
 from support import ROOT
 
+pytestmark = pytest.mark.slow
+
 TUTORIALS = ["find-a-mistake", "condition-number", "wrong-eigenvalues", "healthy-in-ci"]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.DOTALL | re.MULTILINE)
 NUMBER = r"(\d+(?:\.\d+)?(?:e[-+]\d+)?)"

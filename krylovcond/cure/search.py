@@ -39,7 +39,7 @@ _BUSY = 4  # on a busy machine a turn may last this many times as long
 _SLOWER = 10  # once something has cured, a trial that is this much slower is of no interest
 _LONGEST = 1e6  # seconds, in place of infinity, which is the forecast for what does not fit in memory
 _LONGEST_TURN = 0.3  # seconds, for a first turn, however much time there is
-_INSTANT = 0.2  # seconds; cures that are faster than this keep their order, which puts the smaller change first
+_INSTANT = 1.0  # seconds; cures that are faster than this keep their order, which puts the smaller change first
 _OUT_OF_TIME = "out of time"
 
 

@@ -1,6 +1,7 @@
 """The description of a call. Saved traces hold its names, so add to them but never rename."""
 
 import math
+import sys
 from collections.abc import Iterable, Mapping
 from numbers import Number
 from types import MappingProxyType
@@ -87,7 +88,8 @@ _TYPES = {
 
 def is_option(name: str, value: object) -> bool:
     """Whether a `Call` has a field of this name that takes this value."""
-    return isinstance(value, _TYPES.get(name, ()))
+    fits = not isinstance(value, int) or abs(value) <= sys.float_info.max  # the rules do arithmetic with floats
+    return fits and isinstance(value, _TYPES.get(name, ()))
 
 
 def options_among(arguments: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:

@@ -61,6 +61,7 @@ def test_demo_fits_one_screen_and_shows_four_kinds_of_run():
 
 
 @pytest.mark.parametrize("name", [path.name for path in sorted(MATRICES.glob("*.[mr]??"))] or ["absent"])
+@pytest.mark.slow
 def test_check_runs_on_every_real_matrix(name, check):
     output = check(shared_path(name))
     A = kc.read_matrix(shared_path(name)).toarray()
@@ -147,6 +148,7 @@ def test_a_remedy_names_flags_that_work(matrix, options, saved, check):
 
 @pytest.mark.parametrize("shape", [(40, 40), (60, 40)])
 @pytest.mark.parametrize("decades", [4, 7, 12])
+@pytest.mark.slow
 def test_cured_means_that_the_true_residual_is_the_least_possible(shape, decades, saved, check):
     U, V = (np.linalg.qr(random_array(size, size, 40))[0] for size in shape)
     A, b = U * np.logspace(0, -decades, 40) @ V.T, random_array(1, shape[0], 1)
@@ -194,6 +196,7 @@ def test_a_hopeless_solve_is_cut_short_and_gets_advice(saved, check):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal")
+@pytest.mark.slow
 def test_ctrl_c_prints_the_report_so_far_and_saves_the_trace(saved, tmp_path):
     files = [saved(np.roll(np.eye(90), 1, axis=0)), "--start", saved(np.eye(90, 1), "b"), "-o", tmp_path / "trace"]
     words = [sys.executable, "-m", "krylovcond", "check", *files, *ENDLESS, "--seconds", "100"]

@@ -16,6 +16,8 @@ import krylovcond as kc
 from krylovcond.cli import main
 from krylovcond.cli.run import add_arguments, read_plain_words
 
+pytestmark = pytest.mark.slow
+
 SCRIPT = """\
 import pickle, sys, threading
 import numpy as np

@@ -9,6 +9,8 @@ import pytest
 from launching import POSIX, SOLVE, environment, plain, run, solves, summary
 from support import interruptible
 
+pytestmark = pytest.mark.slow
+
 PROGRAMS = {
     "a pool that is never shut down": """
 import os

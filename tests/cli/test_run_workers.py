@@ -12,6 +12,8 @@ from support import library
 
 import krylovcond as kc
 
+pytestmark = pytest.mark.slow
+
 WORKERS = {
     **{
         method: f"import multiprocessing as m\nwith m.get_context({method!r}).Pool(2) as pool: pool.map(solve, sizes)"

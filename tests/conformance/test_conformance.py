@@ -10,6 +10,8 @@ from .drivers import DRIVERS, monitored
 from .faults import known_fault
 from .problems import PROBLEMS, outlier
 
+pytestmark = pytest.mark.slow
+
 HOOKS = {driver.name: driver for driver in DRIVERS}
 
 

@@ -15,6 +15,8 @@ from krylovcond.cli import main
 from krylovcond.records import case as limits
 from krylovcond.storage.cases import read_case
 
+pytestmark = pytest.mark.slow
+
 N = 60
 ADVECTION = sparse.diags_array([-1.9, 2.0, -0.1], offsets=[-1, 0, 1], shape=(N, N), format="csr")
 LAPLACIAN = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(N, N), format="csc")

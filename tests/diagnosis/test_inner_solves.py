@@ -46,6 +46,7 @@ def by_cg(matrix, **options):
         "lsqr(SOUND, b, iter_lim=3)",
     ],
 )
+@pytest.mark.slow
 def test_a_path_never_changes_a_verdict(call):
     def verdict(folder):
         with watching() as monitor:

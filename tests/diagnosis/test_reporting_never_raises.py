@@ -69,6 +69,7 @@ def read_everything(monitor, path):
 
 
 @pytest.mark.parametrize("name", [name for name in SOLVERS if hasattr(linalg, name)])
+@pytest.mark.slow
 def test_for_any_solver_option_scale_and_dtype(name, tmp_path):
     for seed in SEEDS:
         rng = np.random.default_rng([seed, SOLVERS.index(name)])

@@ -115,6 +115,7 @@ def asks_the_same(name, dense, call, solver, again):
 
 
 @pytest.mark.parametrize("name", [*LINEAR, "eigsh", "eigs", "svds", "lobpcg"])
+@pytest.mark.slow
 def test_every_retry_is_legal_and_asks_the_original_question(name):
     followed = 0
     for seed in range(SEEDS if name in LINEAR else 3 * SEEDS):

@@ -41,6 +41,7 @@ def test_a_changed_character_is_seen_wherever_it_falls_in_a_word_of_bits():
 
 @pytest.mark.parametrize("ending", [b"\n", b"\r\n"])
 @pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.slow
 def test_a_file_of_many_blocks_goes_the_quick_way_and_a_late_fault_is_still_named(tmp_path, dtype, ending):
     A, stream = sparse.random_array((900, 700), density=0.1, dtype=dtype, rng=0), io.BytesIO()
     scipy.io.mmwrite(stream, A)

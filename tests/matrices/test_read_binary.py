@@ -281,6 +281,7 @@ def test_every_cut_is_refused(load, kind):
 
 
 @pytest.mark.parametrize("data", [*SAMPLES.values(), mat(PROBLEM), MARKET], ids=[*SAMPLES, "struct", "mtx"])
+@pytest.mark.slow
 def test_a_wrong_byte_gives_a_sound_matrix_or_one_clean_line(load, data):
     messages = []
     for position in range(0, len(data), 2):

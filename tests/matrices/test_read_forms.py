@@ -325,6 +325,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_damage_anywhere_gives_a_sound_matrix_or_one_clean_line(read, form):
     data, messages = FORMS[form].encode() if isinstance(FORMS[form], str) else FORMS[form], []
     for position in range(0, len(data), 1 + len(data) // 200):

@@ -43,6 +43,7 @@ def test_every_name_takes_the_calls_that_it_took(release):
 
 
 @each_release
+@pytest.mark.slow
 def test_every_flag_status_and_json_key_stays(release, tmp_path):
     old, flags = recorded(release, "surface"), surface.flags()
     surface.prepare(tmp_path)

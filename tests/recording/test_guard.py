@@ -14,7 +14,7 @@ import krylovcond as kc
 from krylovcond.methods import gallery
 from krylovcond.recording.outer_iteration import under_way
 
-pytestmark = pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs interval timers")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs interval timers")]
 A, b = gallery.laplacian(30, 30), np.ones(900)
 
 

@@ -197,6 +197,7 @@ for count in (150, 200):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it forks")
 @pytest.mark.parametrize("flags", [[], ["-o", "trace"]])
+@pytest.mark.slow
 def test_run_counts_the_solves_of_workers_that_end_without_warning(flags, tmp_path):
     (tmp_path / "job.py").write_text(JOB)
     command = [sys.executable, "-m", "krylovcond", "run", "--sample", *flags, "job.py"]

@@ -17,6 +17,8 @@ from krylovcond.recording import history
 from krylovcond.recording.scope import scope
 from krylovcond.testing import assert_no_faults
 
+pytestmark = pytest.mark.slow
+
 PRELUDE = """
 import numpy as np
 from scipy import sparse

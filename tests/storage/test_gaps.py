@@ -16,6 +16,8 @@ import krylovcond as kc
 from krylovcond.methods import gallery
 from krylovcond.recording import history
 
+pytestmark = pytest.mark.slow
+
 A, b = gallery.laplacian(6, 6), np.ones(36)
 PRELUDE = """
 import os, resource, signal, numpy as np, krylovcond as kc

@@ -10,6 +10,8 @@ from support import ROOT, command
 import krylovcond as kc
 from krylovcond.cli import main
 
+pytestmark = pytest.mark.slow
+
 SOUND = (ROOT / "tests" / "fixtures" / "version-1.jsonl").read_bytes()
 LINES = SOUND.splitlines(keepends=True)
 STRANGE = [None, True, -1, 0, 0.5, 7, 1e308, 10**400, "inf", "-inf", "x", [], [1], [[1]], [[1], [1, 2]], {}]

@@ -1,13 +1,14 @@
 """Solvers that are watched through their public signatures alone. Importing this imports none of them."""
 
-from typing import NamedTuple
 
+class Signature:
+    """Not a NamedTuple, since every process under `run` loads this, and `typing` is slow to import."""
 
-class Signature(NamedTuple):
-    function: str
-    solver: str  # in the catalogue
-    reader: str  # the module of this package and the class in it that reads the tolerance and the result
-    roles: dict[str, str]  # the function's name for an argument, where the reader's differs
+    def __init__(self, function: str, solver: str, reader: str, roles: dict[str, str]) -> None:
+        self.function = function
+        self.solver = solver  # in the catalogue
+        self.reader = reader  # the module of this package and the class in it that reads the tolerance and the result
+        self.roles = roles  # the function's name for an argument, where the reader's differs
 
 
 _JAX = {"rtol": "tol"}
