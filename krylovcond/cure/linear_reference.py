@@ -127,8 +127,9 @@ class LinearReference:
         known = x if self._solution is None else self._solution
         reach = question.A.norm * _norm(known) if self.matrix is None else _norm(abs(self.matrix) @ abs(known))
         allowed = min(limits.SLACK * max(question.tolerance, DOUBLE_EPS * reach / size), limits.LOOSEST)
-        # A least squares solver's tolerance is of the backward error, so only the error of its x is judged.
-        meets = reducible <= (max(allowed, self.goal) if question.entry.least_squares else allowed)
+        if question.entry.least_squares:  # its tolerance is of the backward error, so allow its residual a digit more
+            allowed = min(limits.SLACK * allowed, max(allowed, self.goal))
+        meets = reducible <= allowed
         doubt = self._doubt
         if self._solution is None:
             meets = meets or question.entry.least_squares
