@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -79,7 +79,7 @@ class Entries:
         """The largest modulus in each row."""
         if self._dense:
             return np.concatenate([np.abs(in_double(block)).max(axis=1) for block in _row_blocks(self._matrix)])
-        rows = sparse.csr_array(self._matrix)
+        rows = cast(Any, self._matrix).tocsr()
         sizes: Array = np.zeros(rows.shape[0])
         for start in range(0, len(sizes), _BLOCK // 8):
             edges = rows.indptr[start : start + _BLOCK // 8 + 1]

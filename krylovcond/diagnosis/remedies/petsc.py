@@ -6,7 +6,7 @@ from typing import Any
 from ...records import Record, Retry
 from .. import thresholds
 from .actions import Action, Change, Hints
-from .planner import shortcuts
+from .common_plans import shortcuts
 
 Options = dict[str, Any]  # by name, with no dash and no prefix
 
@@ -99,7 +99,7 @@ _RANDOM_START = "Drop setInitialSpace, or pass it a random vector"
 _SECOND_PASS = "One pass of Gram-Schmidt is not enough here; -ksp_gmres_cgs_refinement_type adds a second."
 _NEVER_REFINED = "With -bv_orthog_refine never, no vector is orthogonalized a second time."
 
-# By class, by solver, or by one of the planner's `shortcuts`.
+# By class, by solver, or by one of the `shortcuts`.
 HINTS: Hints = {
     "ksp": {
         "small_angle": f"{_PRECONDITION}, and check that the matrix is not singular.",

@@ -624,3 +624,16 @@ def test_run_wraps_by_name_and_reports_names_that_saw_nothing(tmp_path):
     notes = [line for line in done.stderr.splitlines() if line.startswith("not_monitored")]
     assert all(reason in note for reason, note in zip(reasons, notes, strict=True))
     assert "module:function" in command("run", "--wrap", "own", "job.py", cwd=tmp_path).stderr
+
+
+def test_a_function_that_refuses_a_stand_in_gets_its_own_arguments():
+    kinds = {sparse.csr_array: "sparse"}
+
+    def kind_of(A):
+        return kinds[type(A)]
+
+    def power(A, v):
+        return kind_of(A), A @ v
+
+    A, v = sparse.eye_array(4, format="csr"), np.ones(4)
+    assert kc.Monitor().wrap(power)(A, v)[0] == "sparse"
