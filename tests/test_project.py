@@ -42,6 +42,7 @@ def test_the_code_in_a_page_runs(page, tmp_path):
     python("page.py", cwd=tmp_path)
 
 
+@pytest.mark.slow
 def test_the_readme_shows_what_its_examples_print(tmp_path):
     page = (ROOT / "README.md").read_text("utf-8")
     for name, code in zip(("wrapped.py", "solve.py"), code_blocks(page), strict=True):
@@ -86,6 +87,7 @@ def test_the_api_page_names_everything_public():
 
 
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+@pytest.mark.slow
 def test_an_example_runs(example, tmp_path):
     assert python(example, cwd=tmp_path) or list(tmp_path.iterdir())
 
@@ -128,6 +130,7 @@ def test_on_ordinary_solves_a_warning_means_a_wrong_answer_and_its_retry_cures_i
     assert sum(row.cured for row in gave_up) >= 0.8 * len(gave_up)
 
 
+@pytest.mark.slow
 def test_eps_times_the_condition_is_the_size_of_the_true_error():
     table, _ = runpy.run_path(str(ROOT / "benchmarks/error_bounds.py"))["ratios"]()
     ours = sorted(table["krylovcond (Grcar)"])

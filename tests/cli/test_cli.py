@@ -125,6 +125,7 @@ def test_check_runs_a_scipy_solver(solver, saved, check):
         (np.diag(np.logspace(-8, 0, 100)), ["--solver", "minres"], "false_convergence", "cg"),
     ],
 )
+@pytest.mark.slow
 def test_check_reruns_with_its_remedy(matrix, options, code, change, saved, check):
     rerun = check(saved(matrix), *options, "--seconds", 30)["rerun"]
     assert (rerun["code"], change in rerun["change"], rerun["cured"]) == (code, True, True)
@@ -186,6 +187,7 @@ def test_reorthogonalization_cures_a_singular_matrix(name, check):
 ENDLESS = ["--solver", "gmres", "--option", "maxiter=1000000000"]
 
 
+@pytest.mark.slow
 def test_a_hopeless_solve_is_cut_short_and_gets_advice(saved, check):
     output = check(
         saved(np.roll(np.eye(90), 1, axis=0)), *ENDLESS, "--start", saved(np.eye(90, 1), "b"), "--seconds", 4

@@ -90,6 +90,7 @@ PASTED = {name: A for name, (A, _, _) in MATRICES.items()} | {
 
 @pytest.mark.parametrize("name", PASTED)
 @pytest.mark.parametrize("store", [np.asarray, sparse.csr_array])
+@pytest.mark.slow
 def test_the_python_runs_and_solves_the_system(name, store, check):
     A = PASTED[name]
     b = (A @ random_array(5, A.shape[1])).astype(A.dtype)
@@ -107,6 +108,7 @@ def test_the_first_screen_is_about_the_matrix(check):
 
 
 @pytest.mark.parametrize("name", ["positive definite", "positive definite, complex", "shifted"])
+@pytest.mark.slow
 def test_one_triangle_is_noticed_and_mirrored_on_request(name, check):
     A = MATRICES[name][0]
     text = "".join(f"{i},{j},{A[i, j]}\n" for i, j in np.argwhere(np.tril(A)))

@@ -52,6 +52,7 @@ def session(tmp_path_factory):
     return json.loads(done.stdout) | {"folder": folder}
 
 
+@pytest.mark.slow
 def test_the_report_is_shown_and_then_the_cells_value(session):
     (report,) = session["fault"]["shown"]
     assert ("false_convergence" in report["text/plain"], "<svg" in report["text/html"]) == (True, True)

@@ -88,6 +88,7 @@ def relative_change(basis, vector, perturbation):
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 @pytest.mark.parametrize("shape", [(2, 1), (4, 3), (5, 1), (5, 3), (8, 3)])
 @pytest.mark.parametrize("offset", [1, 1e-5])
+@pytest.mark.slow
 def test_worst_perturbation_attains_exact_and_no_other_exceeds_it(shape, dtype, offset):
     basis = random_array(0, *shape, dtype=dtype) * np.logspace(0, -2, shape[1])
     vector = basis @ random_array(1, shape[1]) + offset * random_array(2, shape[0], dtype=dtype)
@@ -110,6 +111,7 @@ def test_worst_perturbation_where_x_is_zero_or_a_singular_vector(vector):
 
 @seeded
 @given(projections())
+@pytest.mark.slow
 def test_bounds_are_ordered(problem):
     c = kc.condition(*problem)
     assert c.estimate == pytest.approx(svd_estimate(*problem), rel=1e-6)

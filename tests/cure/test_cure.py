@@ -51,6 +51,7 @@ def error(x, exact):
     return np.linalg.norm(x - exact) / np.linalg.norm(exact)
 
 
+@pytest.mark.slow
 def test_the_function_is_not_hidden_by_its_package():
     code = "import krylovcond.cure.search, krylovcond as kc; assert kc.cure is kc.cure.__globals__['cure']"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
@@ -75,6 +76,7 @@ PENALTY = np.r_[1e12, np.ones(71)]
     ids=["stall", "asymmetry", "complex", "shift", "single", "penalty", "tall", "wide", "damped"],
 )
 @pytest.mark.parametrize("form", [lambda A: A, opaque], ids=["matrix", "operator"])
+@pytest.mark.slow
 def test_a_cured_x_answers_the_original_question(solver, A, b, options, form):
     trials, results = cured(solver, A=form(A), b=b, **options)
     dense = sparse.csr_array(A).toarray() * np.ones(1) - options.get("shift", 0) * np.eye(*A.shape)
@@ -110,6 +112,7 @@ def test_an_operator_that_reuses_its_output_gets_a_copy():
     assert "a copy of each product" in [each.change for each in cured(sla.lgmres, A=A, b=B, maxiter=9)[0] if each.cured]
 
 
+@pytest.mark.slow
 def test_nothing_cures_what_the_data_do_not_determine():
     trials = kc.cure(sla.gmres, linalg.hilbert(16), np.ones(16), maxiter=5, seconds=60)
     assert not any(trial.cured for trial in trials)
@@ -147,6 +150,7 @@ FEW = {"maxiter": 1, "ncv": 9, "v0": B}
     ],
     ids=["zero", "operator", "copies", "Minv", "far", "buckling", "complex", "LR", "SM", "lobpcg", "tall", "wide"],
 )
+@pytest.mark.slow
 def test_cured_values_are_those_that_were_asked_for(solver, A, options, rank):
     trials, results = cured(solver, A=A, **options | ({} if "X" in options else {"k": 4}))
     dense, mass = A @ np.eye(A.shape[1]), options.get("M", options.get("B", sparse.eye(72))).toarray()
@@ -176,6 +180,7 @@ def test_a_missed_value_is_no_cure_without_a_dense_reference_either(unaffordable
 
 @pytest.mark.parametrize("factors", [True, False])
 @pytest.mark.parametrize(("wind", "curable"), [(0.01, True), (0.6, False)])
+@pytest.mark.slow
 def test_far_from_normality_a_small_residual_is_no_cure(wind, curable, factors, monkeypatch):
     monkeypatch.setattr(limits, "_PER_CUBE", dict.fromkeys(limits._PER_CUBE, 1.0))
     monkeypatch.setattr(limits, "_PER_FACTOR_ENTRY", 0.0 if factors else 1e9)

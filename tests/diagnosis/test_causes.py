@@ -87,6 +87,7 @@ def test_values_on_both_sides_of_zero_are_named():
 
 @pytest.mark.parametrize("scaled", [False, True], ids=["constant", "another null vector"])
 @pytest.mark.parametrize("name", ["cg", "minres", "gmres", "bicgstab"])
+@pytest.mark.slow
 def test_a_right_hand_side_outside_the_range(name, scaled, caplog):
     weights = np.linspace(1, 2, 400) if scaled else np.ones(400)
     A, null = (
@@ -105,6 +106,7 @@ def test_a_right_hand_side_outside_the_range(name, scaled, caplog):
 
 @pytest.mark.parametrize("name", ["cg", "gmres"])
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.slow
 def test_the_projected_matrix_alone_shows_a_singular_system(name, seed):
     limits = {"maxiter": 200} if name == "cg" else {"restart": 100, "maxiter": 2}
     _, trace = solved(name, opaque(neumann(10)), random_array(seed, 100) + 0.3, **limits)

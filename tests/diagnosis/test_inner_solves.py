@@ -202,6 +202,7 @@ def test_pylops_with_a_wrong_adjoint():
         assert (np.linalg.norm(ADVECTION @ x - b) > 1e-2) == bool(expected)
 
 
+@pytest.mark.slow
 def test_the_first_solve_of_lsq_linear_is_excused_only_if_it_is_not_the_answer():
     A = sparse.diags_array(np.logspace(-6, 0, SIZE)).tocsr()
     for bound, status, expected in ((np.inf, 3, ["out_of_iterations"]), (1.0, None, [])):

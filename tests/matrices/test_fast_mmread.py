@@ -16,6 +16,7 @@ from krylovcond.matrices.matrix_market import read_matrix_market_quickly
 NUMBER = r"-?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 
 
+@pytest.mark.slow
 def test_every_short_word_is_taken_just_if_it_is_a_number():
     for length in range(1, 6):
         for word in map("".join, itertools.product("1.e-+", repeat=length)):

@@ -240,6 +240,7 @@ def test_unpacking_is_limited_by_memory_and_not_by_the_ratio(load, monkeypatch, 
 
 
 @pytest.mark.parametrize("pack", [gzip.compress, lambda data: zipped({"a": data}), compressed_variable])
+@pytest.mark.slow
 def test_what_is_too_large_is_refused_before_it_is_unpacked(load, monkeypatch, pack):
     packed = pack(struct.pack("=2I", 14, 80 << 20) + bytes(80 << 20))
     monkeypatch.setattr(refusals, "memory_size", lambda: 256 << 20)
@@ -274,6 +275,7 @@ SAMPLES = {
 
 
 @pytest.mark.parametrize("kind", SAMPLES)
+@pytest.mark.slow
 def test_every_cut_is_refused(load, kind):
     for length in range(0, len(SAMPLES[kind]), 3):
         with pytest.raises(ValueError, match="file': "):
@@ -310,6 +312,7 @@ def test_a_pipe_is_refused_instead_of_awaited(tmp_path):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs control characters in a file's name")
+@pytest.mark.slow
 def test_the_command_line_gives_status_2_and_one_escaped_line(tmp_path):
     path = tmp_path / "a\x1b[2J\n.mtx"
     path.write_bytes(b"%%MatrixMarket matrix coordinate real general\n1 1 1\n1 1 1.5e")

@@ -54,6 +54,7 @@ def test_every_flag_status_and_json_key_stays(release, tmp_path):
 
 @each_release
 @pytest.mark.parametrize("name", ["saved.jsonl", "streamed.jsonl"])
+@pytest.mark.slow
 def test_its_traces_open_whole_and_lose_nothing_when_saved_again(release, name, tmp_path):
     for trace, expected in zip(kc.load(release / name), recorded(release, "traces"), strict=True):
         trace.save(tmp_path / "again")

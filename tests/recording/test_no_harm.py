@@ -72,6 +72,7 @@ def test_watch_also_decorates():
 @pytest.mark.parametrize(
     "ending", ["signal.raise_signal(signal.SIGINT)", "code.InteractiveConsole().push('raise KeyboardInterrupt')"]
 )
+@pytest.mark.slow
 def test_ctrl_c_after_a_solve_ends_the_process_as_in_plain_python(tmp_path, ending):
     script = tmp_path / "job.py"
     script.write_text(

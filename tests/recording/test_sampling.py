@@ -48,6 +48,7 @@ def test_the_schedule_thins_out_and_sees_both_of_two_problems_that_alternate():
 
 @pytest.mark.parametrize("name", ["cg", "minres", "gmres", "lgmres", "gcrotmk", "bicgstab", "qmr", "lsqr", "lsmr"])
 @pytest.mark.parametrize("kind", ["plain", "opaque"])
+@pytest.mark.slow
 def test_a_failure_that_was_passed_over_is_explained_and_restores_the_watch(name, kind):
     solver, matrix = getattr(linalg, name), A if kind == "plain" else opaque(A)
     short = {"lsqr": {"iter_lim": 2}, "lgmres": {"maxiter": 1, "inner_m": 2}, "gcrotmk": {"maxiter": 1, "m": 2, "k": 1}}

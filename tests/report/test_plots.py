@@ -119,6 +119,7 @@ def test_a_complex_spectrum_is_drawn_in_the_plane_with_the_wanted_values(ax):
 
 
 @pytest.mark.parametrize("kind", ["steps", "orthogonality", "ritz", "spectrum"])
+@pytest.mark.slow
 def test_a_label_stays_text(ax, kind):
     strakos(10, orthogonality="exact").plot(ax, kind=kind, label="_a $\\oops{$ \\$ \x1b")
     picture = io.StringIO()

@@ -114,6 +114,7 @@ def test_text_from_outside_is_inert():
     assert repr(kc.Trace(record)).isprintable()
 
 
+@pytest.mark.slow
 def test_a_thousand_solves_fold_into_one_entry_after_the_worst_site(monkeypatch):
     A, b = gallery.laplacian(30), random_array(0, 30)
     with kc.watch() as monitor:
@@ -139,6 +140,7 @@ def test_dropped_runs_are_counted_but_not_judged():
     assert "not kept: cg, 5 runs at old.py:1" in report
 
 
+@pytest.mark.slow
 def test_a_hundred_call_sites_fit_with_the_error_first():
     records = [strakos(25)._record for _ in range(100)]
     for line, record in enumerate(records):
@@ -172,6 +174,7 @@ def test_a_stream_that_is_no_terminal_gets_no_colour():
         ("stderr", {}, False),
     ],
 )
+@pytest.mark.slow
 def test_colour_follows_the_stream_that_is_printed_to(tmp_path, terminal, environment, coloured):
     strakos(22).save(tmp_path / "trace.jsonl")
     reader, writer = os.openpty()

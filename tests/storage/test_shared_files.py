@@ -32,6 +32,7 @@ def sizes(path):
 
 
 @POSIX
+@pytest.mark.slow
 def test_forked_children_write_their_own_runs_at_once(tmp_path, path):
     script = """
 import os, numpy as np, krylovcond as kc
@@ -145,6 +146,7 @@ def test_a_save_that_cannot_begin_names_the_users_path(tmp_path):
         kc.Monitor().save(tmp_path / "missing" / "trace")
 
 
+@pytest.mark.slow
 def test_saving_holds_only_a_piece_of_the_file(path):
     monitor = kc.Monitor(orthogonality="off")
     for _ in range(20_000):

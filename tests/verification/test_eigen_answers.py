@@ -83,6 +83,7 @@ SPREAD = np.r_[-3, -2.5, -2, np.linspace(-1.5, -1, 40), -0.3, 0.1, 0.2, np.linsp
         ("eigs", {"M": True, "which": "LR"}, 87),
     ],
 )
+@pytest.mark.slow
 def test_every_mode_finds_a_miss_and_only_a_miss(name, options, lost, vectors, dtype):
     if np.dtype(dtype).kind == "c" and ("mode" in options or options.get("which") == "BE"):
         pytest.skip("SciPy has this for real matrices only")
@@ -148,6 +149,7 @@ def test_the_vectors_of_a_complex_matrix_with_double_eigenvalues():
     ("size", "options"),
     [(100, {"k": 10, "ncv": 30}), (150, {"k": 10, "ncv": 30, "tol": 1e-6}), (150, {"k": 3, "tol": 1e-3})],
 )
+@pytest.mark.slow
 def test_a_value_far_from_any_eigenvalue_with_a_tiny_residual(size, options):
     A = sparse.diags_array([0.9, 0.096], offsets=[-1, 1], shape=(size, size)).tocsr()
     (values, _), trace = solved("eigs", A, which="LR", v0=random_array(0, size), **options)
@@ -182,6 +184,7 @@ def test_an_inverse_of_another_matrix():
     assert problems(solved("eigsh", A, 2, sigma=0.5, OPinv=inverse)[1]) == ["false_convergence"]
 
 
+@pytest.mark.slow
 def test_what_arpack_recovers_from_is_logged_as_a_note(caplog):
     networkx, decomposition = pytest.importorskip("networkx"), pytest.importorskip("sklearn.decomposition")
     digits = pytest.importorskip("sklearn.datasets").load_digits().data
@@ -236,6 +239,7 @@ def test_a_matrix_of_rank_k_leaves_nothing_to_miss(seed):
 
 @pytest.mark.parametrize("name", ["eigsh", "eigs"])
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_values_that_only_rounding_parts_from_zero_are_not_missed(name, seed):
     points = np.random.default_rng(seed).random((400, 4)) + 3
     kernel = points @ points.T

@@ -148,6 +148,7 @@ def orr_sommerfeld(points=100, reynolds=1e4):
     return np.linalg.solve(B, (D4 - 2 * B - one) / reynolds - 2j * one - 1j * bubble[1:-1] * B)
 
 
+@pytest.mark.slow
 def test_ill_conditioned_values_that_are_accurate_get_no_warning():
     A = orr_sommerfeld()
     for matrix, options in ((A, {"sigma": 0}), (opaque(A), {"which": "LR"})):

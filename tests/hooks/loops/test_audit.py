@@ -238,6 +238,7 @@ def test_a_loss_of_orthogonality_hides_no_wrong_coefficient_in_lanczos(order, dt
     assert (found[0].code, found[0].step, found[1].code) == ("wrong_coefficient", 39, "orthogonality_lost")
 
 
+@pytest.mark.slow
 def test_a_seeded_sample_of_edits_is_judged_as_the_dense_check_judges_it(mutations):
     rows = mutations.run(seed=1, share=0.07)
     harmful, harmless = ([row for row in rows if row.harm == harm] for harm in ("harmful", "harmless"))
@@ -248,6 +249,7 @@ def test_a_seeded_sample_of_edits_is_judged_as_the_dense_check_judges_it(mutatio
     assert [row for row in harmless if row.warned] == []
 
 
+@pytest.mark.slow
 def test_no_right_loop_is_charged_with_a_slip_on_hard_input(mutations):
     runs = [{each.code for each in found} for _, found in mutations.run_right_loops(seed=1, share=0.06)]
     assert sum("orthogonality_lost" in found for found in runs) > 10

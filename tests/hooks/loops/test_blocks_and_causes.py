@@ -115,6 +115,7 @@ def with_outliers(*outliers, size=300):
 @pytest.mark.parametrize(("width", "dtype"), [(2, np.float64), (4, np.complex128)])
 @pytest.mark.parametrize("hook", ["operator", "pair", "subtracted", "window", "whole"])
 @pytest.mark.parametrize("method", [None, "lanczos"])
+@pytest.mark.slow
 def test_block_lanczos_has_ritz_values_ghosts_and_a_cause(method, hook, width, dtype):
     monitor = kc.Monitor()
     with monitor.run(method):
@@ -255,6 +256,7 @@ def thick_restart(A, start, monitor, hook, cycles, length=12, kept=3):
         ("operator", None, 33_000),
     ],
 )
+@pytest.mark.slow
 def test_ritz_values_after_a_thick_restart_are_refused_with_the_reason(method, hook, size, kept):
     A, monitor = sparse.diags_array(np.r_[-1, -0.5, np.linspace(0, 1, size - 2)]).tocsr(), kc.Monitor()
     with monitor.run(method):

@@ -46,6 +46,7 @@ def definite(dtype=np.float64, size=60):
         ("squared beta", 2, "square"),
     ],
 )
+@pytest.mark.slow
 def test_a_slip_in_lanczos_is_named_and_the_matrix_is_not_blamed(slip, step, words, hook, dtype, caplog):
     monitor = kc.Monitor()
     lanczos(*definite(dtype), 4, monitor, hook, slip)
@@ -77,6 +78,7 @@ def test_a_slip_that_begins_late_is_found_from_the_result():
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("hook", [*SHOWN, "subtracted", "operator"])
+@pytest.mark.slow
 def test_a_right_loop_on_hard_input_is_charged_with_nothing(hook, dtype):
     (A, b), tiny = definite(dtype), np.finfo(dtype).eps ** 0.8
     nearly_invariant = (b * np.where(np.arange(60) < 2, 1, tiny)).astype(dtype)
@@ -142,6 +144,7 @@ def cg(A, b, steps, slip=None, x0=None, M=None):
         ("stale", 2, "right multiple"),
     ],
 )
+@pytest.mark.slow
 def test_a_cg_whose_directions_stop_being_conjugate(slip, step, words, guess, dtype, caplog):
     (A, b), monitor, steps = definite(dtype), kc.Monitor(), 60 if slip == "shared" else 8
     stand_in = monitor.operator(A)
@@ -171,6 +174,7 @@ def cgs(A, b, steps):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("method", ["cg", "descent", "restart", "cgs", "not Hermitian"])
+@pytest.mark.slow
 def test_no_slip_is_charged_to_a_right_cg_or_to_another_method(method, dtype):
     graded = np.diag(np.geomspace(np.finfo(dtype).eps ** 0.8, 1, 48))
     for A in (definite(size=48)[0], gallery.strakos().toarray(), graded, np.diag(np.linspace(-1, 3, 48))):

@@ -35,6 +35,7 @@ def observed(way, dtype, steps=16, **options):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("way", ["pair", "result", "window", "rows", "strided"])
+@pytest.mark.slow
 def test_observe_has_every_digit_of_the_angle_and_the_loss_of_a_copy(way, dtype, monkeypatch):
     trace, V, products = observed(way, dtype)
     assert trace.csc_theta == pytest.approx(

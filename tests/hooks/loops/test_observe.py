@@ -65,6 +65,7 @@ def growing_basis(kind, dtype):
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 @pytest.mark.parametrize("kind", ["rotated", "graded", "kahan", "clustered", "pairs", "nearly orthonormal"])
+@pytest.mark.slow
 def test_updated_full_formula_stays_within_two_percent_of_an_svd(kind, dtype):
     basis, monitor = growing_basis(kind, dtype), kc.Monitor()
     for count in range(2, basis.shape[1] + 1):

@@ -52,6 +52,7 @@ def missed(trace):
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("way", ["plain", "x0", "check", "x0 and check", "unit", "unit b", "huge b"])
 @pytest.mark.parametrize("method", ["lanczos", "arnoldi"])
+@pytest.mark.slow
 def test_cg_is_recorded_as_the_lanczos_process_of_its_residuals(way, dtype, method, caplog):
     (A, b), monitor = definite(dtype), kc.Monitor()
     b = {"unit b": b / np.linalg.norm(b), "huge b": b * 1e12}.get(way, b)
@@ -171,6 +172,7 @@ def test_scipys_preconditioned_solvers_agree_with_their_taps(solver, shift):
 
 @pytest.mark.parametrize("spread", [1.05, 2, 100])
 @pytest.mark.parametrize("loop", ["gmres", "left", "right", "cg", "wrong M", "squared", "after lanczos"])
+@pytest.mark.slow
 def test_a_loop_that_cannot_be_linked_is_counted_and_raises_no_false_alarm(loop, spread, caplog):
     (A, b), monitor, M = definite(), kc.Monitor(), np.diag(np.geomspace(spread, 1, 80))
     method = "arnoldi" if loop in ("gmres", "left", "right") else "lanczos"
@@ -288,6 +290,7 @@ def long_cscs(A, V, steps):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("loop", ["lanczos", "cg"])
+@pytest.mark.slow
 def test_long_vectors_have_the_same_angles_and_their_loss_is_found(loop, dtype):
     A, monitor = sparse.diags_array(np.r_[np.linspace(0.01, 1, LONG - 1), 1.5].astype(dtype)), kc.Monitor()
     b, steps = random_array(0, LONG, dtype=dtype), 44
@@ -363,6 +366,7 @@ def test_scipys_cg_has_the_angles_of_its_residuals_and_each_solve_is_a_run(way, 
 
 
 @pytest.mark.parametrize("way", ["hidden M", "singular", "singular with M"])
+@pytest.mark.slow
 def test_scipys_cg_that_cannot_be_followed_is_counted(way):
     A, monitor = definite()[0] if way == "hidden M" else neumann(12), kc.Monitor()
     M = None if way == "singular" else np.diag(np.linspace(1, 2, A.shape[0]))

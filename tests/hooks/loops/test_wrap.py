@@ -192,6 +192,7 @@ def test_a_copy_of_the_operator_is_no_gram_schmidt_basis():
     assert codes(watched(lambda A, v: (2 * A, v), GENERAL, START)[1]) == ["not_monitored"]
 
 
+@pytest.mark.slow
 def test_most_harmful_edits_are_warned_of_and_no_harmless_one(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     counts = importlib.import_module("wrapping").edits("float64", share=0.12)

@@ -89,6 +89,7 @@ def test_the_benchmark_of_shares_runs(tmp_path):
     assert min(shares) > 0
 
 
+@pytest.mark.slow
 def test_a_wrong_argument_is_refused_without_starting_mpi():
     script = """
 import sys, pytest, krylovcond

@@ -23,6 +23,7 @@ TURNS_INDEFINITE = sparse.diags_array(np.r_[-1e-3, np.linspace(1, 100, 47)])
 @pytest.mark.parametrize("name", ["cg", "minres", "lsqr", "lsmr"])
 @pytest.mark.parametrize("varied", [False, True])
 @pytest.mark.parametrize("matrix", [A, A.astype(np.float32), TURNS_INDEFINITE])
+@pytest.mark.slow
 def test_steps_made_in_one_pass_equal_those_made_one_by_one(matrix, varied, name, orthogonality):
     options, right_side = {"atol": 1e-9, "btol": 1e-9} if name[0] == "l" else {"rtol": 1e-6}, b
     if varied and name[0] == "l":

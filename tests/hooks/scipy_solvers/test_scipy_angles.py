@@ -202,6 +202,7 @@ def system(name):
 @pytest.mark.parametrize("name", [*DTYPES, "494_bus", "bcsstk03", "gr_30_30", "lund_a", "mhd1280b"])
 @pytest.mark.parametrize("preconditioned", [False, True])
 @pytest.mark.parametrize("solver", [linalg.cg, linalg.minres])
+@pytest.mark.slow
 def test_cg_and_minres_follow_their_lanczos_process(solver, name, preconditioned):
     A, b, weights, tolerance = system(name)
     if solver is linalg.minres and A.dtype.kind == "c" and scipy.__version__ < "1.18":

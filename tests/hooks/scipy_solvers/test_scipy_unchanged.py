@@ -65,6 +65,7 @@ def everything_observable(case, way, dtype, orthogonality="auto"):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("case", LINEAR + NO_BASIS + EIGEN + FUNM)
+@pytest.mark.slow
 def test_results_products_and_warnings_are_identical(case, dtype):
     bare = everything_observable(case, "bare", dtype)
     for way, orthogonality in (("watch", "auto"), ("solver", "exact"), ("solver", "off")):
