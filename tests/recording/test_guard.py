@@ -3,6 +3,8 @@
 import functools
 import gc
 import signal
+import sys
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -70,7 +72,10 @@ def test_a_signal_in_the_middle_of_our_arithmetic_is_delivered(handler, kind):
 
 @pytest.mark.parametrize("name", ["cg", "gmres", "eigsh"])
 @pytest.mark.parametrize(("handler", "kind"), HANDLERS[::3])
-def test_a_timer_always_ends_a_watched_solve(name, handler, kind):
+def test_a_timer_always_ends_a_watched_solve(name, handler, kind, monkeypatch):
+    # Watched or not, a signal can leave the lock of SciPy's Fortran ARPACK taken for good.
+    monkeypatch.setattr(sys.modules[linalg.eigsh.__module__], "_ARPACK_LOCK", nullcontext(), raising=False)
+
     def solve_until_stopped(delay):
         signal.setitimer(signal.ITIMER_REAL, delay)
         while signal.getitimer(signal.ITIMER_REAL)[0]:
