@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 SLACK = 10  # a solver tests a residual of its own, which drifts from the true one
 LOOSEST = 1e-2  # no tolerance makes a right answer of a larger error
 SOLUTION_ERROR = 1e-3  # or the square root of the tolerance, if that is less
+REDUCIBLE_RESIDUAL = 1e-4  # of ||b||: rounding excuses no more of a least squares residual than this
 VALUE_ERROR = {False: 1e-6, True: 1e-4}  # in double and in single precision, unless the call asks for less
 VECTOR_RESIDUAL = 1e-3  # over the eigenvalue
 ROUNDINGS = 100  # times eps ||A||: what a dense decomposition may be off by

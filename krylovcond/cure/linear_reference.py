@@ -128,7 +128,8 @@ class LinearReference:
         reach = question.A.norm * _norm(known) if self.matrix is None else _norm(abs(self.matrix) @ abs(known))
         allowed = min(limits.SLACK * max(question.tolerance, DOUBLE_EPS * reach / size), limits.LOOSEST)
         if question.entry.least_squares:  # its tolerance is of the backward error, so allow its residual a digit more
-            allowed = min(limits.SLACK * allowed, max(allowed, self.goal))
+            asked = max(limits.SLACK**2 * question.tolerance, limits.REDUCIBLE_RESIDUAL)
+            allowed = min(limits.SLACK * allowed, max(allowed, self.goal), asked)
         meets = reducible <= allowed
         doubt = self._doubt
         if self._solution is None:
