@@ -6,7 +6,7 @@ _WAYS = {
     "test-libraries": 'pip install ".[test-libraries]"',
     "mpi": "PETSc, SLEPc and MPI",
     "PETSc": "PETSc, SLEPc and MPI",
-    "real matrices": "the real matrices (see docs/background/architecture.md)",
+    "../shared/matrices": "the real matrices (see docs/background/architecture.md)",
 }
 _left_out = pytest.StashKey[int]()
 
