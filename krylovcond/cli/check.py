@@ -92,7 +92,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--reorthogonalize",
         choices=("none", "guided", "full"),
         default="none",
-        help="whether a --method cleans no new vector, those at risk, or all (default: none)",
+        help="which new vectors a --method reorthogonalizes: none (default), those at risk, or all",
     )
     add("--option", type=_option, action="append", metavar="NAME=VALUE", help="a keyword for the --solver; repeatable")
     add("--steps", type=_count, metavar="N", help="how many steps to take (default: 100, or all of a --solver's)")

@@ -143,4 +143,4 @@ def _widen_angle(old: Experiment, trace: Trace, step: int) -> Plan | None:
         return Plan("a random start vector", replace(old, start=start, start_replaced=True))
     if step == 1 or old.sigma is not None:
         return None
-    return Plan(f"a stop before step {step}, where the space is all but invariant", replace(old, steps=step - 1))
+    return Plan(f"a stop before step {step}, where the space is nearly invariant", replace(old, steps=step - 1))

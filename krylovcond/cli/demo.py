@@ -47,8 +47,9 @@ def execute(options: argparse.Namespace) -> int:
             f"largest loss {np.nanmax(trace.orthogonality_loss):.2g}."
         )
         for finding in trace.findings[:1]:
-            text = f"{finding.severity} {finding.code}: {finding.message} Remedy: {finding.remedy}"
-        sections.append(f"{title}\n{textwrap.fill(text, 79, initial_indent='   ', subsequent_indent='   ')}")
+            likeliest = finding.remedy.removesuffix(".").partition(". ")[0]  # the rest would not fit one screen
+            text = f"{finding.severity} {finding.code}: {finding.message} Remedy: {likeliest}."
+        sections.append(f"{title}\n{textwrap.fill(text, 79, initial_indent='  ', subsequent_indent='  ')}")
     print("\n\n".join(sections))
     print("\nNext: krylovcond check MATRIX.mtx, or krylovcond run your_script.py")
     return 0

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+from ..diagnosis.remedies import otherwise
+from ..diagnosis.remedies.scipy import sentence
 from ..records import Finding
 from ..trace import Trace
 from .cure import plan_for
@@ -25,8 +27,10 @@ def _remedy(finding: Finding, experiment: Experiment, trace: Trace, line: str) -
         return _of_reference_method(finding, experiment, flags)
     if not flags:
         return finding.remedy if finding.severity == "info" else f"Try {line} instead. {finding.remedy}"
-    # The first sentence gave the same call in Python.
-    return f"Run with {flags}. {finding.remedy.partition('. ')[2] if finding.retry else ''}".strip()
+    if finding.retry is None:
+        return f"Run with {flags}."
+    in_python, in_flags = sentence(finding.retry, trace._record), f"Run with {flags}."
+    return finding.remedy.replace(otherwise(in_python), otherwise(in_flags)).replace(in_python, in_flags)
 
 
 def _of_reference_method(finding: Finding, experiment: Experiment, flags: str) -> str:
@@ -37,7 +41,7 @@ def _of_reference_method(finding: Finding, experiment: Experiment, flags: str) -
     if finding.code in ("small_angle", "breakdown") and experiment.sigma is not None:
         return "Move --sigma: off the eigenvalue if it is on one, or else next to those that you want."
     if finding.code in ("small_angle", "breakdown"):
-        return "The start vector is all but an eigenvector. Try another --seed; if that fails too, every vector is one."
+        return "Try another --seed: this start vector is nearly an eigenvector. If that fails too, every vector is one."
     if experiment.mass is not None:
         return "Give --mass a positive definite matrix that is not nearly singular."
     if experiment.start.dtype.name in ("float32", "complex64"):

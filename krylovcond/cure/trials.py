@@ -89,19 +89,19 @@ class Trials(list[Trial]):
         faults = ", ".join(dict.fromkeys(each.code for each in self.findings if each.severity != "info"))
         lines = _wrap(f"{self._verdict()}{f' The monitor found {faults}.' * bool(faults)} {self.reference}")
         width = WIDTH - 34
-        lines += ["", f"{'cured':5} {'change':{width}} {'error':>8} {'products':>9} {'seconds':>8}"]
+        lines += ["", f"{'trial':{width}} {'cured':>5} {'error':>8} {'products':>9} {'seconds':>8}"]
         for trial in shown:
             change = f"{trial.change}{' (*)' * bool(trial.changes_problem)}{f': {trial.flaw}' * bool(trial.flaw)}"
             first, *rest = _wrap(change, width, "  ")
             error = f"{trial.error:.0e}" if math.isfinite(trial.error) else "-"
             figures = f"{error:>8} {trial.products:9,} {trial.seconds:8.3f}"
-            lines += [f"{'yes' if trial.cured else 'no':5} {first:{width}} {figures}", *(f"{'':6}{r}" for r in rest)]
+            lines += [f"{first:{width}} {'yes' if trial.cured else 'no':>5} {figures}", *rest]
         if len(shown) < len(self):
-            lines.append(f"{'':6}and {len(self) - len(shown)} more")
+            lines.append(f"and {len(self) - len(shown)} more")
         for note in dict.fromkeys(trial.changes_problem for trial in shown if trial.changes_problem):
             lines += _wrap(f"(*) This changes the problem: {note}")
         if cured and self[0].change != AS_GIVEN:
-            lines += ["", "The first as code:", textwrap.indent(self[0].code, "  ")]
+            lines += ["", "The first trial as code:", textwrap.indent(self[0].code, "  ")]
         return "\n".join(lines)
 
     __repr__ = __str__

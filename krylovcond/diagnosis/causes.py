@@ -38,13 +38,14 @@ def inconsistent_operator(record: Record) -> Iterator[Verdict]:
     name, noise = record.faulty_operand, record.seen(Fact.NOT_REPEATABLE)
     if noise > thresholds.NOISE_SHARE * defect:
         message = f"Two products of {name} with the same vector differ by {noise:.2g} of their size."
+        message += " A Krylov method needs one fixed operator, and can be no more accurate than its products."
     elif Fact.REAL_LINEAR in record.evidence:
         message = f"{name} is linear over the reals only, as a real FFT is, and this solver takes complex multiples."
         message += " The values came out real, but the vectors need not be eigenvectors." * has_real_values(record)
     else:
         message = (
             f"{name} is not linear: its product with u + c v misses the sum of its products by {defect:.2g} "
-            "of their size."
+            "of their size. Every Krylov method assumes a linear operator."
         )
     # An inner iteration or a difference quotient is only as exact as it needs to be.
     gross = defect > max(thresholds.gross_error(precision), tolerance(record))
@@ -129,13 +130,14 @@ def singular_system(record: Record) -> Iterator[Verdict]:
             operator = "A or its preconditioner" if record.call.preconditioned else "A"
             message = (
                 f"The projected matrix shows that {operator} is singular to working precision, and b has a "
-                "part outside its range."
+                "part outside its range. So the system has no solution."
             )
         else:
-            vector = "the constant vector" if Fact.CONSTANT_NULL_VECTOR in record.evidence else "a vector"
+            vector = "the constant vector, which is" if Fact.CONSTANT_NULL_VECTOR in record.evidence else "a vector"
             message = (
-                f"A is singular, and b has a part outside its range: {share:.2g} of its norm lies along {vector}, "
-                "which is orthogonal to every column of A. No x has a smaller relative residual."
+                f"A is singular, and b has a part outside its range: {share:.2g} of its norm lies along {vector} "
+                "orthogonal to every column of A. So the system has no solution, and no x has a smaller relative "
+                "residual than that."
             )
         cause = _why_singular(record)
         yield Verdict("singular_system", "error", record.steps, lambda: (message, advise(cause, record)), is_cause=True)

@@ -9,9 +9,11 @@ from ..records.projected import cycles
 from . import thresholds
 from .answer import achieved, at_end, falls_short, has_large_error, name_the_test, tolerance
 from .progress import Progress, may_have_stalled, progress
-from .remedies import advise
+from .remedies import advise, otherwise
 from .spectrum import ends, operator_condition, wanted_values
 from .verdict import Advice, Verdict
+
+_KEEP_THE_LIMIT = "the problem is ill-posed and the limit is its regularization, keep it: more steps fit the noise."
 
 
 def at_rounding_level(record: Record) -> bool:
@@ -90,7 +92,9 @@ def _or_keep_the_limit(cause: str, record: Record) -> Advice:
     advice = advise(cause, record)
     if not _may_regularize(record):
         return advice
-    return advice._replace(text=f"{advise('regularizing', record).text} Otherwise: {advice.text}")
+    # That is the usual reason for a limit in least squares, and a rare one in CG.
+    first = f"If {_KEEP_THE_LIMIT} {otherwise(advice.text)}"
+    return advice._replace(text=first if record.entry.least_squares else f"{advice.text} But if {_KEEP_THE_LIMIT}")
 
 
 def or_singular(record: Record, message: str, advice: Advice) -> tuple[str, Advice]:
@@ -118,7 +122,8 @@ def _below_rounding(record: Record) -> tuple[str, Advice]:
 
 def solver_breakdown(record: Record) -> Iterator[Verdict]:
     if (seen := record.evidence.get(Fact.SOLVER_BREAKDOWN)) and not at_rounding_level(record):
-        text = f"Step {seen.step}: the solver's recurrence could not go on ({record.detail})."
+        lead = f"Step {seen.step}: the" if seen.step else "The"
+        text = f"{lead} solver gave up, because its recurrence could not go on ({record.detail})."
         if math.isfinite(achieved(record)):
             text += f" The relative residual was {achieved(record):.2g}."
         yield Verdict("breakdown", "warning", seen.step, lambda: (text, advise("solver_breakdown", record)))
@@ -138,7 +143,7 @@ def out_of_iterations(record: Record) -> Iterator[Verdict]:
                 f"{tolerance(record):.2g} was asked for. It reached its limit, broke down, or was misled by rounding."
             )
             return text + _why_slow(record), advise("out_of_iterations", record)
-        limit = "the caller's limit" if record.call.capped else "its limit"
+        limit = "the caller's iteration limit" if record.call.capped else "its iteration limit"
         message = f"Step {record.steps}: the solver reached {limit}{_forecast(record, progress(record))}."
         return message + name_the_test(record) + _why_slow(record), _or_keep_the_limit("out_of_iterations", record)
 
@@ -154,11 +159,13 @@ def _forecast(record: Record, made: Progress) -> str:
         kind = f"relative residual of {achieved(record):.2g}, and in the normal equations one"
     text = f" at a {kind} of {made.reached:.2g}" + f", where {made.goal:.2g} was asked for" * (made.goal > 0)
     if not made.more > 0:
-        return f"{text}, too soon to tell its rate"
+        return f"{text}. Its steps give no forecast of how many more it needs"
     leading_nines = max(0, math.floor(-math.log10(1 - made.rate)))
     rate = f"{made.rate:.{leading_nines + thresholds.RATE_DIGITS}g}"
     more = f"{float(f'{made.more:.2g}'):,.0f}" if made.more < thresholds.LONGEST_COUNT else f"{made.more:.1g}"
-    return f"{text}. It was still gaining, by a factor of {rate} a step; at that rate it needs about {more} more steps"
+    return (
+        f"{text}. Each step still multiplied the residual by {rate}, and at that rate it needs about {more} more steps"
+    )
 
 
 def _scaling(record: Record) -> str:
@@ -175,8 +182,8 @@ def _why_slow(record: Record) -> str:
             text = f" {pairs:.0f} of {record.call.k} pairs had converged."
         if every and (found := wanted_values(record, every[-1])) is not None and found.gap >= 0:
             text += (
-                f" The relative gap between the wanted values and the rest is {found.gap:.2g}; the steps "
-                "needed grow as it shrinks."
+                f" The relative gap between the wanted values and the rest is {found.gap:.2g}. The smaller "
+                "that gap, the more steps they need."
             )
         return text
     if record.seen(Fact.NULL_SHARE) > 0:

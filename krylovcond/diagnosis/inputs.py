@@ -46,20 +46,22 @@ def _explain_asymmetry(record: Record) -> tuple[str, Advice]:
     seen, call, adjoint = record.evidence[Fact.ASYMMETRY], record.call, record.entry.adjoint
     name = record.faulty_operand or "A"
     assumed = "symmetric" if call.complex_symmetric else "Hermitian"
+    fault = "rmatvec is not the adjoint of matvec"
+    if not adjoint:
+        fault = f"{record.faulty_operand or 'the operator'} is not {assumed}"
     message = (
-        f"Step {seen.step}: <u, {name} v> and <{name}{'^H' * adjoint} u, v> differ by {seen.value:.2g} of the "
-        f"operator's norm, where rounding gives {record.precision.eps:.0e}. "
-        + (
-            "rmatvec is not the adjoint of matvec."
-            if adjoint
-            else f"{record.faulty_operand or 'The operator'} is not {assumed}."
-        )
+        f"Step {seen.step}: {fault}, and this method is valid only if it is. <u, {name} v> and "
+        f"<{name}{'^H' * adjoint} u, v> differ by {seen.value:.2g} of the operator's norm, where rounding gives "
+        f"{record.precision.eps:.0e}."
     )
     advice = advise("mass_not_hermitian" if call.generalized and name in ("M", "B") else "not_hermitian", record)
     if has_real_values(record):
         message += " The values came out real all the same, as they can with a real FFT; the vectors are in doubt."
     elif call.opaque and not call.verified and Fact.NOT_REPEATABLE not in record.evidence:
-        message += " Or an operator changes from call to call, as it does if it draws a minibatch, or is not linear."
+        message += (
+            " An operator that is not linear, or that changes from call to call as one with a minibatch does, would "
+            "look the same."
+        )
         advice = advice._replace(text=f"First pass verify=True, which tells these apart. {advice.text}")
     return message, advice
 
@@ -71,8 +73,8 @@ def not_positive_definite(record: Record) -> Iterator[Verdict]:
         return  # definiteness means nothing then, or is lost to rounding; and its remedy would contradict the other
     if curvature := record.evidence.get(Fact.INDEFINITE_OPERATOR):
         message = (
-            f"Step {curvature.step}: the search direction has p^H A p = {curvature.value:.2g}, so the matrix is "
-            "not positive definite."
+            f"Step {curvature.step}: the search direction has p^H A p = {curvature.value + 0.0:.2g}, so the matrix is "
+            "not positive definite. CG can then diverge or break down."
         )
         advice = advise("indefinite_operator", record)
         yield Verdict(
@@ -80,7 +82,10 @@ def not_positive_definite(record: Record) -> Iterator[Verdict]:
         )
     elif norm := record.evidence.get(Fact.INDEFINITE_INNER):
         matrix = "preconditioner" if record.purpose == "linear" else "inner product"
-        text = f"Step {norm.step}: the {matrix} gives a vector a negative squared norm, so it is not positive definite."
+        text = (
+            f"Step {norm.step}: the {matrix} gives a vector a negative squared norm, so it is not positive definite. "
+            "This method is valid only if it is."
+        )
         fix = advise("indefinite_inner", record)
         yield Verdict("not_positive_definite", _by_outcome(record), norm.step, lambda: (text, fix), is_cause=True)
 
@@ -118,7 +123,10 @@ def not_monitored(record: Record) -> Iterator[Verdict]:
     if (reason := record.unmonitored) is None:
         return
     if fault := record.evidence.get(Fact.MONITOR_FAULT):
-        advice = "The solve is unaffected. Please report this, with your versions of krylovcond and the solver."
+        advice = (
+            "The solve is unaffected. If the cause is not in your call, please report it, with your versions of "
+            "krylovcond and the solver."
+        )
         yield Verdict("not_monitored", "warning", fault.step, lambda: (reason, Advice(advice)))
     else:
         cause, stop, hint = reason.partition(". ")  # a second sentence says how to see more

@@ -37,16 +37,24 @@ def orthogonality_lost(record: Record) -> Iterator[Verdict]:
 
     def explain() -> tuple[str, Advice]:
         cause, advice = _cause(record, index, values)
-        message = f"{where(record, index)}: the loss of orthogonality is {values[index]:.2g}, past "
+        message = f"{where(record, index)}: the loss of orthogonality is {values[index]:.2g}, past the limit of "
         message += f"{record.precision.lost:.2g}"
-        message += f", and reaches {worst:.2g}." if worst > thresholds.NOTED_GROWTH * values[index] else "."
+        message += f", and later reaches {worst:.2g}." if worst > thresholds.NOTED_GROWTH * values[index] else "."
         if record.estimator == "recurrence":
-            message += " It is modelled from alpha and beta, for a loop that does not reorthogonalize."
+            message += " That is a model from alpha and beta, which assumes that the loop does not reorthogonalize."
         if severity == "info":
-            advice = NO_HARM
-        return f"{message} {cause}", advice
+            return f"{message} {cause}", NO_HARM
+        return f"{message} {cause} {_harm(record)}", advice
 
     yield Verdict("orthogonality_lost", severity, index + 1, explain, is_cause=True)
+
+
+def _harm(record: Record) -> str:
+    if record.purpose == "linear":
+        return "So poor a basis can stall the solve."
+    if record.method in THREE_TERM and Fact.ASYMMETRY not in record.evidence:
+        return "Converged values can now come back as spurious copies."
+    return "Any result that relies on an orthonormal basis can be off by as much."
 
 
 def _spares_the_answer(record: Record) -> bool:
@@ -88,9 +96,11 @@ def _cause(record: Record, index: int, values: Array) -> tuple[str, Advice]:
     if Fact.ASYMMETRY in record.evidence:
         return "The recurrence needs a Hermitian operator, and this is not one.", advise("not_hermitian", record)
     if Fact.AUDITED_BASIS in record.evidence and Fact.NOT_REPEATABLE in record.evidence:
-        return "The products are too inexact to keep it.", advise("inconsistent", record)
+        return "The products with A are too inexact to keep the basis orthogonal.", advise("inconsistent", record)
     if Fact.AUDITED_BASIS in record.evidence and math.isnan(record.value(index, "condition")):
-        return "The basis alone does not show why.", Advice("Pass A= or columns=, to tell rounding from a slip.")
+        return "The basis alone does not show why.", Advice(
+            "Pass A= or columns=, so that the audit can tell rounding from a mistake in the code."
+        )
     steps = range(record.cycle_of(index).start, index + 1)
     cscs = np.nan_to_num(record.column("csc_theta")[steps.start : steps.stop], nan=1.0, posinf=np.inf)
     eps, loss, largest = record.precision.eps, values[index], cscs.max()
@@ -131,7 +141,8 @@ def _cause(record: Record, index: int, values: Array) -> tuple[str, Advice]:
         return f"The cause is the converged {name} value {shown:.6g}, {not_the_angle}.", advice
     if record.purpose == "linear" and record.method not in THREE_TERM:
         return (
-            f"The cause is convergence, which one pass of Gram-Schmidt trades for it, {not_the_angle}.",
+            f"The cause is convergence, {not_the_angle}. One pass of Gram-Schmidt loses orthogonality as the residual "
+            "falls.",
             advice,
         )
     return f"Rounding errors grew over many steps, each with csc theta <= {largest:.3g}.", advice
@@ -191,11 +202,11 @@ def ghost_eigenvalues(record: Record) -> Iterator[Verdict]:
 
     def explain() -> tuple[str, Advice]:
         most = max(groups, key=len)
-        others = f" {len(groups)} values have copies." if len(groups) > 1 else ""
+        others = f" In all, {len(groups)} eigenvalues have copies." if len(groups) > 1 else ""
         return (
             f"After step {cycle.start + size - kept} the projected matrix holds {len(most)} copies of the "
-            f"eigenvalue {most.mean():.6g}.{others} The loss of orthogonality made them; they say nothing "
-            "of its multiplicity.",
+            f"eigenvalue {most.mean():.6g}.{others} Such ghosts come from the loss of orthogonality, and do "
+            "not show that an eigenvalue is multiple.",
             advise("ghosts", record),
         )
 

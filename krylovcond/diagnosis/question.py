@@ -29,13 +29,14 @@ def suspect_question(record: Record) -> Iterator[Verdict]:
     if Fact.TIED_VALUE in record.evidence and Fact.MISSED not in record.evidence:
         yield note(
             "tie",
-            f"There is a tie for the last place: {record.seen(Fact.TIED_VALUE):.6g} was returned, and "
-            f"{record.seen(Fact.TIED_RIVAL):.6g}, which is wanted just as much, was not. Chance decides which vector "
-            "you get.",
+            f"There is a tie for the last place among the wanted values: {record.seen(Fact.TIED_VALUE):.6g} was "
+            f"returned, and {record.seen(Fact.TIED_RIVAL):.6g}, which is wanted just as much, was not. Chance decides "
+            "which vector you get.",
         )
     if (count := record.seen(Fact.DECOUPLED_VECTORS)) > 0:
         yield note(
             "decoupled",
             f"{count:.0f} of the returned vectors, the first with the value {record.seen(Fact.DECOUPLED_VALUE):.6g}, "
-            "can be no mode of the model: each lives only on rows that are coupled to no other, as Dirichlet rows are.",
+            "can be no mode of the model. Each is zero except on rows that are coupled to no other, such as Dirichlet "
+            "rows.",
         )

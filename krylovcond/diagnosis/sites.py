@@ -53,8 +53,8 @@ def frozen_solution(series: Series) -> Finding | None:
         "That is right at a steady state. Otherwise the change in one time step has fallen below the tolerance, and "
         "the solution has stopped too early."
         if moved
-        else "In time stepping the solution then never changes, although each solve passes its test. A large constant "
-        "in the unknowns, as in a temperature in kelvin, has this effect, and so has a short time step."
+        else "In time stepping the solution then never changes, although each solve passes its test. The usual causes "
+        "are a large constant in the unknowns, as in a temperature in kelvin, and a short time step."
     )
     tighter = f"to {residual * thresholds.BELOW_THE_CHANGE:.0e} or less" if residual > 0 else "until it takes steps"
     remedy = (

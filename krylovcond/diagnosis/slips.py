@@ -32,9 +32,15 @@ _ANYWHERE: Wording = {
         "Allocate with a floating dtype: zeros_like and copy keep the dtype of an integer input.",
     ),
     Mistake.MODULUS: ("The loop took the absolute value.", "Keep the inner product's sign or phase."),
-    Mistake.DOUBLED: ("The term was counted twice.", "Take each term once, and compute a second pass's anew."),
-    Mistake.SQUARED: ("That is the square: a squared norm stands for a norm.", "Take the root, or use np.linalg.norm."),
-    Mistake.INDEX: ("An index is off by one.", "Mend that index: step j pairs each coefficient with its own vector."),
+    Mistake.DOUBLED: (
+        "The term was counted twice.",
+        "Subtract and store each term once. A second pass must compute its own inner products.",
+    ),
+    Mistake.SQUARED: ("The loop took a squared norm for a norm.", "Take the square root, or use np.linalg.norm."),
+    Mistake.INDEX: (
+        "An index is off by one.",
+        "Check the indices in this step: each coefficient must go with its own vector.",
+    ),
     Mistake.EARLY_NORM: (
         "The norm was taken before the projection was subtracted.",
         "Take the norm after the last subtraction.",
@@ -62,7 +68,7 @@ _OF_A_NORM: Wording = _ANYWHERE | {
         "Divide by the square root of <w, w>, in the inner product of the projections.",
     ),
     Mistake.CANCELLATION: (
-        "A norm from a difference of squares, as in Cholesky QR, errs that much at so small an angle.",
+        "A norm that comes from a difference of squares, as in Cholesky QR, is that far off at so small an angle.",
         "Take the norm of the residual itself, or orthonormalize a second time.",
     ),
 }
@@ -71,12 +77,17 @@ _OF_A_PROJECTION: Wording = _ANYWHERE | {
         "",
         "Make this step subtract <v, w> v from its own vector w for each earlier v, and change w in no other way.",
     ),
-    Mistake.LEFT_OUT: ("That term was left out.", "Subtract it too: the orthogonalization must reach that vector."),
+    Mistake.LEFT_OUT: (
+        "That term was left out.",
+        "Subtract that term too. Check the range of the loop over the earlier vectors, and any condition on the step.",
+    ),
     Mistake.COPY: ("It is a copy of that vector.", "Store the residual, in an array that nothing else writes to."),
     Mistake.CONJUGATED: ("The whole vector was conjugated.", "Conjugate only inside the inner products."),
     Mistake.TRANSPOSED: ("The loop applied the transpose of A.", "Multiply as A @ v, not as v @ A."),
 }
-_CG_FORMULAS = "CG has alpha = <r, r> / <p, A p>, and p = r_new + (<r_new, r_new> / <r, r>) * p."
+_CG_FORMULAS = (
+    "Compare the loop with CG's formulas: alpha = <r, r> / <p, A p>, and p = r_new + (<r_new, r_new> / <r, r>) * p."
+)
 _OF_A_DIRECTION: Wording = {
     None: ("", _CG_FORMULAS),
     Mistake.COPY: (
@@ -90,7 +101,7 @@ _OF_A_DIRECTION: Wording = {
     Mistake.INDEX: ("The old <r, r> was overwritten before its use.", _CG_FORMULAS),
 }
 _OF_A_COEFFICIENT: Wording = _ANYWHERE | {
-    None: ("", "Store the very number that the step subtracted or divided by, and add a second pass's to it."),
+    None: ("", "Store the number that the step subtracted or divided by. If there is a second pass, add its number."),
     Mistake.LEFT_OUT: (
         "It was left out, or overwritten.",
         "Store it, at the first and last steps too. A second pass must add to it, not replace it.",
@@ -138,7 +149,8 @@ def _rule(record: Record, fact: Fact, wording: Wording, figures: Callable[[Recor
         cause, remedy = wording[next((name for name in wording if name and Fact(name.value) in record.evidence), None)]
         rounding = record.seen(Fact.SLIP_ROUNDING)
         size = f" That is an error of {seen.value:.2g}, where rounding explains {rounding:.0e}."
-        return f"Step {seen.step}: {figures(record)}{size * math.isfinite(seen.value)} {cause}".strip(), Advice(remedy)
+        text = f"Step {seen.step}: {figures(record)}{size * math.isfinite(seen.value)}"
+        return f"{text} {cause or 'That points to a mistake in the code.'}", Advice(remedy)
 
     severity: Severity = "warning" if seen.value < thresholds.gross_error(record.precision) else "error"
     yield Verdict(fact.value, severity, seen.step, explain, is_cause=True)

@@ -11,10 +11,12 @@ from .answer import failed
 from .remedies import advise
 from .verdict import Advice, Verdict, may_be_krylov, needs_no_basis, where
 
-NO_HARM = Advice("Nothing to change for this alone: what counts is the answer.")
+NO_HARM = Advice("Nothing to change: by itself, this does not put the answer in doubt.")
 _RITZ_VECTOR_AGAIN = (
-    "A preconditioner that is nearly the inverse of A - theta I turns the residual into the Ritz vector."
+    "A preconditioner that is nearly the inverse of A - theta I turns the residual into the Ritz vector, which the "
+    "basis already holds."
 )
+_FAR_POLE = "sigma is too far from the eigenvalues to tell them apart."
 
 
 def ill_conditioned_steps(record: Record) -> Iterator[Verdict]:
@@ -133,20 +135,20 @@ def step_verdict(record: Record, code: str, severity: Severity, indices: Sequenc
 
     def explain() -> tuple[str, Advice]:
         cause, advice = _EXPLAINERS[code](record, indices)
-        if (
-            code == "breakdown"
-            and may_have_cost_a_copy(record)
-            and record.entry.verifiable
-            and not record.call.verified
-        ):
-            advice = advice._replace(text=f"{advice.text} To search for a missed value, pass verify=True.")
+        if code == "breakdown" and severity != "info" and may_have_cost_a_copy(record) and not failed(record):
+            cause += " The solver may have missed a copy of a wanted eigenvalue."
+            if record.entry.verifiable and not record.call.verified:
+                advice = advice._replace(text=f"{advice.text} To search for a missed value, pass verify=True.")
+        if code == "small_angle" and severity != "info" and record.method != "davidson":
+            cause += " The direction of the new basis vector has lost those digits."
         if severity == "info" and not fills_the_space(record, indices[0]):
             advice = NO_HARM
             if record.outcome and not _converging(record, indices[0]) and _dominated(record, indices[0]):
                 if record.call.sigma is None:
                     cause += " A few eigenvalues dwarf the rest, as they do at a low rank."
                 else:
-                    cause, advice = f"{cause} sigma is close to an eigenvalue.", advise("near_pole", record)
+                    cause = f"{cause.removesuffix(f' {_FAR_POLE}')} sigma is close to an eigenvalue."
+                    advice = advise("near_pole", record)
         return f"{_figures(record, indices[0])} {cause}{_repeats(record, indices)}", advice
 
     return Verdict(code, severity, indices[0] + 1, explain, is_cause=record.warn_above is None)
@@ -154,14 +156,12 @@ def step_verdict(record: Record, code: str, severity: Severity, indices: Sequenc
 
 def _figures(record: Record, index: int) -> str:
     csc, condition = record.value(index, "csc_theta"), judged_figures(record, index)[0]
-    digits, scaled = (
-        -math.log10(record.precision.eps),
-        "equilibrated " * (condition != record.value(index, "condition")),
-    )
+    digits = -math.log10(record.precision.eps)
+    scaled = " (with the basis vectors scaled to norm 1)" * (condition != record.value(index, "condition"))
     angle = "" if math.isnan(csc) else f" angle {math.asin(1 / csc):.2g} rad,"
     return (
-        f"{where(record, index)}:{angle} {scaled}condition {condition:.2g}, "
-        f"{min(digits, math.log10(condition)):.0f} of {digits:.0f} digits lost."
+        f"{where(record, index)}:{angle} condition {condition:.2g}, "
+        f"{min(digits, math.log10(condition)):.0f} of {digits:.0f} digits lost{scaled}."
     )
 
 
@@ -169,7 +169,9 @@ def _repeats(record: Record, indices: Sequence[int]) -> str:
     if len(indices) == 1:
         return ""
     worst = max(judged_figures(record, index)[0] for index in indices)
-    return f" The same holds at {len(indices)} steps in all, up to step {indices[-1] + 1} (worst {worst:.2g})."
+    return (
+        f" The same holds at {len(indices)} steps in all, up to step {indices[-1] + 1} (worst condition {worst:.2g})."
+    )
 
 
 def _small_angle(record: Record, indices: Sequence[int]) -> tuple[str, Advice]:
@@ -177,8 +179,22 @@ def _small_angle(record: Record, indices: Sequence[int]) -> tuple[str, Advice]:
     if record.method == "davidson":
         cause = f"The angle is to blame: the correction lies almost in the span of the basis. {_RITZ_VECTOR_AGAIN}"
     if record.call.sigma is not None and find_shift(record):
-        return f"{cause} sigma is too far off to tell the eigenvalues apart.", advise("far_pole", record)
-    return explain_shift(record, cause) or (cause, advise("small_angle", record))
+        return f"{cause} {_FAR_POLE}", advise("far_pole", record)
+    if shifted := explain_shift(record, cause):
+        return shifted
+    if record.purpose == "basis" and record.method != "davidson" and _stayed_orthogonal(record, indices):
+        advice = advise("cancelled", record)
+        return cause, advice._replace(
+            text=f"{advice.text} The basis stayed orthogonal, so another pass would not help."
+        )
+    return cause, advise("small_angle", record)
+
+
+def _stayed_orthogonal(record: Record, indices: Sequence[int]) -> bool:
+    """Whether these steps were seen to give orthogonal vectors, and no later step lost what they had kept."""
+    losses = record.column("orthogonality_loss")
+    seen = record.estimator != "recurrence" and not np.isnan(losses[list(indices)]).all()
+    return seen and not (losses[indices[0] :] > record.precision.orthonormal).any()
 
 
 def find_shift(record: Record) -> tuple[float, float] | None:
@@ -205,8 +221,9 @@ def explain_shift(record: Record, cause: str) -> tuple[str, Advice] | None:
     return (
         f"{cause} The operator is {shift:.3g} times the identity plus a part of size {spread:.2g}.",
         Advice(
-            f"Take the shift out: run on A {'-' if shift > 0 else '+'} {abs(shift):.{digits}g}*I, formed before "
-            "any product. The basis is the same, and each eigenvalue moves by that amount."
+            f"Take the shift out: run on A {'-' if shift > 0 else '+'} {abs(shift):.{digits}g}*I. Form that matrix "
+            "once, since subtracting after each product loses the same digits. The basis stays the same, and each "
+            "eigenvalue moves by that amount."
         ),
     )
 
@@ -241,7 +258,9 @@ def _ill_conditioned_basis(record: Record, indices: Sequence[int]) -> tuple[str,
     state = "its vectors are linearly dependent" if kappa == math.inf else f"its condition number is {kappa:.2g}"
     if not indices[0] and 0 in record.equilibrated:
         state += f", and {record.equilibrated[0][1]:.2g} with its vectors scaled to one length"
-    return f"The basis is to blame: {state}.", advise("ill_conditioned_basis", record)
+    return f"The basis is to blame: {state}. It magnifies the errors of every projection on it.", advise(
+        "ill_conditioned_basis", record
+    )
 
 
 _EXPLAINERS = {

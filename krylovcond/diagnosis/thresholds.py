@@ -253,6 +253,7 @@ def shift_offset(precision: Precision) -> float:
 
 # Printing
 
+MEGABYTE = 10**6  # a smaller basis is not worth a mention
 NAMED_VALUES = 4  # eigenvalues whose error bars a message gives
 SHIFT_DIGITS = 3  # of a proposed shift: easy to type, and still close to the end of the spectrum
 DIGITS_OF_A_DIFFERENCE = 2  # two numbers that should be equal are printed with this many digits past where they part

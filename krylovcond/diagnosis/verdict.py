@@ -33,7 +33,7 @@ class Verdict(NamedTuple):
             message = f"Step {self.step}: the details could not be worked out ({error_text(error)})."
             advice = Advice("See the manual's entry for this code, and please report this.")
         if self.consequence_of is not None:
-            advice = Advice(f"Cure the {self.consequence_of} first: this follows from it.")
+            advice = Advice(f"This follows from the finding {self.consequence_of}, so cure that first.")
         return Finding(self.code, self.severity, self.step, message, *advice, self.consequence_of)
 
 

@@ -36,7 +36,7 @@ def _with_test(record: Record, message: str, advice: Advice) -> tuple[str, Advic
 
 def _success(record: Record) -> str:
     if record.entry.checks_only:
-        return "The answer was given as converged"
+        return "The answer was taken to be converged"
     return f"{at_end(record)} solver {'stopped' if record.entry.no_status else 'reported success'}"
 
 
@@ -57,7 +57,7 @@ def _linear(record: Record) -> tuple[str, Advice]:
     floor = record.seen(Fact.ROUNDING_FLOOR)
     out_of_reach = tolerance(record) < floor and achieved(record) < thresholds.NEAR_THE_FLOOR * floor
     if record.entry.stopping is Stopping.BACKWARD_ERROR and not out_of_reach:
-        message += " It tests the residual against ||A|| ||x||, not ||b||."
+        message += " It tests the residual against ||A|| ||x||, not ||b||, so a large x can hide a large residual."
         return or_singular(record, message, advise("backward_error", record))
     if out_of_reach or (at_rounding_level(record) and record.method != "none"):
         return f"{message} Rounding in {record.dtype} keeps it above that.", advise("below_rounding", record)
@@ -66,14 +66,18 @@ def _linear(record: Record) -> tuple[str, Advice]:
 
 def _least_squares(record: Record) -> tuple[str, Advice]:
     message = (
-        f"{_success(record)} at a relative residual of {achieved(record):.2g}, but that is no least squares solution: "
-        f"the residual's cosine with a column is {record.seen(Fact.COLUMN_COSINE):.2g}, and a better x moves A x by at "
-        f"least {record.seen(Fact.REDUCIBLE):.2g} of ||b||. The solver's "
+        f"{_success(record)} at a relative residual of {achieved(record):.2g}, but x is not the least squares "
+        "solution. The residual should be orthogonal to every column of A, yet its cosine with a column is "
+        f"{record.seen(Fact.COLUMN_COSINE):.2g}. A better x moves A x by at least {record.seen(Fact.REDUCIBLE):.2g} of "
+        "||b||."
     )
-    message += "tolerance is absolute" if record.call.absolute else "tests are relative to ||A||"
+    if not record.entry.checks_only:
+        message += (
+            f" The solver's {'tolerance is absolute' if record.call.absolute else 'tests are relative to ||A||'}."
+        )
     if (spread := record.seen(Fact.SCALING)) > thresholds.UNEVEN_COLUMNS:
-        message += f", and the norms of the columns differ by a factor of {spread:.2g}"
-    return f"{message}.", advise("loose_least_squares", record)
+        message += f" The norms of the columns differ by a factor of {spread:.2g}, which hides the short ones."
+    return message, advise("loose_least_squares", record)
 
 
 def _eigen(record: Record) -> tuple[str, Advice]:
@@ -81,7 +85,7 @@ def _eigen(record: Record) -> tuple[str, Advice]:
         asked = record.call.tol if record.call.test else record.call.reference
         message = (
             f"{_success(record)} with a residual of {record.seen(Fact.LOOSE_RESIDUAL):.2g} times the largest returned "
-            f"value. Its tolerance of {asked or math.nan:.2g} is absolute, and too loose for them."
+            f"value. Its tolerance of {asked or math.nan:.2g} is absolute, and too loose for values of that size."
         )
         return message, advise("loose_tolerance", record)
     message = (
@@ -118,7 +122,7 @@ def _cause_of_error(record: Record) -> tuple[str, str]:
     reached, scaled, ratio = achieved(record), record.seen(Fact.SCALED_RESIDUAL), record.seen(Fact.ROW_RATIO)
     if record.entry.stopping is Stopping.LEAST_SQUARES:
         spread = f"The norms of the columns differ by a factor of {record.seen(Fact.SCALING):.2g}"
-        return "uneven_columns", f"{spread}, and the residual does not see the entries of x that belong to short ones."
+        return "uneven_columns", f"{spread}, so an entry of x that belongs to a short one hardly affects the residual."
     if tolerance(record) >= 1 or (record.call.absolute and tolerance(record) > thresholds.INACCURATE):
         return "loose_absolute", f"The absolute tolerance is {tolerance(record):.2g} times ||b||" + (
             ", so even x = 0 meets it." if tolerance(record) >= 1 else "."
@@ -126,13 +130,14 @@ def _cause_of_error(record: Record) -> tuple[str, str]:
     if reached > thresholds.NO_DIGIT:
         return "unsolved", "The residual itself is nearly as large as b."
     if not scaled > thresholds.SHORTFALL * reached:
-        return "ill_conditioned", "The matrix is too ill-conditioned for a residual of that size."
+        return "ill_conditioned", "The matrix is so ill-conditioned that a residual of that size allows a large error."
     held, first, last = map(record.seen, (Fact.HOLDING_ROWS, Fact.FIRST_HOLDING_ROW, Fact.LAST_HOLDING_ROW))
     place = f"row {first:.0f}" if first == last else f"the first is row {first:.0f} and the last {last:.0f}"
     larger = f", and their entries in A are about {ratio:.1g} times the others'" * (ratio > thresholds.SHORTFALL)
     rows = f"Nearly all of ||b|| is in {held:.0f} of the {record.size} rows ({place}, counting from 0){larger}. "
     return "uneven_rows", rows * (held < (record.size or 0)) + (
-        f"The residual's norm does not see the small rows: with all scaled to one size, it is {scaled:.2g} of b's."
+        "The stopping test ignores the small rows. With all rows scaled to one size, the relative residual is "
+        f"{scaled:.2g}."
     )
 
 
@@ -172,10 +177,10 @@ def _what_was_missed(record: Record) -> str:
 def _cause_of_miss(record: Record) -> tuple[str, str]:
     call, from_one_vector = record.call, record.call.block is None
     if Fact.MISSED_ZERO in record.evidence and record.entry.library == "scipy" and from_one_vector:
-        return "missed_zero", "ARPACK starts from A v0, which removes the null space: a 0 comes back only by rounding."
+        return "missed_zero", "ARPACK starts from A v0, which removes the null space, so it can miss an eigenvalue 0."
     if from_one_vector and (copy := record.evidence.get(Fact.MISSED_COPY)):
         why = (
-            f"The value {copy.value:.6g} is multiple or clustered, and a Krylov space holds one direction of "
+            f"The value {copy.value:.6g} is multiple or clustered, and a Krylov space holds only one direction of "
             "each eigenspace."
         )
         return "missed_copy", why
@@ -190,7 +195,7 @@ def _cause_of_miss(record: Record) -> tuple[str, str]:
 def vectors_not_orthogonal(record: Record) -> Iterator[Verdict]:
     cosine, precision = record.seen(Fact.VECTOR_COSINE), record.precision
     if cosine > precision.lost:
-        message = f"{at_end(record)} largest cosine between two of the returned vectors is {cosine:.2g}."
+        message = f"{at_end(record)} returned vectors should be orthogonal, but two have a cosine of {cosine:.2g}."
         if record.method == "arnoldi":
             message += (
                 " For a complex matrix the solver runs its non-Hermitian code, which leaves the vectors of a "
@@ -225,15 +230,15 @@ def sensitive_eigenvalue(record: Record) -> Iterator[Verdict]:
 
     def explain() -> tuple[str, Advice]:
         measured = Fact.VALUE_ERROR in record.evidence
-        known = f": a condition number in the projected matrix is {condition:.2g}" * (condition > 0)
+        known = f": in the projected matrix, an eigenvalue has a condition number of {condition:.2g}" * (condition > 0)
         source = (
             "A second computation gives"
             if measured
-            else "The projected matrix, which can understate them many times, gives"
+            else "The projected matrix, which can understate the error many times over, gives"
         )
         message = f"{at_end(record)} problem is far from normal{known}. {source} {_bars(record)}."
         if matters:
-            return f"{message} A small residual does not put such a value near an eigenvalue.", advise(
+            return f"{message} Such a value can be far from any eigenvalue, in spite of its small residual.", advise(
                 "sensitive", record
             )
         unsettled = not measured and not record.call.verified
@@ -250,4 +255,4 @@ def _bars(record: Record) -> str:
         return f"error bars of up to {record.seen(Fact.VALUE_BAR):.1g}"
     listed = ", ".join(f"{value if value.imag else value.real:.5g} +/- {bar:.1g}" for value, bar in named)
     more = f", and {rest} more" * (rest > 0)
-    return f"error bars that matter for {len(record.bars)} of the values: {listed}{more}"
+    return f"wide error bars for {len(record.bars)} of the values: {listed}{more}"

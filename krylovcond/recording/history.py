@@ -201,7 +201,9 @@ def shortened(record: Record) -> Record:
     """A copy with all of the findings, but only the first steps and none of the projected matrices."""
     findings, reason = diagnose(record), record.unmonitored
     if record.steps > _STEPS_OF_A_SHORTENED_RUN:
-        reason = f"The memory bound kept the findings, and {_STEPS_OF_A_SHORTENED_RUN} of the {record.steps} steps."
+        reason = (
+            f"The memory bound kept all findings, but only {_STEPS_OF_A_SHORTENED_RUN} of the {record.steps} steps."
+        )
     table = record.table[: _STEPS_OF_A_SHORTENED_RUN * STRIDE]
     scaled = {index: pair for index, pair in record.equilibrated.items() if index < _STEPS_OF_A_SHORTENED_RUN}
     return replace(

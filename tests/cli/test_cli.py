@@ -18,6 +18,7 @@ from support import (
     command,
     dense_csc,
     interruptible,
+    neumann,
     random_array,
     shared_matrix,
     shared_path,
@@ -145,6 +146,12 @@ def test_a_remedy_names_flags_that_work(matrix, options, saved, check):
     remedy = check(saved(matrix), *options)["traces"][0]["findings"][0]["remedy"]
     flags = re.match(r"Run with (.*?)\.( |$)", remedy)[1]
     assert check(saved(matrix), *options, *shlex.split(flags), "--strict")["rerun"] is None
+
+
+def test_flags_replace_only_the_call_in_a_remedy(saved, check):
+    remedy = check(saved(neumann(8)), "--solver", "cg")["traces"][0]["findings"][0]["remedy"]
+    assert remedy.index("boundary condition") < remedy.index("Run with --solver lsqr")
+    assert "lsqr(" not in remedy
 
 
 @pytest.mark.parametrize("shape", [(40, 40), (60, 40)])

@@ -39,7 +39,7 @@ def cured(solver, **call):
         with warnings.catch_warnings(action="ignore"):  # lobpcg warns when a spare vector has not converged
             exec(trial.code, results[-1])
     assert all(abs(plain[name] - before[name]).max() == 0 for name in plain)
-    assert max(map(len, str(trials).split("The first as code")[0].splitlines())) < 80
+    assert max(map(len, str(trials).split("The first trial as code")[0].splitlines())) < 80
     return trials, results
 
 

@@ -247,7 +247,7 @@ def test_the_strict_assertion_fails_on_a_solve_that_stops_at_the_callers_limit(k
     cg(gallery.laplacian(20, 21), np.ones(420), maxiter=3)
     assert_no_faults(krylov_monitor)
     for options in ({}, {"severity": "error"}, {"ignore": "stagnation"}):
-        with pytest.raises(AssertionError, match=r"(?s)^not_converged in 1 of 1 run.*caller's limit"):
+        with pytest.raises(AssertionError, match=r"(?s)^not_converged in 1 of 1 run.*caller's iteration limit"):
             assert_no_faults(krylov_monitor, strict=True, **options)
     for code in ("not_converged", "out_of_iterations"):
         assert_no_faults(krylov_monitor, strict=True, ignore=code)

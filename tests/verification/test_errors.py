@@ -132,9 +132,8 @@ def test_a_limit_may_be_the_regularization(name, limit, steps):
     blur = np.exp(-(((t[:, None] - t) / 0.03) ** 2)) / 10
     trace = solved(name, blur, blur @ np.sin(3 * t) + 0.01 * random_array(0, 200), **{limit: steps})[1]
     assert problems(trace) == []
-    assert any(
-        each.remedy.startswith("If the problem is ill-posed and the limit is its regul") for each in trace.findings
-    )
+    (remedy,) = [each.remedy for each in trace.findings if "the limit is its regularization, keep it" in each.remedy]
+    assert remedy.startswith("Pass maxiter" if name == "cg" else "If the problem is ill-posed")
 
 
 def orr_sommerfeld(points=100, reynolds=1e4):

@@ -2,10 +2,25 @@
 
 from dataclasses import dataclass
 from enum import Enum
-from typing import Literal
+from typing import Literal, NamedTuple
 
 Preconditioner = Literal["none", "jacobi"]
-Hints = dict[str, dict[str, str]]  # advice that options cannot express: by the solvers that it is for, then by cause
+
+
+class Hint(NamedTuple):
+    """Advice in words, for a cause that a retry may answer. A plain string is advice that holds either way."""
+
+    cure: str  # the likeliest one. A retry takes its place.
+    further: str = ""  # what else to do, or to know
+
+
+Hints = dict[str, dict[str, Hint | str]]  # by the solvers that they are for, then by cause
+
+
+def wording(hint: Hint | str, *, after_retry: bool) -> str:
+    if isinstance(hint, str):
+        return hint
+    return hint.further if after_retry else f"{hint.cure} {hint.further}".strip()
 
 
 class Change(Enum):

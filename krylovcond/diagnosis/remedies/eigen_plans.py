@@ -46,7 +46,8 @@ def _tightest(record: Record) -> float | None:
 def _just_below(record: Record, value: float) -> float:
     """A shift close to this value, but not so close that the other eigenvalues lose digits."""
     gain = record.seen(Fact.OPERATOR_GAIN)
-    return value - round_up(thresholds.shift_offset(record.precision) * (gain if gain > 0 else abs(value) or 1.0))
+    offset = round_up(thresholds.shift_offset(record.precision) * (gain if gain > 0 else abs(value) or 1.0))
+    return round(value - offset, 1 - math.floor(math.log10(offset)))  # no more digits to type than it needs
 
 
 def _on_another_engine(record: Record) -> bool:

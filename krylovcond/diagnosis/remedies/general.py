@@ -1,122 +1,172 @@
 """The hints that hold for any solver, and for the user's own loops."""
 
-from .actions import Hints
+from .actions import Hint, Hints
 
-PRECONDITION = "Pass a preconditioner, or a better one"
+FEWER_STEPS = "To need fewer steps, {precondition}: an operator that approximates the inverse of A."
+SYMMETRIZE = (
+    "If the matrix is meant to be Hermitian, check how it is built: a common mistake is to apply boundary conditions "
+    "to its rows and not its columns."
+)
 _OLSEN = (
     "Use Olsen's correction. With the unit Ritz vector u, its residual r and the preconditioner K, take "
     "t = K(r) - K(u) * vdot(u, K(r)) / vdot(u, K(u)) in place of K(r). A second orthogonalization cannot bring the "
     "lost direction back."
 )
+_OR_STOP = "Or stop here: the Krylov space is nearly invariant, so its Ritz values have nearly converged."
+_SCALE_COLUMNS = "Scale the columns of A to equal norms, solve, and multiply x by the same factors."
+_LONGER_SEARCH = "Tighten {tolerance} and widen the basis, so that the missing value has time to appear."
 
 # By purpose or by method. "unnamed" is a loop that may be Gram-Schmidt, Lanczos or Arnoldi.
 HINTS: Hints = {
     "any": {
-        "small_angle": "Reorthogonalize this vector against the whole basis, or stop: the space is nearly invariant.",
-        "near_pole": "If the eigenvalues far from sigma need every digit, move sigma off the eigenvalue.",
+        "small_angle": f"Reorthogonalize this vector against the whole basis, if the loop does not already. {_OR_STOP}",
+        "cancelled": f"Go on, if you need only an orthogonal basis. {_OR_STOP}",
+        "near_pole": Hint(
+            "Move sigma a little off the eigenvalue.",
+            "That is needed only if the eigenvalues far from sigma must have every digit.",
+        ),
         "far_pole": "Move the shift sigma next to the eigenvalues that you want.",
         "breakdown": "Stop here, or go on from a random vector made orthogonal to the basis. Do not normalize the "
         "residual: it is noise.",
         "null_start": "Start from a random vector.",
-        "ill_conditioned_basis": "Orthonormalize the basis. If only the lengths of its vectors differ, scaling them is "
-        "enough.",
-        "lost": "Orthogonalize each vector a second time, or at least those for which step.reorthogonalize is true.",
+        "ill_conditioned_basis": "Orthonormalize the basis, as by numpy.linalg.qr. If only the lengths of its vectors "
+        "differ, it is enough to scale them to norm 1.",
+        "lost": "Orthogonalize each vector a second time, against the whole basis.",
         "lost_in_one_pass": "If you need the basis or its Ritz values, orthogonalize each vector a second time. GMRES "
         "itself needs no change.",
         "lost_in_block": "Orthonormalize each block by Householder QR (numpy.linalg.qr), or repeat the whole step on "
         "its result.",
         "unexplained_loss": "Check that the operator and the preconditioner are linear, the same at every call, and as "
         "precise as their dtype.",
-        "ghosts": "Count each such value once, or reorthogonalize so that no copies form.",
-        "not_hermitian": "Use Arnoldi, or pass the inner product in which the operator is Hermitian as inner=.",
-        "mass_not_hermitian": "The mass matrix must be Hermitian. If it is not meant to be, pass the operator that "
-        "multiplies by A and then solves with it to eigs, alone.",
-        "unconjugated": "SciPy 1.18 and newer conjugate.",
-        "indefinite_operator": "minres needs only a Hermitian matrix, and gmres not even that.",
+        "ghosts": "Reorthogonalize against the whole basis, so that no copies form. Or count each such value once.",
+        "not_hermitian": "Use Arnoldi, which needs no symmetry. If the operator is Hermitian in another inner product, "
+        "and the loop uses that, give it to the monitor as inner=.",
+        "mass_not_hermitian": "Make the mass matrix M Hermitian. If it is not meant to be, call eigs without M, on an "
+        "operator that applies inv(M) A.",
+        "unconjugated": Hint("Use gmres.", "Or upgrade to SciPy 1.18 or newer, whose minres takes complex systems."),
+        "indefinite_operator": Hint(
+            "Use minres, which takes a Hermitian matrix that is not definite, or gmres.",
+            "If the matrix is meant to be positive definite, look for a wrong sign in it.",
+        ),
         "indefinite_inner": "Use a positive definite inner product.",
         "inconsistent": "Make every product apply one fixed, linear operator: draw a minibatch or a dropout mask once, "
-        "before the solve, add no constant, and tighten any inner iteration. No other solver can make up for it.",
-        "real_linear": "If the answer is at stake, stack the real and imaginary parts into one real vector, and solve "
-        "that real problem. If the operator is meant to be linear, look for a stray conjugate, or a dropped imaginary "
-        "part.",
-        "singular": "If the system is meant to have a solution, add the missing boundary condition, or take the part "
-        "along the null vector out of b (for a constant one, subtract b's mean).",
+        "before the solve, add no constant, and tighten any inner iteration.",
+        "real_linear": "If the operator is meant to be linear, look for a stray conjugate, or a dropped imaginary "
+        "part. If not, stack the real and imaginary parts into one real vector, and solve that real problem.",
+        "singular": "If the system is meant to have a solution, add the missing boundary condition. Or take the part "
+        "along the null vector out of b: for a constant null vector, subtract b's mean.",
         "singular_by_rounding": "Build A and solve in double precision (float64 or complex128): rounding alone may "
         "have made it singular. For a kernel matrix, add more to its diagonal. If it stays singular, look for a "
         "missing boundary condition.",
         "singular_inverse": "Move sigma off the eigenvalue, in the eigensolver's call and in this matrix. This solve "
         "applies the inverse of A - sigma M, and a least squares solution would lose that eigenvalue.",
         "reused_output": "Return a new array from each product, as with out.copy().",
-        "pole": "Move sigma off the eigenvalue: so near to one, the solves lose the other eigenvalues' digits.",
-        "distant_pole": "sigma is far from the values that it found, and separates them best from next to them.",
-        "stale_guess": "The guess is far worse than x = 0, as when it is left from a much larger right-hand side.",
-        "wild_preconditioner": "The preconditioner is unstable: its residual is small while the true one is not.",
-        "singular_shift": "Any shift that is not exactly an eigenvalue serves.",
-        "preconditioner_like_matrix": "Better still, pass an operator that solves with your approximation, such as "
-        "LinearOperator(A.shape, spilu(A).solve), or one over the diagonal of A.",
-        "bad_preconditioner": "For an incomplete factorization, drop less, or pivot more.",
-        "which_with_sigma": 'With sigma, which="LM" gives the eigenvalues nearest to it.',
+        "pole": Hint(
+            "Move sigma a little off the eigenvalue.",
+            "With sigma so near to one eigenvalue, rounding in the shifted solves spoils the others.",
+        ),
+        "distant_pole": Hint(
+            "Move sigma next to the eigenvalues that you want.",
+            "The old sigma is far from the values that were found, and a nearer one separates them better.",
+        ),
+        "stale_guess": Hint(
+            "Start from x = 0.", "The guess is far worse than that, as when it is left from a much larger b."
+        ),
+        "wild_preconditioner": Hint(
+            "Drop the preconditioner, or replace it.",
+            "The old one is unstable: it makes a large residual look small.",
+        ),
+        "singular_shift": Hint("Move sigma a little.", "Any shift that is not exactly an eigenvalue will do."),
+        "preconditioner_like_matrix": Hint(
+            "Drop this preconditioner.",
+            "For a real gain, pass one that solves with your approximation of A, such as "
+            "LinearOperator(A.shape, spilu(A).solve), or one that divides by the diagonal of A.",
+        ),
+        "bad_preconditioner": Hint(
+            "Drop this preconditioner.",
+            "If the old one is an incomplete factorization, keep more of its entries, or pivot.",
+        ),
+        "which_with_sigma": Hint('Pass which="LM", which gives the eigenvalues nearest to sigma.'),
         "variances": "For the variances, take the diagonal of the inverse of A^H A from a QR or Cholesky "
         "factorization.",
-        "out_of_iterations": "A preconditioner that approximates the inverse of A saves the most.",
-        "stagnation": f"{PRECONDITION}, and check that the system has a solution.",
-        "solver_breakdown": "GMRES cannot break down in this way. If b is tiny, scaling it to norm 1 may be enough.",
-        "diverged": "GMRES never lets the residual grow.",
-        "condition_limit": "Scale the columns of A to equal norms. If the problem is ill-posed, pass damp.",
-        "below_rounding": "Ask for no more than the precision allows.",
-        "backward_error": "cg and gmres test against ||b||. With minres, ask for a far lower rtol than you need, and "
-        "check the residual.",
-        "false_convergence": "GMRES tests the true residual.",
+        "out_of_iterations": Hint("Raise {limit}.", FEWER_STEPS),
+        "stagnation": "To get further, {precondition}, and check that the system has a solution.",
+        "solver_breakdown": Hint(
+            "Use GMRES, which cannot break down in this way.", "If b is tiny, scaling it to norm 1 may be enough."
+        ),
+        "diverged": Hint("Use GMRES, which never lets the residual grow."),
+        "condition_limit": f"{_SCALE_COLUMNS} That lowers the condition number if their sizes differ. If the problem "
+        "is ill-posed, pass damp instead.",
+        "below_rounding": Hint("Loosen {tolerance} to a few times the residual that was reached."),
+        "backward_error": Hint(
+            "Use cg or gmres, which test the residual against ||b||.",
+            "If you stay with minres, ask for a far lower rtol than you need, and check b - A x yourself.",
+        ),
+        "false_convergence": Hint("Use GMRES, which tests the true residual."),
         "uneven_rows": "Divide each row of A and b by the row's largest entry, and use GMRES if that spoils the "
-        "symmetry. Or solve A e = b - A x in the same way, and add e to x. Better still, eliminate Dirichlet rows and "
-        "penalties, and choose units in which the entries are alike.",
-        "uneven_columns": "Scale the columns of A to equal norms, and scale x back. With damp, first stack damp times "
-        "the identity under A.",
+        "symmetry. Or solve A e = b - A x in the same way, and add e to x. For a lasting cure, eliminate Dirichlet "
+        "rows and penalties, and choose units in which the entries are of like size.",
+        "uneven_columns": f"{_SCALE_COLUMNS} With damp, first stack damp times the identity under A.",
         "loose_absolute": "Set the absolute tolerance to 0, unless stopping early is your regularization.",
-        "ill_conditioned": "The error can be the condition number times the residual, so tighten {tolerance}, unless "
-        "stopping early is your regularization.",
+        "ill_conditioned": "Tighten {tolerance}, unless stopping early is your regularization. The error can be as "
+        "large as the condition number times the residual.",
         "unsolved": "Solve to a tighter tolerance, and check that A and b are those that the solver was given.",
-        "regularizing": "If the problem is ill-posed and the limit is its regularization, keep it: more steps fit the "
-        "noise.",
         "below_zero": "For the lowest values, ask for the smallest algebraic ones, or put the shift below them all.",
-        "tie": "Ask for enough values to end at a gap in the spectrum.",
+        "tie": "Ask for more values, so that the last one lies at a gap in the spectrum.",
         "decoupled": "Remove those rows and columns from the matrices, or put a value on their diagonal that moves "
         "these eigenvalues far from the ones that you want.",
-        "loose_least_squares": "Better still, scale the columns of A to equal norms, and scale x back.",
-        "loose_tolerance": "The tolerance must be far below the eigenvalues that you want.",
+        "loose_least_squares": Hint(
+            "Solve to a tighter tolerance.",
+            "If the columns of A differ in size, scale the columns to equal norms, solve, and multiply x by the same "
+            "factors.",
+        ),
+        "loose_tolerance": Hint(
+            "Tighten {tolerance}.", "An absolute tolerance must be far below the eigenvalues that you want."
+        ),
         "tiny_values": "Scale the matrix so that the wanted eigenvalues are near 1, and scale them back.",
-        "wrong_pair": "Check that any inverse that you pass is that of the shifted matrix, and exact to the tolerance, "
-        "and that the shift is not on an eigenvalue.",
-        "missed": "A tight tolerance and a wide basis give it time to appear.",
-        "missed_copy": "Copies appear only through rounding, which takes steps. A block method such as lobpcg finds "
-        "them all.",
-        "missed_by_start": "A random start vector has a part along every eigenvector.",
-        "missed_zero": "A shift makes the 0 visible. For an operator, add a multiple of the identity to it, and take "
-        "that off the values.",
+        "wrong_pair": "If you pass an inverse, check that it is that of the shifted matrix, and exact to the "
+        "tolerance. Also check that the shift is not on an eigenvalue.",
+        "missed": Hint(_LONGER_SEARCH),
+        "missed_copy": Hint(
+            _LONGER_SEARCH,
+            "Further copies of a value enter only through rounding, so a block method such as lobpcg is surer.",
+        ),
+        "missed_by_start": Hint("Start from a random vector, which has a part along every eigenvector."),
+        "missed_zero": Hint(
+            "Add a multiple of the identity to the operator, and subtract it from the eigenvalues afterwards.",
+            "The shifted operator has no null space to lose.",
+        ),
         "oblique_vectors": "Orthonormalize the returned vectors, as by numpy.linalg.qr, before you use them as a "
         "basis.",
-        "sensitive": "Trust these values to their bars at best. If a diagonal scaling makes "
-        "the matrix nearly symmetric, as it does "
-        "for convection and diffusion, solve the scaled problem. Otherwise its pseudospectrum says more than its "
-        "spectrum.",
+        "sensitive": "Trust these values no further than their error bars. If a diagonal scaling makes the matrix "
+        "nearly symmetric, as it does for convection and diffusion, solve the scaled problem. Otherwise study its "
+        "pseudospectrum.",
         "non_finite": "Check the operator, the preconditioner and the start vector for NaN and Inf, and scale the "
         "problem so that no norm overflows.",
     },
     "linear": {
-        "small_angle": f"{PRECONDITION}, and check that A is not singular.",
-        "breakdown": "A or M is singular, or the tolerance is below rounding. Use lsqr for a singular system, or ask "
-        "for less.",
+        "small_angle": "Check that A is not singular, and {precondition}.",
+        "breakdown": "If A is singular, use lsqr. Otherwise check that M is not, and that the tolerance is above the "
+        "level of rounding.",
         "ill_conditioned_basis": "Restart sooner, or loosen the tolerance.",
-        "lost": f"The residual is near what rounding allows. Loosen {{tolerance}}. {PRECONDITION}.",
-        "not_hermitian": "gmres needs no symmetry; this method needs both A and its preconditioner to be Hermitian.",
-        "indefinite_inner": "The preconditioner must be Hermitian positive definite; GMRES takes any.",
+        "lost": "Loosen {tolerance}, since the residual is near what rounding allows, or {precondition}.",
+        "not_hermitian": Hint(
+            "Use gmres, which needs no symmetry.", f"{SYMMETRIZE} Any preconditioner must be Hermitian too."
+        ),
+        "indefinite_inner": "To keep a preconditioner, make it Hermitian positive definite, or use gmres, which takes "
+        "any.",
     },
     "eigen": {
-        "null_start": "The start vector v0 should be random. For eigenvalues near zero, pass a small negative sigma.",
-        "not_hermitian": "Make the operator Hermitian, or use an Arnoldi method.",
-        "out_of_iterations": "A wider basis ({restart}) separates close values in fewer steps.",
-        "stagnation": "A wider basis ({restart}) separates close values. So does asking for a few more, up to a gap.",
-        "solver_breakdown": "A wider basis ({restart}) gives the restart more room.",
+        "null_start": Hint(
+            "Make the start vector v0 random.", "For eigenvalues near zero, pass a small negative sigma."
+        ),
+        "not_hermitian": "Make the operator Hermitian, or use an Arnoldi method, which needs no symmetry.",
+        "out_of_iterations": Hint("Raise {limit}, or widen the basis{restart} to separate close values sooner."),
+        "stagnation": Hint(
+            "Widen the basis{restart}, which separates close values.",
+            "It also helps to ask for a few more values, up to a gap in the spectrum.",
+        ),
+        "solver_breakdown": Hint("Widen the basis{restart}, which gives the restart more room."),
     },
     "check_solution": {"false_convergence": "Solve again, and stop on the true residual b - A x."},
     "check_eigenpairs": {
@@ -124,20 +174,24 @@ HINTS: Hints = {
         "what you asked for, pass your tol."
     },
     "basis": {
-        "unexplained_loss": "Check that the orthogonalization covers every earlier vector, that those have norm 1, "
-        "that it conjugates, and that the monitor's inner= is the loop's inner product.",
+        "unexplained_loss": "Check that the loop orthogonalizes against every earlier vector, that those have norm 1, "
+        "and that its inner products conjugate. If it has an inner product of its own, give that to the monitor as "
+        "inner=.",
     },
     "lanczos": {
-        "lost": "Reorthogonalize against the whole basis: at every step, or when step.reorthogonalize says so inside "
-        "monitor.run(guided=True)."
+        "lost": "Reorthogonalize each new vector against the whole basis. To save work, call monitor.observe in the "
+        "loop, inside monitor.run(guided=True), and do so only when step.reorthogonalize is true."
     },
     "arnoldi": {
-        "stagnation": f"A longer cycle ({{restart}}) gets further. {PRECONDITION}.",
-        "solver_breakdown": "The Krylov space is exhausted, so the matrix or the preconditioner is singular, or nearly "
-        "so.",
+        "stagnation": Hint("Lengthen the cycle{restart}.", "To get further with short cycles, {precondition}."),
+        "solver_breakdown": "Check whether the matrix or the preconditioner is singular, or nearly so: the Krylov "
+        "space ran out before it held a solution.",
     },
     "gram-schmidt": {
-        "small_angle": "Orthogonalize this column twice, or drop it as numerically dependent.",
+        "small_angle": "Orthogonalize this column twice. That keeps the basis orthogonal, but does not bring the "
+        "digits back. If the loop does so already, drop the column as numerically dependent.",
+        "cancelled": "Change nothing, if you need only an orthonormal basis. Otherwise drop the column as numerically "
+        "dependent.",
         "breakdown": "Drop this column: it adds nothing to the span, and its residual is noise.",
     },
     "davidson": {
@@ -146,7 +200,10 @@ HINTS: Hints = {
         "lost": "Orthogonalize each correction twice, against the whole basis.",
     },
     "unnamed": {
-        "small_angle": "Orthogonalize this vector twice, against the whole basis. It adds little to the span.",
+        "small_angle": "Orthogonalize this vector twice against the whole basis, if the loop does not already. Or "
+        "leave it out, since it adds little to the span; in Lanczos or Arnoldi, that means stopping here.",
+        "cancelled": "Change nothing, if you need only an orthonormal basis. Otherwise leave the vector out; in "
+        "Lanczos or Arnoldi, that means stopping here.",
         "breakdown": "In Gram-Schmidt, leave this vector out; in Lanczos or Arnoldi, stop, or go on from a random "
         "vector made orthogonal to the basis. Do not normalize the residual: it is noise.",
     },

@@ -22,7 +22,7 @@ _SCALED_TOLERANCE = "Pass a far smaller tol, in float64 if need be: it is relati
 HINTS: Hints = {
     "jax": {
         "out_of_iterations": f"Raise maxiter, or pass a preconditioner M. {_JAX_PRECISION}",
-        "below_rounding": f"Ask for no more than the precision allows. {_JAX_PRECISION}",
+        "below_rounding": f"Loosen tol to a few times the residual that was reached. {_JAX_PRECISION}",
         "singular": "If the system is meant to have a solution, take the part along the null vector out of b, or add "
         "a multiple of the identity to A.",
     },
@@ -62,11 +62,11 @@ HINTS: Hints = {
     "pyamg.fgmres": {"out_of_iterations": _MORE_GMRES},
     "pyamg.gmres": {
         "out_of_iterations": _MORE_GMRES,
-        "false_convergence": "gmres applies tol to M r. Use fgmres, which tests the true residual; if that stalls, M "
-        "is nearly singular and needs replacing.",
+        "false_convergence": "Use fgmres, which tests the true residual, where gmres applies tol to M r. If that "
+        "stalls, M is nearly singular and needs replacing.",
     },
     "pymor.eigs": {
-        "wrong_pair": "Pass a random b, or none: from a b that all but misses an eigenvector, the restarts go wrong."
+        "wrong_pair": "Pass a random b, or none. The restarts go wrong if b has almost no part along an eigenvector."
     },
     "pymor.gram_schmidt": {"lost": _REITERATE, "unexplained_loss": _REITERATE},
     "tenpy.Arnoldi": {

@@ -5,8 +5,9 @@ from typing import Any
 
 from ...records import Record, Retry
 from .. import thresholds
-from .actions import Action, Change, Hints
+from .actions import Action, Change, Hint, Hints, wording
 from .common_plans import shortcuts
+from .general import SYMMETRIZE
 
 Options = dict[str, Any]  # by name, with no dash and no prefix
 
@@ -77,16 +78,23 @@ def _eps_settings(action: Action, record: Record) -> Options:
 
 def sentence(retry: Retry, record: Record) -> str:
     words = " ".join(f"-{name}" if value is True else f"-{name} {value}" for name, value in retry.options.items())
+    return f"Run with {words}."
+
+
+def aside(retry: Retry | None, record: Record) -> str:
+    if retry is None:
+        return ""
     plain = {name.removeprefix(record.call.prefix or ""): value for name, value in retry.options.items()}
     dictionary = repr(plain).replace("'", '"')
-    return f"Run with {words}. As a dictionary with no prefix, such as FEniCSx takes: {dictionary}."
+    return f"The options as a dictionary with no prefix, such as FEniCSx takes: {dictionary}."
 
 
-def hint(cause: str, record: Record) -> str | None:
+def hint(cause: str, record: Record, *, after_retry: bool) -> str | None:
     """The most specific hint, with the solver's prefix; None if the run is not PETSc's, or a general one serves."""
     keys = (*shortcuts(record), record.entry.name, record.entry.family) if record.entry.library == "petsc" else ()
-    if (text := next((HINTS[key][cause] for key in keys if cause in HINTS.get(key, ())), None)) is None:
+    if (found := next((HINTS[key][cause] for key in keys if cause in HINTS.get(key, ())), None)) is None:
         return None
+    text = wording(found, after_retry=after_retry)
     if record.call.gram_schmidt == "modified":  # only the classical variant refines
         text = text.replace(_REFINE, f"{_REFINE} in place of -ksp_gmres_modifiedgramschmidt")
     text = text.replace("-pc_factor_", f"-{_INNER_PREFIXES.get(record.call.pc or '', '')}pc_factor_")
@@ -96,99 +104,135 @@ def hint(cause: str, record: Record) -> str | None:
 _PRECONDITION = "Choose a better preconditioner with -pc_type"
 _REFINE = "Orthogonalize twice with -ksp_gmres_cgs_refinement_type refine_always"
 _RANDOM_START = "Drop setInitialSpace, or pass it a random vector"
-_SECOND_PASS = "One pass of Gram-Schmidt is not enough here; -ksp_gmres_cgs_refinement_type adds a second."
-_NEVER_REFINED = "With -bv_orthog_refine never, no vector is orthogonalized a second time."
+_SECOND_PASS = Hint(f"{_REFINE}.", "One pass of Gram-Schmidt is not enough here.")
+_NEVER_REFINED = Hint(
+    "Use -bv_orthog_refine ifneeded.", "With -bv_orthog_refine never, no vector is orthogonalized a second time."
+)
+_NULL_SPACE = "setNullSpace and setTransposeNullSpace"
+_LONGER_SEARCH = "Lower -eps_tol and raise -eps_ncv, so that the missing value has time to appear."
 
 # By class, by solver, or by one of the `shortcuts`.
 HINTS: Hints = {
     "ksp": {
         "small_angle": f"{_PRECONDITION}, and check that the matrix is not singular.",
-        "breakdown": "The matrix or the preconditioner is singular, or -ksp_rtol is below rounding. Declare a null "
-        "space with setNullSpace and setTransposeNullSpace, use -ksp_type lsqr, or ask for less.",
+        "breakdown": f"If the matrix is singular, declare its null space with {_NULL_SPACE}, or use -ksp_type lsqr. "
+        "Otherwise check that the preconditioner is not, and that -ksp_rtol is above the level of rounding.",
         "ill_conditioned_basis": "Lower -ksp_gmres_restart, or loosen -ksp_rtol.",
-        "lost": f"The residual is near what rounding allows. Loosen -ksp_rtol. {_PRECONDITION}.",
+        "lost": f"Loosen -ksp_rtol, since the residual is near what rounding allows. {_PRECONDITION}.",
         "unexplained_loss": f"Scale the problem so that no norm overflows or underflows. {_PRECONDITION}.",
-        "not_hermitian": "GMRES needs no symmetry; this method needs it of both the matrix and the preconditioner. One "
-        "that holds an inner iteration needs -ksp_type fgmres.",
-        "indefinite_operator": "-ksp_type minres needs only a Hermitian matrix, and gmres not even that.",
-        "indefinite_inner": "Or make the preconditioner positive definite: for icc, -pc_factor_shift_type "
-        "positive_definite.",
-        "inconsistent": "Every product must apply one fixed, linear operator. Only the preconditioner may vary, and "
+        "not_hermitian": Hint(
+            "Use -ksp_type gmres, which needs no symmetry.",
+            f"{SYMMETRIZE} Any preconditioner must be Hermitian too, and one that holds an inner iteration "
+            "needs -ksp_type fgmres.",
+        ),
+        "indefinite_operator": Hint(
+            "Use -ksp_type minres, which takes a Hermitian matrix that is not definite, or gmres.",
+            "If the matrix is meant to be positive definite, look for a wrong sign in it. If it is not, -ksp_type "
+            "minres needs a definite preconditioner.",
+        ),
+        "indefinite_inner": "To keep this method and type of preconditioner, make the latter positive definite: for "
+        "icc, with -pc_factor_shift_type positive_definite.",
+        "inconsistent": "Make every product apply one fixed, linear operator. Only the preconditioner may vary, and "
         "only with -ksp_type fgmres or fcg.",
         "singular": "Look for a missing boundary condition. If the null space is meant to be there, declare it with "
-        "setNullSpace and setTransposeNullSpace, and PETSc takes that part out of b.",
-        "preconditioner_like_matrix": "-pc_type mat, and a shell's apply, must multiply by an inverse. To have PETSc "
-        "invert a matrix, pass it to setOperators as the second.",
-        "bad_preconditioner": "For an incomplete factorization, raise -pc_factor_levels.",
-        "out_of_iterations": "A better preconditioner saves the most: try -pc_type gamg for an elliptic problem.",
-        "stagnation": f"{_PRECONDITION}, and check that the system has a solution.",
-        "solver_breakdown": "A long, reorthogonalized GMRES neither breaks down nor diverges in this way. "
-        f"{_PRECONDITION}.",
-        "diverged": "-ksp_type gmres never lets the residual grow.",
-        "below_rounding": "-ksp_rtol must ask for no more than the precision allows.",
-        "false_convergence": "The updated residual has drifted from the true one. If the preconditioner holds an inner "
-        "iteration, use -ksp_type fgmres.",
-        "direct_solve": "The matrix is singular or nearly so, or its factorization needs pivoting. Look for a missing "
-        "boundary condition. PETSc's own LU does not pivot, and -pc_factor_mat_solver_type mumps does.",
+        f"{_NULL_SPACE}, and PETSc takes that part out of b.",
+        "preconditioner_like_matrix": "To have PETSc invert your approximation of the matrix, pass it to setOperators "
+        "as the second matrix. With -pc_type mat or a shell, you must supply the inverse yourself.",
+        "bad_preconditioner": Hint(
+            f"{_PRECONDITION}.", "If the old one is an incomplete factorization, try a higher -pc_factor_levels."
+        ),
+        "out_of_iterations": Hint(
+            "Raise -ksp_max_it.",
+            "To need fewer steps, choose a better preconditioner, such as -pc_type gamg for an elliptic problem.",
+        ),
+        "stagnation": "To get further, choose a better preconditioner with -pc_type, and check that the system has a "
+        "solution.",
+        "solver_breakdown": Hint(
+            "Use -ksp_type gmres with a long cycle, which neither breaks down nor diverges in this way.",
+            "A better preconditioner (-pc_type) may also cure it.",
+        ),
+        "diverged": Hint("Use -ksp_type gmres, which never lets the residual grow."),
+        "below_rounding": Hint("Loosen -ksp_rtol to a few times the residual that was reached."),
+        "false_convergence": Hint(
+            "Use -ksp_type gmres with -ksp_pc_side right, which tests the true residual.",
+            "If the preconditioner holds an inner iteration, use -ksp_type fgmres.",
+        ),
+        "direct_solve": "Look for a missing boundary condition, which makes the matrix singular. If there is none, the "
+        "factorization may need pivoting: PETSc's own LU does not pivot, and -pc_factor_mat_solver_type mumps does.",
         "non_finite": "Check the matrix and the right-hand side for NaN and Inf. If a factorization met a zero pivot, "
         "which -ksp_converged_reason shows, use -pc_factor_shift_type nonzero or another -pc_type.",
     },
     "ksp.cg": {
-        "lost": f"The loss delays convergence. {_PRECONDITION}, or raise -ksp_max_it.",
+        "lost": f"Raise -ksp_max_it, since the loss only delays convergence. {_PRECONDITION}.",
         "unexplained_loss": "Check that the preconditioner is linear and the same at every call. If it holds an inner "
         "iteration, use -ksp_type fcg or -ksp_type fgmres.",
     },
     "eps": {
         "small_angle": f"{_RANDOM_START}. If the matrix holds a large multiple of the identity, or -st_shift adds one, "
         "take it out.",
-        "pole": "Move -eps_target off the eigenvalue: so near to one, the solves lose the other eigenvalues' digits.",
+        "pole": Hint(
+            "Move -eps_target a little off the eigenvalue.",
+            "With the target so near to one eigenvalue, rounding in the shifted solves spoils the others.",
+        ),
         "far_pole": "Move -eps_target next to the eigenvalues that you want.",
-        "near_pole": "If the eigenvalues far from it need every digit, move -eps_target off the eigenvalue.",
-        "breakdown": f"{_RANDOM_START}, and lower -eps_nev and -eps_ncv to the number of distinct eigenvalues. For all "
-        "copies of a multiple eigenvalue, use -eps_type subspace or -eps_type lobpcg.",
+        "near_pole": Hint(
+            "Move -eps_target a little off the eigenvalue.",
+            "That is needed only if the eigenvalues far from the target must have every digit.",
+        ),
+        "breakdown": Hint(
+            "For all copies of a multiple eigenvalue, use -eps_type subspace or -eps_type lobpcg.",
+            "If you need no copies, drop any setInitialSpace, and lower -eps_nev and -eps_ncv to the number of "
+            "distinct eigenvalues.",
+        ),
         "null_start": f"{_RANDOM_START}. For eigenvalues near zero, use -st_type sinvert with a small negative "
         "-eps_target.",
-        "ill_conditioned_basis": "Orthogonalize twice with -bv_orthog_refine ifneeded.",
+        "ill_conditioned_basis": Hint("Orthogonalize twice with -bv_orthog_refine ifneeded."),
         "lost": "Check that B is positive definite and not nearly singular, or use -eps_gen_non_hermitian.",
         "unexplained_loss": "Check that B is Hermitian and positive definite, or use -eps_gen_non_hermitian.",
-        "ghosts": "No copies form while the basis stays orthogonal, as by default in -eps_type krylovschur.",
+        "ghosts": Hint("Use -eps_type krylovschur, which keeps its basis orthogonal, so that no copies form."),
         "not_hermitian": "If the problem is meant to be Hermitian, symmetrize its matrices, and tighten -st_ksp_rtol "
         "if the ST iterates.",
-        "mass_not_hermitian": "With -eps_gen_hermitian, B must be Hermitian too.",
-        "indefinite_inner": "B must be positive definite here. -eps_gen_indefinite keeps the symmetry without that.",
+        "mass_not_hermitian": "To keep -eps_gen_hermitian, make B Hermitian too.",
+        "indefinite_inner": "To keep the symmetry, make B positive definite, or use -eps_gen_indefinite.",
         "inconsistent": "Make every product apply one fixed, linear operator, and tighten -st_ksp_rtol or any other "
-        "inner iteration. No other solver can make up for it.",
-        "out_of_iterations": "A wider basis (-eps_ncv) separates close values in fewer steps.",
-        "stagnation": "A wider basis (-eps_ncv) separates close values. For the smallest or interior ones, use "
-        "-st_type sinvert with -eps_target.",
-        "solver_breakdown": "A wider basis (-eps_ncv) gives the restart more room.",
+        "inner iteration.",
+        "out_of_iterations": Hint("Raise -eps_max_it, or widen the basis (-eps_ncv) to separate close values sooner."),
+        "stagnation": Hint(
+            "Widen the basis (-eps_ncv), which separates close values.",
+            "For the smallest or interior values, -st_type sinvert with -eps_target is the surest.",
+        ),
+        "solver_breakdown": Hint("Widen the basis (-eps_ncv), which gives the restart more room."),
         "loose_tolerance": "Make the test relative to each eigenvalue with -eps_conv_rel, or lower -eps_tol.",
-        "wrong_pair": "Any inner solve must be more exact than -eps_tol. -eps_true_residual makes the solver test the "
-        "residual of the problem itself.",
-        "missed": "A tight -eps_tol and a wide basis give it time to appear.",
-        "missed_copy": "In a Krylov space copies appear only through rounding. A block method, such as -eps_type "
-        "subspace or lobpcg, finds them all.",
-        "missed_by_start": "Better still, drop setInitialSpace: a random start has a part along every vector.",
+        "wrong_pair": "Keep any inner solve more exact than -eps_tol. To have the solver test the residual of the "
+        "problem itself, add -eps_true_residual.",
+        "missed": Hint(_LONGER_SEARCH),
+        "missed_copy": Hint("Use a block method, such as -eps_type subspace or lobpcg, which can hold every copy."),
+        "missed_by_start": "For a cure in the code, drop setInitialSpace: a random start has a part along every "
+        "eigenvector.",
         "oblique_vectors": "Orthonormalize the returned vectors before you use them as a basis, or use -eps_type "
         "krylovschur.",
-        "sensitive": "Trust these values to their bars at best. If a diagonal scaling makes "
-        "the matrix nearly symmetric, solve the "
-        "scaled problem; -eps_balance twoside looks for one. Otherwise its pseudospectrum says more than its spectrum.",
+        "sensitive": "Trust these values no further than their error bars. If a diagonal scaling makes the matrix "
+        "nearly symmetric, solve the scaled problem; -eps_balance twoside looks for one. Otherwise study its "
+        "pseudospectrum.",
         "non_finite": "Check the matrices and the initial space for NaN and Inf, and that -eps_target is not an "
         "eigenvalue.",
     },
     "one-pass gmres": {
         "small_angle": f"{_REFINE}, and check that the matrix is not singular.",
         "breakdown": f"{_REFINE}. If that does not help, the matrix or the preconditioner is singular: declare the "
-        "null space with setNullSpace and setTransposeNullSpace.",
-        "ill_conditioned_basis": f"{_REFINE}, or lower -ksp_gmres_restart.",
+        f"null space with {_NULL_SPACE}.",
+        "ill_conditioned_basis": Hint(f"{_REFINE}.", "Or lower -ksp_gmres_restart."),
         "lost": _SECOND_PASS,
         "unexplained_loss": _SECOND_PASS,
     },
     "short recurrence": {
-        "lost": "-eps_type krylovschur also keeps its basis orthogonal.",
+        "lost": "You can also use -eps_type krylovschur, which keeps its basis orthogonal by default.",
         "unexplained_loss": "Tighten -st_ksp_rtol if the ST iterates.",
     },
     "one-pass eigensolver": {"lost": _NEVER_REFINED, "unexplained_loss": _NEVER_REFINED},
-    "preconditioned norm": {"false_convergence": f"PETSc tested a preconditioned residual. {_PRECONDITION}."},
+    "preconditioned norm": {
+        "false_convergence": Hint(
+            f"{_PRECONDITION}.", "PETSc tested a preconditioned residual, which can be far smaller than the true one."
+        )
+    },
 }

@@ -4,8 +4,8 @@ from typing import Any
 
 from ...records import Record, Retry
 from ...records.catalogue import look_up
-from .actions import Action, Change, Hints
-from .general import PRECONDITION
+from .actions import Action, Change, Hint, Hints
+from .general import FEWER_STEPS
 
 _SOLVERS = {Change.GMRES: "gmres", Change.CG: "cg", Change.MINRES: "minres", Change.LEAST_SQUARES: "lsqr"}
 _KEYWORDS: dict[Change, dict[str, Any]] = {
@@ -59,57 +59,62 @@ def sentence(retry: Retry, record: Record) -> str:
     return f"Use {retry.solver}(...{', ' * bool(options)}{options})."
 
 
-def whose_keywords(record: Record) -> str:
+def aside(retry: Retry | None, record: Record) -> str:
     """For a call that a library made, whose own arguments may have other names."""
     if record.origin is None:
         return ""
     return (
-        f" A library made this call for your line {record.origin}. The keywords are those of SciPy's {record.solver}, "
+        f"A library made this call for your line {record.origin}. The keywords are those of SciPy's {record.solver}, "
         "so look for the library's way to pass them on."
     )
 
 
+_USE_EIGS = "Use eigs, which needs no symmetry."
+_SYMMETRIZE = "If the matrix is meant to be Hermitian, pass (A + A.conj().T) / 2"
+_ADJOINT = "Make rmatvec the conjugate transpose of matvec."
+
 HINTS: Hints = {
     "arpack": {
-        "small_angle": "Pass a random v0, and if A holds a large multiple of the identity, take it out.",
-        "breakdown": "Copies of a multiple eigenvalue are found only by chance, and more often with a larger ncv. "
-        "lobpcg or a dense solver finds them all.",
+        "small_angle": "Pass a random v0. If A holds a large multiple of the identity, take that out.",
+        "breakdown": Hint(
+            "Raise ncv.",
+            "Copies of a multiple eigenvalue are still found only by chance, so lobpcg or a dense solver is surer.",
+        ),
         "lost": "Check that M is positive definite and not nearly singular.",
-        "not_hermitian": "eigs needs no symmetry. If the matrix is meant to be Hermitian, pass (A + A.conj().T) / 2, "
-        "and tighten any iterative OPinv or Minv.",
-        "indefinite_inner": "M must be positive semidefinite. If it is an indefinite geometric stiffness and A is "
+        "not_hermitian": Hint(_USE_EIGS, f"{_SYMMETRIZE}, and tighten any iterative OPinv or Minv."),
+        "indefinite_inner": "Make M positive semidefinite. If it is an indefinite geometric stiffness and A is "
         'definite, pass mode="buckling" to eigsh, with a sigma other than 0 just below the load that you want. If '
         "neither is definite, pass eigs an operator that applies inv(A - sigma M) M, whose values are "
         "1 / (eigenvalue - sigma).",
     },
     "svds": {
         "small_angle": "Pass a random v0, and keep k below the numerical rank of A.",
-        "breakdown": 'solver="lobpcg" finds all copies of a multiple singular value.',
+        "breakdown": 'To be surer of all copies of a multiple singular value, pass solver="lobpcg".',
         "lost": 'Use solver="arpack", which reorthogonalizes fully.',
-        "not_hermitian": "Make rmatvec the conjugate transpose of matvec.",
-        "missed_zero": "A dense SVD finds the null space.",
+        "not_hermitian": _ADJOINT,
+        "missed_zero": "To be sure of the null space, use a dense SVD.",
     },
     "lobpcg": {
         "small_angle": "Pass a better preconditioner M: this one returns the directions that X already holds.",
         "breakdown": "Pass a random X, and a preconditioner M that is not singular.",
-        "ill_conditioned_basis": "Give X independent columns, for example random ones, and keep tol above rounding.",
-        "lost": "Raise tol above rounding, and check that B is positive definite.",
-        "not_hermitian": "eigs needs no symmetry. If the matrix is meant to be Hermitian, pass (A + A.conj().T) / 2.",
+        "ill_conditioned_basis": "Give X independent columns, for example random ones, and keep tol above the level "
+        "of rounding.",
+        "lost": "Raise tol above the level of rounding, and check that B is positive definite.",
+        "not_hermitian": Hint(_USE_EIGS, f"{_SYMMETRIZE}."),
         "indefinite_inner": "Make B positive definite.",
-        "out_of_iterations": "A preconditioner M that approximates the inverse of A saves the most.",
-        "stagnation": f"{PRECONDITION}, or add vectors to X so that the block ends at a gap in the spectrum.",
+        "out_of_iterations": Hint("Raise maxiter.", FEWER_STEPS),
+        "stagnation": "To get further, {precondition} M, or add vectors to X so that the block ends at a gap in the "
+        "spectrum.",
     },
-    "cg": {
-        "lost": f"The loss delays convergence. {PRECONDITION}, or raise {{limit}}.",
-        "indefinite_inner": "M must be Hermitian positive definite; gmres takes any.",
-    },
+    "cg": {"lost": "Raise {limit}, since the loss only delays convergence, or {precondition}."},
     "lsqr": {
-        "lost": "The loss delays convergence. Scale the columns of A, pass damp, or allow more iterations.",
-        "not_hermitian": "Make rmatvec the conjugate transpose of matvec.",
-        "out_of_iterations": "Scaling the columns of A to equal norms saves the most.",
+        "lost": "Allow more iterations, since the loss only delays convergence. Or scale the columns of A to equal "
+        "norms, or pass damp.",
+        "not_hermitian": _ADJOINT,
+        "out_of_iterations": Hint("Raise {limit}.", "To need fewer steps, scale the columns of A to equal norms."),
     },
     "funm_multiply_krylov": {
         "not_hermitian": 'Pass assume_a="general".',
-        "out_of_iterations": "A larger restart_every_m takes fewer restarts.",
+        "out_of_iterations": Hint("Raise max_restarts.", "To need fewer restarts, raise restart_every_m."),
     },
 }

@@ -59,7 +59,7 @@ class EigsTap(ArnoldiTap):
 
     def conclude(self, result: Any) -> None:
         if self._frame is None:
-            self.recorder.record.unmonitored = "eigs hands so small a problem to a dense solver."
+            self.recorder.record.unmonitored = "The problem is so small that eigs used a dense solver instead."
 
     def outcome(self, result: Any) -> Conclusion:
         """eigs returns what it has at maxiter, and says nothing."""

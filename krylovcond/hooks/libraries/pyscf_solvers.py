@@ -110,7 +110,10 @@ class Eig(Reader):
             if not math.isnan(missed) and not self._is_wanted(missed):
                 for name in SearchResult._fields:
                     record.evidence.pop(Fact[name.upper()], None)
-                record.unchecked = f"the solver leaves out an eigenvalue of at most {missed:.3g}, which hides any other"
+                record.unchecked = (
+                    f"the search found an eigenvalue of at most {missed:.3g} that the solver leaves out on purpose, "
+                    "and could not look past it"
+                )
 
     def _as_block(self, vector: Array) -> Any:
         return vector[None]

@@ -74,7 +74,7 @@ class PetscTap(Tap):
                 make()
 
     def case(self, result: None) -> Case:
-        raise CannotSave("PETSc ended it with an error, after which its ranks cannot be relied on to meet")
+        raise CannotSave("PETSc ended it with an error, after which a collective save could hang")
 
     def catch_up(self) -> None:
         """Record what the solver did after its last event. Collective."""

@@ -279,7 +279,7 @@ class ArpackTap(EigenTap):
 
     def outcome(self, result: Any) -> Conclusion:
         if self._arpack is None:
-            self.recorder.record.unmonitored = "k is so near the size that SciPy used a dense solver instead."
+            self.recorder.record.unmonitored = "k is so near the order of A that SciPy used a dense solver instead."
         return "converged", None
 
     def release(self) -> None:

@@ -28,4 +28,4 @@ class MissedProducts:
         missed = self.missed + (self.gap if self.gap > allowed else 0)
         if not missed > _TOLERATED_SHARE * (total := self._linked + missed):
             return None
-        return f"The operator missed {missed} of {total} products, which it could not link into steps. {advice}"
+        return f"The monitor could not link {missed} of {total} products into steps, so it did not judge them. {advice}"

@@ -207,14 +207,14 @@ class WatchedCall(Guard):
         blocks = [name for name, shape in self.log.shapes.items() if len(shape) == 2]
         call = f"R, columns={blocks[0]}" if blocks and not square else f"H, A={square[0] if square else 'A'}"
         why = (
-            "under a transformation, products are not followed"
+            "products cannot be followed under jit, grad or vmap"
             if self._transformed
             else "no argument was seen to be applied to vectors"
         )
         return (
-            f"No basis that begins with a start vector or with the first column came back "
+            "The function returned no basis that begins with its start vector or its first column "
             f"({'found ' + ', '.join(shapes) if shapes else 'found no array'}), and {why}. "
-            f"Where the function has its basis Q, call monitor.audit(Q, {call}); or pass it monitor.operator(A)."
+            f"Call monitor.audit(Q, {call}) where the function has its basis Q, or pass it monitor.operator(A)."
         )
 
     def _unmonitored(self, reason: str | None) -> Record:
