@@ -118,6 +118,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> int:
+    """The members of the JSON are a promise, so add to them but never rename.
+
+    matrix
+        form, notes, shape, entries, dtype, symmetry, asymmetry, triangle, empty_rows, empty_columns, row_scaling,
+        column_scaling, eigenvalues and singular_values (the two ends), condition, definiteness, singular,
+        lanczos_steps (0 for a dense decomposition), settled, linear_solver, eigensolver
+    traces
+        One trace: method, solver, size, dtype, outcome, estimator, timed_out, findings, and the columns of to_dict()
+    rerun
+        null, or code, change, cured, remaining, residual and command
+    """
     output: dict[str, Any] = {"matrix": None, "traces": [], "rerun": None, "interrupted": False}
     try:
         status = _check(options, output)

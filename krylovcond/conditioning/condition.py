@@ -36,6 +36,10 @@ def condition(
     ``scale`` says what a change in the residual is measured against: itself (``"relative"``), the vector
     (``"vector"``) or 1 (``"absolute"``); or it gives the factors for the basis, the vector and the residual.
     With a leading batch axis, the result is a list.
+
+    Both estimates are infinite if the basis is rank deficient, meaning that with unit columns of length m its kappa
+    passes 1 / (eps * max(4, sqrt(m))). A relative one is also infinite if its residual or projection is zero.
+    NaN or Inf raises ValueError.
     """
     if is_plain(basis, vector):
         return _condition(basis, vector, Space(inner).for_vectors(None, None), scale, rows, None)

@@ -27,7 +27,7 @@ def _of_audit(record: Record) -> list[str]:
     elif vectors and coefficients:
         phrases = [f"basis and {name} checked against {source[:-1]}"]
     elif vectors:
-        phrases = [f"basis checked against {source[:-1]}", f"coefficients not checked: pass {name}"]
+        phrases = [f"basis checked against {source[:-1]}", f"coefficients not checked: no {name} was given"]
     elif coefficients:
         phrases = ["norms and orthogonality checked", f"{name} taken on trust and not checked: pass {source}"]
     else:

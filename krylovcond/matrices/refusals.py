@@ -1,4 +1,12 @@
-"""How a bad matrix file is refused, and the sizes past which it is."""
+"""How a bad matrix file is refused, and the sizes past which it is.
+
+Memory means the machine's or the container's total.
+
+- A file may take a third of memory, unless it is ordinary Matrix Market.
+- The matrix must fit at 64 bytes for each entry and each row.
+- An order above 1e7 needs at least one entry for every 100 rows.
+- Unpacked data may take a quarter of memory, in up to 4 layers, with up to 10,000 members in a tar archive.
+"""
 
 import os
 import sys

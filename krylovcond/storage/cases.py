@@ -1,4 +1,15 @@
-"""Saved cases: one .npz file for one solve, with no pickle. docs/reference/trace-format.md specifies them."""
+"""Saved cases: one .npz file for one solve, with no pickle. These are its members, in version 1:
+
+krylovcond_case, which comes first
+    JSON with `version`, `solver`, `options`, `call_site`, `origin`, `outcome`, the findings' `codes`, the operands that
+    were `assembled` or `omitted`, and each `sparse` matrix's format and shape.
+operands.NAME, answer.NAME
+    An array, by the solver's name for it. For PETSc, the bytes of a binary file with that object.
+operands.NAME.data, .indices, .indptr
+    The parts of a CSR or CSC matrix.
+operands.NAME_adjoint
+    An assembled operator's adjoint, if that is not its conjugate transpose.
+"""
 
 import json
 import os

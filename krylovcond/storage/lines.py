@@ -50,6 +50,16 @@ def run_line(run: int, record: Record) -> str:
 
 
 def step_lines(run: int, record: Record, indices: range) -> Iterator[str]:
+    """Three optional keys hold arrays whose layout is part of the format.
+
+    block_columns
+        For a block V_j, from the top: the adjoint of V_j^H A V_(j-1), except at a cycle's first step; the coefficients
+        on V_j (Lanczos) or on the whole basis (Arnoldi); the residual's triangular factor.
+    head
+        At a cycle's first step: the rows alpha and beta for Lanczos and Golub-Kahan, and otherwise (k + 1) x k.
+    equilibrated
+        The pair (condition, kappa).
+    """
     extras = [(key, arrays) for key in STEP_ARRAYS if (arrays := getattr(record, key))]
     for index in indices:
         row = record.table[index * STRIDE : (index + 1) * STRIDE]
@@ -85,7 +95,23 @@ def dropped_line(site: Site, count: int) -> str:
 
 
 def series_line(source: Source, series: Series) -> str:
-    """A kind of line that every reader knows, with a count that adds nothing."""
+    """A kind of line that every reader knows, with a count of 0 that adds nothing. Its ``series`` has these keys:
+
+    solves, unwatched, belated, estimated
+        Counts of solves: all; skipped by sampling; skipped but failed; with only the solver's own residual.
+    last, last_moved, first_bad
+        Numbers of solves, or 0: the last; the last that took a step; the first bad one.
+    purpose, scope, first_bad_process
+        The first two as in a run; the process of the first bad solve.
+    condition, loss
+        The largest of any step.
+    kinds
+        Rows of: status, outcome, pairs of severity and code, whether the solver gave up, count.
+    width, stretches
+        A power of two, and a row for each ``width`` consecutive solves. A row holds its index from 0, the bad solves,
+        the solves with known steps, the sum of those steps, and the solves that returned their start. Then come the
+        least and the largest of the steps, of the residual, and of such a start's norm.
+    """
     (place, name), process = source
     saved = vars(series) | {
         "kinds": [[*kind, count] for kind, count in series.kinds.items()],

@@ -8,4 +8,6 @@ they end.
 The program may set up NumPy's environment itself, and may never need NumPy. So only `watcher` and `report` import
 anything that Python does not load at start-up, and they are imported late. The *leader* is the process that was
 started first and that reports.
+
+It relies on two private names of Python, `ModuleSpec._initializing` and `threading._SHUTTING_DOWN`.
 """

@@ -1,7 +1,9 @@
 """PETSc's KSP and SLEPc's EPS. All knowledge of their internals stays in this package.
 
 Nothing is installed in the solver. PETSc announces each product, inner product and orthogonalization to its
-log handlers, along with the objects involved, and the taps read those objects as the events go by.
+log handlers, along with the objects involved, and the taps read those objects as the events go by. The events
+carry no values, so the taps recompute the coefficients. The length of a reduction that they add depends on neither the
+size of the problem nor the number of ranks.
 """
 
 import sys
