@@ -20,7 +20,7 @@ from .numerals import (
     without_comment,
 )
 from .reading import Array, Reading
-from .refusals import BadFile, quoted, require_memory
+from .refusals import BadFile, listed, quoted, require_memory
 
 _SAMPLE_LINES = 50
 _MISSING = {"na", "n/a", "null", "none", "true", "false"}
@@ -57,7 +57,7 @@ def read_delimited(text: str, start: int = 0) -> Table:
     start = sample[first].start()
     commas_in_cells = delimiter != "," or any("," in "".join(row[labelled:]) for row in rows[first:])
     decimal_comma = commas_in_cells and uses_decimal_commas(text, start, commas_can_group=delimiter != ";")
-    table = _Cells(delimiter, len(rows[first]) - labelled, labelled, decimal_comma)
+    table = _Cells(delimiter, len(rows[first]) - labelled, labelled, decimal_comma, line_at(text, start))
     plain = not labelled and not (decimal_comma and delimiter == ",")
     matrix = read_rows(text, start, table.width, table.parse_line, delimiter, decimal_comma, plain)
     require_whole_last_number(text, start, lambda content: _cells(content, delimiter)[labelled:])
@@ -116,12 +116,14 @@ class _Cells:
     width: int
     labelled: bool
     decimal_comma: bool
+    first_line: int
 
     def parse_line(self, content: str, line: int) -> list[float | complex]:
         cells = _cells(content, self.delimiter)
         if cells and len(cells) - self.labelled != self.width:
-            found = f"{len(cells) - self.labelled} in {quoted(content)}"
-            raise BadFile(f"expected {self.width} values as in the first row, found {found}", line)
+            # Either line may be the faulty one. The cells are quoted, since the line may have lost its text columns.
+            found = f"{len(cells) - self.labelled}: {listed(cells[self.labelled :])}"
+            raise BadFile(f"expected {self.width} values as on line {self.first_line}, found {found}", line)
         return [number(cell, line, self.decimal_comma) for cell in cells[self.labelled :]]
 
 

@@ -450,3 +450,11 @@ def test_a_complex_petsc_binary_may_hold_the_double_that_a_quadruple_one_begins_
 def test_files_from_other_solvers(name, shape, entries, corner):
     matrix = sparse.csr_array(read_matrix(shared_path(f"forms/{name}")))
     assert (matrix.shape, matrix.nnz, matrix[0, 0]) == (shape, entries or matrix.nnz, corner)
+
+
+@pytest.mark.parametrize("note", ["", ",a note"])
+def test_a_row_of_another_length_is_refused_with_both_lines_and_its_own_cells(note, tmp_path):
+    rows = ["row,col,value", "1,1,", "1,2,-1.25", "2,2,4.5"]
+    (tmp_path / "t.csv").write_text("".join(f"{row}{note}\n" for row in rows))
+    with pytest.raises(ValueError, match=r"line 3: expected 2 values as on line 2, found 3: '1', '2', '-1\.25'$"):
+        read_matrix(tmp_path / "t.csv")
