@@ -1,4 +1,13 @@
-"""Private. Turn the record of a run into findings. Each rule is one function, and its numbers are in `thresholds`."""
+"""Private. Turn the record of a run into findings. Each rule is one function, and its numbers are in `thresholds`.
+
+To add a finding:
+
+1. If the rule needs new evidence, add a `Fact` to records/facts.py, and record it in a tap or a check.
+2. Write a function that yields a `Verdict`, and list it in `_RULES`.
+3. Word its remedy in remedies/general.py, with the likeliest cure first. If options can express that cure, add it to
+   linear_plans.py or eigen_plans.py.
+4. Add a section with an example to docs/reference/findings.md, which a test runs.
+"""
 
 from dataclasses import replace
 

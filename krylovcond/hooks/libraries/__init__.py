@@ -2,9 +2,15 @@
 
 Importing this package imports none of them, and none of the taps.
 
-To watch a solver through its arguments and results, add a line to table.py and an entry to
-records/catalogue/signatures.py. To read its steps, write a `LibraryTap` with a `trial`, add an entry to
-records/catalogue/libraries.py, and list its module below. tests/run_library_suites.py runs a library's own tests.
+There are three ways to add a solver:
+
+- If it is a plain Lanczos or Arnoldi function, add its name to `WRAPPED` in hooks/tapped.py.
+- To check only its answer, add a line to table.py, a class that reads its result, and an entry to
+  records/catalogue/signatures.py. The entry gives its method, its stopping test and the names of its options.
+- To read its steps, write a `LibraryTap` with a `trial` problem, add an entry to records/catalogue/libraries.py, and
+  list its module below. Add a driver to tests/conformance/, which compares every hook with a dense computation.
+
+tests/run_library_suites.py runs a library's own tests under watch.
 """
 
 # From a library's module to the module of its tap. Once the first has finished importing, the second's
