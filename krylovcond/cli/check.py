@@ -18,6 +18,7 @@ from ..report.terminal import print_report
 from ..report.words import counted
 from ..storage.cases import is_case
 from ..storage.encoding import encode
+from ..storage.header import is_trace
 from ..trace import Trace
 from .cure import rerun
 from .experiment import EIGENSOLVERS, LINEAR_SOLVERS, Experiment, problems
@@ -149,6 +150,8 @@ def _check(options: argparse.Namespace, output: dict[str, Any]) -> int:
         if not options.json:
             print_report(text, sys.stdout)
 
+    if is_trace(options.file):
+        raise ValueError(f"{options.file!a} is a trace, which holds no matrix. Read it with krylovcond report.")
     if is_case(options.file):
         from .case import check_case
 

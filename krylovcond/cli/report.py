@@ -17,6 +17,7 @@ from ..report.sites import by_site, notable_runs
 from ..report.summary import name_of
 from ..report.terminal import print_report
 from ..report.text import report_runs
+from ..storage.cases import is_case
 from ..storage.reader import read_summary
 
 _IMAGE_FORMATS = ("png", "svg", "pdf")
@@ -45,6 +46,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(options: argparse.Namespace) -> int:
     _refuse_to_overwrite(options)
+    for path in filter(None, (options.trace, options.against)):
+        if is_case(path):
+            raise ValueError(f"{path!a} is a saved case, not a trace. Repeat it with krylovcond check.")
     if options.plot is not None and _image_format(options.plot) not in _IMAGE_FORMATS:
         raise ValueError(f"--plot {options.plot!a} must end in .png, .svg or .pdf")
     gated = options.strict or options.baseline is not None or options.write_baseline is not None

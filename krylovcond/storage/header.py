@@ -10,6 +10,18 @@ def header() -> bytes:
     return f'{{"format":"{FORMAT}","version":{VERSION}}}\n'.encode()
 
 
+def is_trace(path: str) -> bool:
+    """Whether the file begins as a trace does, of any version. A pipe is not read, since that would empty it."""
+    start = header().partition(b",")[0]
+    try:
+        if os.path.isfile(path):
+            with open(path, "rb") as file:
+                return file.read(len(start)) == start
+    except OSError:
+        pass  # whoever reads the file will say why it cannot be read
+    return False
+
+
 def stream_header(job: str | None, turn: int) -> bytes:
     """A unique header, by which a writer can tell that another has replaced its file.
 

@@ -276,6 +276,20 @@ def test_bad_input_is_one_line_and_status_2(shape, options, text, saved, capsys)
     assert line.isprintable()
 
 
+def test_a_file_of_the_other_command_is_sent_there(tmp_path, capsys):
+    trace = str(tmp_path / "job.jsonl")
+    with kc.watch(stream=trace, capture=tmp_path):
+        sparse.linalg.cg(gallery.laplacian(100), np.ones(100), maxiter=3)
+    (case,) = map(str, tmp_path.glob("*.npz"))
+    for words, right in [
+        (["check", trace], "krylovcond report"),
+        (["report", case], "krylovcond check"),
+        (["report", trace, "--against", case], "krylovcond check"),
+    ]:
+        assert main(words) == 2
+        assert right in capsys.readouterr().err
+
+
 def test_an_unknown_argument_is_echoed_as_text():
     done = command("check", "a", "\x1b[2J")
     assert (done.returncode, "\x1b" in done.stderr, "\\x1b[2J" in done.stderr) == (2, False, True)
