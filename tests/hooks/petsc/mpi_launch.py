@@ -11,7 +11,7 @@ import pytest
 from support import ROOT
 
 SCRIPTS = ROOT / "tests" / "hooks" / "petsc"
-TIME_LIMIT = 300
+SECONDS_PER_RANK = 300  # only to end a job that hangs; ranks that share a core take turns
 ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
@@ -24,7 +24,6 @@ ENVIRONMENT = {
     "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
     "OMPI_MCA_mpi_yield_when_idle": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
-    "MPIEXEC_TIMEOUT": str(TIME_LIMIT),  # mpiexec ends its own ranks
 }
 
 
@@ -36,5 +35,6 @@ def launch(ranks, *arguments, folder, runner=("-m", "mpi4py")):
         (pytest.fail if required else pytest.skip)(f"PETSc's tests need {', '.join(missing or ['mpiexec'])}")
     path = os.pathsep.join(filter(None, [str(ROOT / "tests"), os.environ.get("PYTHONPATH")]))
     words = [mpiexec, "-n", str(ranks), sys.executable, *runner, *map(str, arguments)]
-    environment = {**os.environ, **ENVIRONMENT, "PYTHONPATH": path}
-    return subprocess.run(words, capture_output=True, text=True, timeout=TIME_LIMIT + 30, env=environment, cwd=folder)
+    limit = SECONDS_PER_RANK * ranks  # mpiexec gets there first, since it ends its own ranks
+    environment = {**os.environ, **ENVIRONMENT, "PYTHONPATH": path, "MPIEXEC_TIMEOUT": str(limit)}
+    return subprocess.run(words, capture_output=True, text=True, timeout=limit + 30, env=environment, cwd=folder)
